@@ -1,0 +1,24 @@
+# Imports LibTorch from the torch wheel as sla2::torch. The wheel's own CMake package insists on a CUDA toolkit.
+set(SLA2_PYTHON "${PROJECT_SOURCE_DIR}/.venv/bin/python" CACHE FILEPATH "A Python that has the pinned torch")
+execute_process(
+  COMMAND "${SLA2_PYTHON}" -c "import importlib.util as u; print(u.find_spec('torch').submodule_search_locations[0])"
+  OUTPUT_VARIABLE torch_root OUTPUT_STRIP_TRAILING_WHITESPACE RESULT_VARIABLE torch_missing ERROR_QUIET)
+if(torch_missing)
+  message(FATAL_ERROR "${SLA2_PYTHON} has no torch. Run scripts/build.sh, which installs it.")
+endif()
+
+# The wheel also ships protobuf and fmt headers, which would shadow the system's.
+set(torch_include "${PROJECT_BINARY_DIR}/libtorch")
+file(MAKE_DIRECTORY "${torch_include}")
+foreach(folder ATen c10 caffe2 torch)
+  file(CREATE_LINK "${torch_root}/include/${folder}" "${torch_include}/${folder}" SYMBOLIC)
+endforeach()
+
+add_library(sla2::torch INTERFACE IMPORTED GLOBAL)
+target_include_directories(sla2::torch INTERFACE "${torch_include}" "${torch_include}/torch/csrc/api/include")
+target_link_libraries(sla2::torch INTERFACE "${torch_root}/lib/libtorch_cpu.so" "${torch_root}/lib/libc10.so")
+target_compile_definitions(sla2::torch INTERFACE USE_DISTRIBUTED USE_C10D_GLOO)
+
+# at::parallel_for is inline, and runs on one thread unless its caller is compiled with OpenMP.
+find_package(OpenMP REQUIRED)
+target_link_libraries(sla2::torch INTERFACE OpenMP::OpenMP_CXX)

@@ -1,0 +1,1 @@
+sla2_library(sla2_base SOURCES files.cpp)

@@ -1,0 +1,12 @@
+find_package(GTest REQUIRED)
+
+add_subdirectory(support)
+add_subdirectory(common)
+add_subdirectory(kernels)
+add_subdirectory(model)
+add_subdirectory(worker/agent)
+add_subdirectory(worker/data)
+add_subdirectory(worker/report)
+add_subdirectory(coordinator)
+add_subdirectory(cli)
+add_subdirectory(python)

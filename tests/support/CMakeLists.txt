@@ -1,0 +1,1 @@
+sla2_library(sla2_test_support SOURCES scratch_folder.cpp)
