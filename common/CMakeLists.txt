@@ -1,1 +1,11 @@
-sla2_library(sla2_base SOURCES files.cpp)
+pkg_check_modules(uchardet REQUIRED IMPORTED_TARGET uchardet)
+
+sla2_library(sla2_base
+  SOURCES files.cpp hub_cache.cpp text.cpp
+  PRIVATE fmt::fmt ICU::uc PkgConfig::uchardet)
+
+sla2_library(sla2_common
+  SOURCES faults.cpp input_files.cpp job_file.cpp job_reader.cpp job_rules.cpp output_folder.cpp plan.cpp preflight.cpp
+          setting_values.cpp settings.cpp shape.cpp yaml_tree.cpp
+  PUBLIC sla2_base sla2_proto
+  PRIVATE fmt::fmt nlohmann_json::nlohmann_json yaml-cpp)

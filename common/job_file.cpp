@@ -1,0 +1,137 @@
+#include "common/job_file.h"
+
+#include <fmt/format.h>
+
+#include <cerrno>
+#include <cstring>
+#include <fstream>
+#include <nlohmann/json.hpp>
+
+#include "common/error.h"
+#include "common/job_reader.h"
+#include "common/job_rules.h"
+#include "common/preflight.h"
+#include "common/settings.h"
+#include "common/text.h"
+
+namespace sla2 {
+namespace {
+
+namespace fs = std::filesystem;
+using Json = nlohmann::ordered_json;
+
+constexpr std::streamsize kMaxFileKib = 256;
+constexpr const char* kVersionKey = "format_version";
+constexpr int kVersion = 1;
+
+// Stops at the limit, since the path may name a pipe, or a model's weights by mistake.
+std::string read_job_text(const fs::path& path) {
+  try {
+    std::error_code ignored;
+    if (fs::is_directory(path, ignored)) throw InputError("is a folder");
+    std::ifstream stream(path, std::ios::binary);
+    if (!stream) throw InputError(std::string("cannot be read: ") + std::strerror(errno));
+    std::string bytes(kMaxFileKib * 1024 + 1, '\0');
+    if (stream.read(bytes.data(), std::ssize(bytes))) throw InputError(fmt::format("is over {} KiB", kMaxFileKib));
+    if (stream.bad()) throw InputError(std::string("cannot be read: ") + std::strerror(errno));
+    bytes.resize(stream.gcount());
+    return decode_text(bytes).text;
+  } catch (const InputError& error) {
+    throw InputError(fmt::format("{}: the job file {}", printable(path.string()), error.what()));
+  }
+}
+
+YamlNode parse_job(const std::string& text, const std::string& file) {
+  YamlNode document = parse_yaml(text, file);
+  if (document.type == YamlNode::Type::kEmpty) throw InputError(file + ":1: the job file is empty");
+  std::erase_if(document.children, [](const YamlNode& node) {
+    if (node.key != kVersionKey) return false;
+    if (node.text == std::to_string(kVersion)) return true;
+    throw InputError(fmt::format("{}: the file has format version {}, and this sla2 reads version {}; upgrade sla2",
+                                 node.place, printable(node.text), kVersion));
+  });
+  return document;
+}
+
+void name_after_file(v1::Job& job, const fs::path& file, const fs::path& folder, Faults& faults) {
+  if (!job.has_name()) job.set_name(file.stem());
+  if (job.has_output()) return;
+  if (job.name().find('/') != std::string::npos || job.name() == "." || job.name() == "..") {
+    faults.add("name", "'" + job.name() + "' cannot name a folder; change it, or add the key output");
+  }
+  job.set_output(folder / "runs" / job.name());
+}
+
+v1::Job load(const fs::path& path, const std::vector<std::string>& overrides, Faults& faults) {
+  YamlNode document = parse_job(read_job_text(path), printable(path.string()));
+  for (const std::string& assignment : overrides) apply_override(document, assignment);
+  // A pipe has no folder of its own.
+  const fs::path folder =
+      fs::is_regular_file(path) ? fs::canonical(fs::absolute(path).parent_path()) : fs::current_path();
+  v1::Job job = read_job(document, folder, faults);
+  // A key that could not be read would be reported again as missing.
+  faults.throw_if_any();
+  name_after_file(job, path, folder, faults);
+  apply_rules(job, faults);
+  return job;
+}
+
+void add_keys(const settings::Message& message, Json& object) {
+  const auto& access = *message.GetReflection();
+  for (const settings::Field* field : settings::fields_of(*message.GetDescriptor())) {
+    if (field->message_type() != nullptr) {
+      if (!access.HasField(message, field)) continue;
+      add_keys(access.GetMessage(message, field), object[field->name()] = Json::object());
+      continue;
+    }
+    for (const settings::Value& value : settings::values_of(message, *field)) {
+      Json& slot = field->is_repeated() ? object[field->name()].emplace_back() : object[field->name()];
+      std::visit([&](const auto& typed) { slot = typed; }, value);
+    }
+  }
+}
+
+std::string dump(const v1::Job& job, Json object) {
+  add_keys(job, object);
+  return object.dump(2);
+}
+
+}  // namespace
+
+v1::Job load_job(const fs::path& path, const std::vector<std::string>& overrides) {
+  Faults faults;
+  return load(path, overrides, faults);
+}
+
+v1::Job load_checked_job(const fs::path& path, const std::vector<std::string>& overrides) {
+  Faults faults;
+  v1::Job job = load(path, overrides, faults);
+  check_inputs(job, std::move(faults));
+  return job;
+}
+
+v1::Job resolve_job(v1::Job job) {
+  Faults faults;
+  apply_rules(job, faults);
+  return job;
+}
+
+void validate_job(const v1::Job& job) {
+  const std::vector<std::string> lines = settings::differences(resolve_job(job), job, true);
+  if (lines.empty()) return;
+  throw InputError(fmt::format("the job differs from its resolved form:\n  {}", fmt::join(lines, "\n  ")));
+}
+
+std::string job_to_json(const v1::Job& job) { return dump(job, Json::object()); }
+
+std::string job_to_versioned_json(const v1::Job& job) { return dump(job, Json{{kVersionKey, kVersion}}) + "\n"; }
+
+v1::Job job_from_json(std::string_view json) {
+  Faults faults;
+  v1::Job job = read_job(parse_job(std::string(json), "job.json"), {}, faults);
+  faults.throw_if_any();
+  apply_rules(job, faults);
+  return job;
+}
+
+}  // namespace sla2

@@ -1,0 +1,189 @@
+#include "common/job_rules.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <cmath>
+#include <filesystem>
+
+#include "common/error.h"
+#include "common/setting_values.h"
+#include "common/yaml_tree.h"
+
+namespace sla2 {
+namespace {
+
+using settings::Field;
+using settings::Message;
+using settings::Value;
+
+constexpr size_t kMaxListLength = 64;
+constexpr size_t kMaxNameBytes = 200;
+constexpr double kPaperSparsity = 0.97;
+
+void set_fallback(Message& message, const Field& field) {
+  const std::string& fallback = settings::rule_of(field).fallback();
+  const auto add = [&](const std::string& text) {
+    settings::add_value(message, field, settings::parse_value(field, text, {}));
+  };
+  if (fallback.starts_with('[')) {
+    const YamlNode list = parse_yaml(fallback, field.full_name());
+    for (const YamlNode& element : list.children) add(element.text);
+  } else if (!fallback.empty()) {
+    add(fallback);
+  }
+}
+
+void check_values(const Field& field, const std::vector<Value>& values, const std::string& key, Faults& faults) {
+  if (values.size() > kMaxListLength) {
+    faults.add(key, fmt::format("the list has {} values; the most is {}", values.size(), kMaxListLength));
+    return;
+  }
+  for (auto value = values.begin(); value != values.end(); ++value) {
+    try {
+      settings::check_value(field, *value);
+      if (std::find(values.begin(), value, *value) != value) {
+        throw InputError(settings::spell(*value) + " is listed twice; keep one");
+      }
+    } catch (const InputError& error) {
+      faults.add(fmt::format("{}[{}]", key, value - values.begin()), error.what());
+    }
+  }
+}
+
+void apply_field_rules(Message& message, const std::string& path, Faults& faults) {
+  const auto& access = *message.GetReflection();
+  if (!access.GetUnknownFields(message).empty()) {
+    faults.add(path, "the job has a setting that this version does not know; use one version of sla2 throughout");
+  }
+  for (const Field* field : settings::fields_of(*message.GetDescriptor())) {
+    const std::string key = join_keys(path, field->name());
+    if (field->message_type() != nullptr) {
+      if (access.HasField(message, field)) apply_field_rules(*access.MutableMessage(&message, field), key, faults);
+    } else if (const std::vector<Value> values = settings::values_of(message, *field); !values.empty()) {
+      check_values(*field, values, key, faults);
+    } else if (settings::rule_of(*field).required()) {
+      faults.add(key, "this key is required; add it");
+    } else {
+      set_fallback(message, *field);
+    }
+  }
+}
+
+void check_sections(const v1::Job& job, Faults& faults) {
+  if (job.calibrate().has_recordings()) {
+    for (const char* section : {"model", "data", "pretrain", "finetune"}) {
+      if (!v1::Job::GetReflection()->HasField(job, v1::Job::descriptor()->FindFieldByName(section))) continue;
+      faults.add(section, "a job with calibrate.recordings only calibrates; remove this section, or that key");
+    }
+  } else {
+    if (!job.has_model()) faults.add("model", "this section is missing; add it, with base or new");
+    if (!job.has_data()) faults.add("data", "this section is missing; add it, with the path of the clips");
+  }
+  if (job.has_evaluate() && !job.has_finetune()) faults.add("evaluate", "this section needs a finetune section");
+}
+
+void check_model(const v1::Model& model, Faults& faults) {
+  if (model.has_base() == model.has_new_()) {
+    faults.add("model", model.has_base() ? "base and new exclude each other; keep one"
+                                         : "give base, the model to convert, or new, the sizes of a new one");
+    return;
+  }
+  if (model.has_base()) return;
+  if (!model.has_vae()) faults.add("model.vae", "a new model needs this key; pixels is a codec with no weights");
+  if (!model.has_text_encoder()) {
+    faults.add("model.text_encoder", "a new model needs this key; google/flan-t5-small is a small encoder");
+  }
+  // The rotary embedding turns pairs of channels.
+  const v1::NewModel& sizes = model.new_();
+  if (sizes.dim() % (2 * sizes.heads()) != 0) {
+    faults.add("model.new.heads", fmt::format("a dim of {} does not split into {} heads of an even size; try dim: {}",
+                                              sizes.dim(), sizes.heads(), sizes.heads() * 64));
+  }
+}
+
+void check_frames(const v1::Data& data, Faults& faults) {
+  for (int i = 0; i < data.frames_size(); ++i) {
+    const int below = data.frames(i) - (data.frames(i) - 1) % 4;
+    if (below == data.frames(i)) continue;
+    faults.add(fmt::format("data.frames[{}]", i),
+               fmt::format("{} is not of the form 4n + 1; write {} or {}", data.frames(i), below, below + 4));
+  }
+}
+
+void check_levels(const v1::Job& job, Faults& faults) {
+  const auto& levels = job.calibrate().sparsity();
+  for (int i = 0; i < levels.size(); ++i) {
+    // A level's decimals name its task and its router.
+    if (std::round(levels[i] * 1e6) / 1e6 == levels[i]) continue;
+    faults.add(fmt::format("calibrate.sparsity[{}]", i), fmt::format("{} has over 6 decimals; round it", levels[i]));
+  }
+  const double level = job.finetune().sparsity();
+  if (job.has_calibrate() && job.finetune().has_sparsity() && std::ranges::count(levels, level) == 0) {
+    faults.add("finetune.sparsity",
+               fmt::format("{} is not calibrated; add it to calibrate.sparsity, or write one of {}", level,
+                           fmt::join(levels, ", ")));
+  }
+}
+
+void check_parallel(const v1::Parallel& parallel, Faults& faults) {
+  if (parallel.sequence() != 1) {
+    faults.add("parallel.sequence", "this version does not support sharing a sample among ranks; write 1");
+  }
+  if (parallel.recompute()) {
+    faults.add("parallel.recompute", "this version does not support recomputation; write false");
+  }
+}
+
+template <typename Training>
+void derive_warmup(Training& training) {
+  if (!training.has_warmup_steps()) training.set_warmup_steps(training.steps() / 20);
+}
+
+// The defaults that depend on other keys.
+void derive_defaults(v1::Job& job) {
+  if (job.has_data() && !job.data().has_cache()) {
+    job.mutable_data()->set_cache(std::filesystem::path(job.output()) / "cache");
+  }
+  if (job.model().has_new_() && !job.model().new_().has_ffn_dim()) {
+    job.mutable_model()->mutable_new_()->set_ffn_dim(4 * job.model().new_().dim());
+  }
+  if (job.has_pretrain()) derive_warmup(*job.mutable_pretrain());
+  if (job.has_calibrate()) {
+    v1::Calibrate& calibrate = *job.mutable_calibrate();
+    std::ranges::sort(*calibrate.mutable_sparsity());
+    if (!calibrate.has_learning_rate()) {
+      calibrate.set_learning_rate(calibrate.router() == v1::Calibrate::ROUTER_SOFT ? 3e-4 : 3e-3);
+    }
+  }
+  if (job.has_finetune()) {
+    derive_warmup(*job.mutable_finetune());
+    if (!job.finetune().has_sparsity()) {
+      job.mutable_finetune()->set_sparsity(job.has_calibrate() ? *job.calibrate().sparsity().rbegin() : kPaperSparsity);
+    }
+  }
+}
+
+}  // namespace
+
+void apply_rules(v1::Job& job, Faults& faults) {
+  job.mutable_attention();
+  job.mutable_parallel();
+  if (job.has_finetune()) job.mutable_evaluate();
+  if (!job.has_name()) faults.add("name", "a job that comes from no file needs this key");
+  if (!job.has_output()) faults.add("output", "a job that comes from no file needs this key");
+  if (job.name().size() > kMaxNameBytes) faults.add("name", fmt::format("longer than {} bytes", kMaxNameBytes));
+  apply_field_rules(job, "", faults);
+  // What follows relies on each value being in its range.
+  faults.throw_if_any();
+
+  check_sections(job, faults);
+  if (job.has_model()) check_model(job.model(), faults);
+  check_frames(job.data(), faults);
+  check_levels(job, faults);
+  check_parallel(job.parallel(), faults);
+  faults.throw_if_any();
+  derive_defaults(job);
+}
+
+}  // namespace sla2

@@ -1,0 +1,103 @@
+#include "common/output_folder.h"
+
+#include <fcntl.h>
+#include <fmt/format.h>
+#include <unistd.h>
+
+#include <array>
+#include <cerrno>
+#include <cstdio>
+#include <random>
+#include <system_error>
+
+#include "common/error.h"
+#include "common/files.h"
+#include "common/job_file.h"
+#include "common/settings.h"
+
+namespace sla2 {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr const char* kJobFile = "job.json";
+constexpr std::array kResults{"checkpoints", "metrics.jsonl", "model",  "report.html",
+                              "report.json", "routers",       "samples"};
+
+bool is_present(const fs::path& path) {
+  std::error_code ignored;
+  return fs::exists(fs::symlink_status(path, ignored));
+}
+
+void require_same_job(const v1::Job& job) {
+  v1::Job owner;
+  try {
+    owner = job_from_json(read_file(fs::path(job.output()) / kJobFile));
+  } catch (const std::runtime_error& error) {
+    throw InputError(fmt::format("{} holds a job that cannot be read ({}); choose another output folder", job.output(),
+                                 error.what()));
+  }
+  const std::vector<std::string> lines = settings::differences(owner, job, false);
+  if (lines.empty()) return;
+  throw InputError(fmt::format("{} holds another job ({}); choose another output folder, or delete that one",
+                               job.output(), fmt::join(lines, "; ")));
+}
+
+// False if the folder is free.
+bool is_already_ours(const v1::Job& job) {
+  const fs::path folder = job.output();
+  // Results are looked for first: another process writes job.json before any of them.
+  std::vector<std::string> results;
+  for (const char* name : kResults) {
+    if (is_present(folder / name)) results.emplace_back(name);
+  }
+  if (is_present(folder / kJobFile)) {
+    require_same_job(job);
+    return true;
+  }
+  if (results.empty()) return false;
+  throw InputError(fmt::format("{} has no {} but holds {}, which the job would overwrite; choose another output folder",
+                               job.output(), kJobFile, fmt::join(results, ", ")));
+}
+
+// Writes a whole file unless one is there. Returns whether it did.
+bool write_if_absent(const fs::path& path, const std::string& contents) {
+  std::random_device random;
+  const fs::path draft = path.parent_path() / fmt::format(".draft-{}-{}", random(), random());
+  write_file(draft, contents);
+  // NFS has links but no exclusive rename, and FAT the reverse.
+  const bool written =
+      link(draft.c_str(), path.c_str()) == 0 ||
+      (errno != EEXIST && renameat2(AT_FDCWD, draft.c_str(), AT_FDCWD, path.c_str(), RENAME_NOREPLACE) == 0);
+  const int error = errno;
+  unlink(draft.c_str());
+  if (!written && error != EEXIST)
+    throw std::system_error(error, std::generic_category(), "cannot write " + path.string());
+  return written;
+}
+
+}  // namespace
+
+void check_writable(const fs::path& folder) {
+  fs::path existing = folder;
+  while (!is_present(existing) && existing.has_relative_path()) existing = existing.parent_path();
+  std::error_code ignored;
+  if (!fs::is_directory(existing, ignored)) throw InputError(existing.string() + " is not a folder");
+  if (access(existing.c_str(), W_OK | X_OK) == 0) return;
+  const std::string cause = std::generic_category().message(errno);
+  throw InputError(fmt::format("cannot write to {}: {}", existing.string(), cause));
+}
+
+void check_output(const v1::Job& job) {
+  check_writable(job.output());
+  is_already_ours(job);
+}
+
+void claim_output(const v1::Job& job) {
+  check_writable(job.output());
+  if (is_already_ours(job)) return;
+  create_folders(job.output());
+  if (!write_if_absent(fs::path(job.output()) / kJobFile, job_to_versioned_json(job))) require_same_job(job);
+}
+
+}  // namespace sla2

@@ -1,0 +1,20 @@
+#pragma once
+
+#include <filesystem>
+
+#include "sla2/v1/job.pb.h"
+
+namespace sla2 {
+
+/// Makes the output folder this resolved job's: creates it and writes job.json, unless it is already there.
+/// An InputError, with nothing overwritten, if the folder holds another job's results; it names the keys that differ.
+/// Operational keys may differ. Of several processes that call this at once with different jobs, one succeeds.
+void claim_output(const v1::Job& job);
+
+/// Throws what claim_output would, and writes nothing.
+void check_output(const v1::Job& job);
+
+/// Throws InputError unless the folder can be written to, or be created.
+void check_writable(const std::filesystem::path& folder);
+
+}  // namespace sla2

@@ -1,0 +1,15 @@
+#pragma once
+
+#include "common/faults.h"
+#include "sla2/v1/job.pb.h"
+
+namespace sla2 {
+
+/// Throws InputError for what is wrong with a resolved job's files and folders, as far as that shows without decoding
+/// a clip or loading a weight. Writes nothing. `faults` may know the places of the keys.
+void check_inputs(const v1::Job& job, Faults faults = {});
+
+/// An estimate of the peak memory of one rank in the job's largest task. Of a base model it reads only config.json.
+double memory_per_rank_gib(const v1::Job& job);
+
+}  // namespace sla2

@@ -1,0 +1,42 @@
+#pragma once
+
+#include <google/protobuf/message.h>
+
+#include <cstdint>
+#include <string>
+#include <variant>
+#include <vector>
+
+#include "sla2/v1/rule.pb.h"
+
+/// A job's fields by reflection, as a job file sees them.
+namespace sla2::settings {
+
+using Message = google::protobuf::Message;
+using Section = google::protobuf::Descriptor;
+using Field = google::protobuf::FieldDescriptor;
+
+/// One value of a field. An enum's value is its word, such as "int8".
+using Value = std::variant<bool, int32_t, uint64_t, double, std::string>;
+
+/// In the order of the schema.
+std::vector<const Field*> fields_of(const Section& section);
+
+const v1::Rule& rule_of(const Field& field);
+
+/// The words that an enum field takes.
+std::vector<std::string> words_of(const Field& field);
+
+/// None if the field is absent, and several for a list. The field is not a section.
+std::vector<Value> values_of(const Message& message, const Field& field);
+
+/// Sets the field, or extends its list. The value has the field's type.
+void add_value(Message& message, const Field& field, const Value& value);
+
+/// As a job file would spell it.
+std::string spell(const Value& value);
+
+/// A line for each key whose values differ, such as "seed: 0 there, 1 here".
+std::vector<std::string> differences(const Message& there, const Message& here, bool with_operational);
+
+}  // namespace sla2::settings

@@ -1,0 +1,32 @@
+#pragma once
+
+#include <array>
+#include <compare>
+#include <cstdint>
+#include <string_view>
+#include <vector>
+
+#include "sla2/v1/job.pb.h"
+
+namespace sla2 {
+
+/// The size of a sample in frames and pixels.
+struct Shape {
+  int frames = 0;
+  int width = 0;
+  int height = 0;
+
+  /// The tokens along time, rows and columns.
+  std::array<int64_t, 3> grid() const { return {(frames + 3) / 4, height / 16, width / 16}; }
+  int64_t tokens() const { return grid()[0] * grid()[1] * grid()[2]; }
+
+  auto operator<=>(const Shape&) const = default;
+};
+
+/// Reads a size such as 832x480 as a shape of one frame. An InputError if it is malformed or no model takes it.
+Shape parse_size(std::string_view size);
+
+/// Every size of a resolved data section with every length.
+std::vector<Shape> shapes_of(const v1::Data& data);
+
+}  // namespace sla2
