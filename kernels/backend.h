@@ -1,0 +1,57 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <string>
+
+#include "kernels/quantization.h"
+#include "kernels/routing.h"
+
+namespace sla2::kernels {
+
+/// What both branches read.
+struct Inputs {
+  at::Tensor q, k, v;   ///< [batch, heads, tokens, dim], of one type, with any strides
+  at::Tensor key_mean;  ///< from Backend::key_mean
+  Routing routing;
+};
+
+/// Softmax attention over the kept blocks alone.
+struct SparseOutput {
+  at::Tensor values;       ///< float32 [batch, heads, tokens, dim]
+  at::Tensor log_sum_exp;  ///< float32 [batch, heads, tokens], of the scores against smoothed keys
+};
+
+/// Each has the shape and type of what it is the gradient of.
+struct Gradients {
+  at::Tensor q, k, v, alpha_logit;
+};
+
+/// One implementation of the operator's steps. Arguments are already checked and are not empty, results are
+/// contiguous, and nothing here is recorded by autograd.
+class Backend {
+ public:
+  virtual ~Backend() = default;
+
+  virtual std::string name() const = 0;
+  virtual bool serves(at::Device device, int64_t head_dim) const = 0;
+
+  /// Each query block's best `keep` key blocks, in ascending order, as Routing::blocks.
+  virtual at::Tensor route(const at::Tensor& q, const at::Tensor& k, const at::Tensor& proj_q, const at::Tensor& proj_k,
+                           int64_t keep) const = 0;
+
+  /// The mean over tokens that smoothing removes: float32 [batch, heads, dim].
+  virtual at::Tensor key_mean(const at::Tensor& k) const = 0;
+
+  virtual SparseOutput sparse(const Inputs& inputs, Quantization quantization) const = 0;
+
+  /// Computes the linear branch and mixes it with SparseOutput::values, into the type of the inputs.
+  virtual at::Tensor mix(const Inputs& inputs, const at::Tensor& sparse, const at::Tensor& alpha_logit) const = 0;
+
+  /// The backward pass of mix, sparse and key_mean together. It is the same in every quantization mode: the softmax
+  /// is computed again from the unquantized inputs.
+  virtual Gradients backward(const Inputs& inputs, const at::Tensor& sparse, const at::Tensor& alpha_logit,
+                             const at::Tensor& grad) const = 0;
+};
+
+}  // namespace sla2::kernels
