@@ -1,0 +1,45 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include <cstdint>
+#include <filesystem>
+#include <string>
+
+#include "model/grid.h"
+#include "worker/data/manifest.h"
+
+namespace sla2::data {
+
+struct Sample {
+  /// The clip's path from the data folder.
+  std::string name;
+  /// [16, frames, rows, columns] in float32.
+  at::Tensor latents;
+  /// [caption tokens, text width] in float32, without padding.
+  at::Tensor text;
+};
+
+/// The prepared clips. Samples are read from the cache when asked for, from any thread, and none is kept in memory.
+class Dataset {
+ public:
+  /// `cache` is the job's data.cache.
+  Dataset(Manifest manifest, std::filesystem::path cache);
+
+  int64_t training_size() const { return std::ssize(manifest_.training); }
+  int64_t held_out_size() const { return std::ssize(manifest_.held_out); }
+  Sample training(int64_t index) const { return read(manifest_.training.at(index)); }
+  Sample held_out(int64_t index) const { return read(manifest_.held_out.at(index)); }
+
+  int64_t text_width() const { return manifest_.text_width; }
+  /// The tokens of the commonest shape among the training clips.
+  model::Grid grid() const;
+
+ private:
+  Sample read(const Entry& entry) const;
+
+  Manifest manifest_;
+  std::filesystem::path cache_;
+};
+
+}  // namespace sla2::data
