@@ -1,0 +1,296 @@
+// The users' calls, the scheduling pass, and the one way in which state changes.
+
+#include "coordinator/coordinator.h"
+
+#include <google/protobuf/util/message_differencer.h>
+#include <spdlog/spdlog.h>
+
+#include <algorithm>
+#include <numeric>
+
+#include "common/error.h"
+#include "common/job_file.h"
+#include "common/plan.h"
+#include "common/text.h"
+#include "coordinator/scheduler.h"
+#include "coordinator/shared/messages.h"
+#include "coordinator/shared/wording.h"
+
+namespace sla2::coordinator {
+namespace {
+
+constexpr size_t kMostRequestIdBytes = 200;
+
+/// One spelling for each folder, as far as this machine can see it.
+std::string canonical_folder(const std::filesystem::path& folder) {
+  std::error_code unreadable;
+  const std::filesystem::path real = std::filesystem::weakly_canonical(folder, unreadable);
+  return ((unreadable ? folder.lexically_normal() : real) / "").parent_path();
+}
+
+v1::JobSummary summarize(const v1::JobStatus& job) {
+  v1::JobSummary summary;
+  summary.set_id(job.id());
+  summary.set_name(job.name());
+  summary.set_state(job.state());
+  *summary.mutable_submitted_at() = job.submitted_at();
+  summary.set_tasks(job.tasks_size());
+  summary.set_tasks_done(std::ranges::count(job.tasks(), v1::TASK_STATE_SUCCEEDED, &v1::TaskStatus::state));
+  for (const auto state :
+       {v1::TASK_STATE_FAILED, v1::TASK_STATE_RUNNING, v1::TASK_STATE_STOPPING, v1::TASK_STATE_WAITING}) {
+    const auto task = std::ranges::find(job.tasks(), state, &v1::TaskStatus::state);
+    if (task == job.tasks().end()) continue;
+    v1::TaskStatus& current = *summary.mutable_current() = *task;
+    current.clear_ranks();
+    current.clear_failure();
+    break;
+  }
+  return summary;
+}
+
+}  // namespace
+
+Coordinator::Coordinator(Store& store, const Policy& policy, Time now)
+    : store_(store), policy_(policy), last_tick_(now) {
+  for (StoredJob& job : store.live_jobs()) remember(std::move(job));
+  for (const v1::Worker& offer : store.workers()) workers_[offer.id()] = {offer, now, now + policy.lease};
+}
+
+std::string Coordinator::submit(const v1::SubmitJobRequest& request, Time now) {
+  if (request.request_id().empty() || request.request_id().size() > kMostRequestIdBytes) {
+    throw InputError(fmt::format("a request id must have from 1 to {} bytes", kMostRequestIdBytes));
+  }
+  v1::Job known = request.job();
+  known.DiscardUnknownFields();
+  if (known.ByteSizeLong() != request.job().ByteSizeLong()) {
+    throw InputError("the job has settings that this coordinator does not know; it needs a newer sla2");
+  }
+  validate_job(request.job());
+
+  v1::JobStatus status;
+  status.set_id(random_id());
+  status.set_name(request.job().name());
+  status.set_output(canonical_folder(request.job().output()));
+  JobChange planned(status, policy_.retry, now);
+  planned.plan(plan_tasks(request.job()));
+
+  const std::scoped_lock lock(mutex_);
+  if (const auto earlier = store_.find_request(request.request_id())) {
+    if (google::protobuf::util::MessageDifferencer::Equals(earlier->spec, request.job())) return earlier->status.id();
+    throw InputError(fmt::format("the request id was used before, for job {}, which differs", earlier->status.id()));
+  }
+  if (const auto user = by_output_.find(status.output()); user != by_output_.end()) {
+    const v1::JobStatus& other = user->second->status;
+    throw InputError(fmt::format("the output folder {} is in use by job {}, which is {}", status.output(), other.id(),
+                                 short_name(other.state())));
+  }
+  StoredJob job{0, request.job(), planned.job()};
+  store_.transaction(true, [&] { job.sequence = store_.add_job(request.request_id(), job.spec, job.status); });
+  remember(std::move(job));
+  settled_until_ = Time::min();
+  metrics_.count_submission();
+  spdlog::info("job {} ({}) is queued", status.id(), printable(status.name()));
+  return status.id();
+}
+
+v1::JobStatus Coordinator::job(const std::string& id) {
+  const std::scoped_lock lock(mutex_);
+  return find_status(id);
+}
+
+v1::ListJobsResponse Coordinator::list_jobs(int ended) {
+  const std::scoped_lock lock(mutex_);
+  std::map<int64_t, v1::JobSummary> ordered;
+  for (const StoredJob& job : store_.ended_jobs(ended)) ordered[job.sequence] = summarize(job.status);
+  for (const auto& [sequence, job] : queue_) ordered[sequence] = summarize(job->status);
+  v1::ListJobsResponse response;
+  for (auto& [sequence, summary] : ordered) *response.add_jobs() = std::move(summary);
+  return response;
+}
+
+void Coordinator::cancel(const v1::CancelJobRequest& request, Time now) {
+  const std::scoped_lock lock(mutex_);
+  if (has_ended(find_status(request.id()).state())) return;
+  Edit edit{now};
+  change(edit, jobs_.at(request.id())).cancel(request.force());
+  commit(edit);
+}
+
+v1::ReadLogResponse Coordinator::read_log(const v1::ReadLogRequest& request) {
+  const std::scoped_lock lock(mutex_);
+  if (!jobs_.contains(request.id())) find_status(request.id());
+  return store_.read_log(request);
+}
+
+v1::ListWorkersResponse Coordinator::list_workers() {
+  const std::scoped_lock lock(mutex_);
+  std::vector<v1::WorkerSummary> workers = worker_summaries();
+  std::ranges::sort(workers, {}, [](const v1::WorkerSummary& summary) { return summary.worker().name(); });
+  v1::ListWorkersResponse response;
+  response.mutable_workers()->Assign(workers.begin(), workers.end());
+  return response;
+}
+
+void Coordinator::describe(prometheus::Registry& registry) {
+  const std::scoped_lock lock(mutex_);
+  std::vector<const v1::JobStatus*> jobs;
+  jobs.reserve(queue_.size());
+  for (const auto& [sequence, job] : queue_) jobs.push_back(&job->status);
+  describe_cluster(registry, jobs, worker_summaries());
+}
+
+void Coordinator::tick(Time now) {
+  const std::scoped_lock lock(mutex_);
+  watch_leases(now);
+  if (now < settled_until_) return;
+  const auto began = std::chrono::steady_clock::now();
+  run_scheduler(now);
+  metrics_.time_scheduling(std::chrono::steady_clock::now() - began);
+}
+
+void Coordinator::run_scheduler(Time now) {
+  Snapshot snapshot;
+  std::vector<const v1::Worker*> offers;
+  for (const auto& [id, worker] : workers_) {
+    if (worker.offer.leaving()) continue;
+    // A silent worker's slots still count, so that a large task keeps its place while the workers reconnect.
+    std::vector<int> free(worker.responsive ? worker.offer.slots() : 0);
+    std::iota(free.begin(), free.end(), 0);
+    for (const HeldRank& held : ranks_on(id)) std::erase(free, held.rank->slot());
+    snapshot.workers.push_back({worker.offer.slots(), std::move(free)});
+    offers.push_back(&worker.offer);
+  }
+
+  std::vector<std::pair<StoredJob*, int>> tasks;
+  Time next_due = Time::max();
+  for (const auto& [sequence, job] : queue_) {
+    for (int index = 0; index < job->status.tasks_size(); ++index) {
+      const v1::TaskStatus& task = job->status.tasks(index);
+      if (task.state() != v1::TASK_STATE_WAITING || !task.has_ready_at()) continue;
+      const Time ready_at = task.failures() > 0 ? to_time(task.ready_at()) : now;
+      if (ready_at > now) next_due = std::min(next_due, ready_at);
+      snapshot.queue.push_back({task.plan().ranks(), ready_at});
+      tasks.emplace_back(job, index);
+    }
+  }
+
+  const std::vector<Decision> decisions = schedule(snapshot, now);
+  // A change copies its job, so the reasons go in first. They are not worth a write of their own.
+  for (size_t i = 0; i < decisions.size(); ++i) {
+    if (const auto* wait = std::get_if<Wait>(&decisions[i])) {
+      tasks[i].first->status.mutable_tasks(tasks[i].second)->set_waiting(explain(*wait, snapshot.queue[i].ranks));
+    }
+  }
+  Edit edit{now};
+  for (size_t i = 0; i < decisions.size(); ++i) {
+    const auto* seats = std::get_if<Placement>(&decisions[i]);
+    if (seats == nullptr) continue;
+    std::vector<v1::RankStatus> ranks(seats->size());
+    for (int rank = 0; const Seat& seat : *seats) {
+      ranks[rank].set_rank(rank);
+      ranks[rank].set_worker(offers[seat.worker]->name());
+      ranks[rank].set_worker_id(offers[seat.worker]->id());
+      ranks[rank++].set_slot(seat.slot);
+    }
+    change(edit, *tasks[i].first).start(tasks[i].second, ranks);
+  }
+  commit(edit);
+  settled_until_ = edit.jobs.empty() ? next_due : Time::min();
+}
+
+JobChange& Coordinator::change(Edit& edit, const StoredJob& job) const {
+  return edit.jobs.try_emplace(job.status.id(), job.status, policy_.retry, edit.now).first->second;
+}
+
+void Coordinator::commit(const Edit& edit) {
+  const bool changes_state = !edit.jobs.empty() || !edit.new_offers.empty() || !edit.gone_workers.empty();
+  if (!changes_state && edit.logs.empty()) return;
+  store_.transaction(changes_state, [&] {
+    for (const auto& [id, lines] : edit.logs) store_.append_log(id, lines);
+    for (const auto& [id, changed] : edit.jobs) {
+      store_.append_log(id, changed.notes());
+      store_.update_job(changed.job());
+    }
+    for (const std::string& id : edit.gone_workers) store_.remove_worker(id);
+    for (const v1::Worker& offer : edit.new_offers) store_.put_worker(offer);
+  });
+  if (!changes_state) return;
+
+  settled_until_ = Time::min();
+  for (const std::string& id : edit.gone_workers) workers_.erase(id);
+  for (const v1::Worker& offer : edit.new_offers) {
+    workers_[offer.id()] = {offer, edit.now, edit.now + policy_.lease, true};
+  }
+  for (const auto& [id, changed] : edit.jobs) {
+    StoredJob job = jobs_.at(id);
+    metrics_.count_change(job.status, changed.job(), edit.now);
+    for (const v1::LogLine& note : changed.notes()) spdlog::info("job {}, {}: {}", id, note.task(), note.text());
+    forget(id);
+    job.status = changed.job();
+    if (has_ended(job.status.state())) {
+      spdlog::info("job {} has ended: {}", id, short_name(job.status.state()));
+    } else {
+      remember(std::move(job));
+    }
+  }
+}
+
+void Coordinator::remember(StoredJob job) {
+  const std::string id = job.status.id();
+  StoredJob& kept = jobs_[id] = std::move(job);
+  queue_[kept.sequence] = &kept;
+  by_output_[kept.status.output()] = &kept;
+  for (const v1::TaskStatus& task : kept.status.tasks()) {
+    if (!holds_slots(task.state())) continue;
+    for (const v1::RankStatus& rank : task.ranks()) by_worker_[rank.worker_id()].insert(id);
+  }
+}
+
+void Coordinator::forget(const std::string& id) {
+  const StoredJob& job = jobs_.at(id);
+  for (const v1::TaskStatus& task : job.status.tasks()) {
+    for (const v1::RankStatus& rank : task.ranks()) {
+      const auto held = by_worker_.find(rank.worker_id());
+      if (held != by_worker_.end() && held->second.erase(id) > 0 && held->second.empty()) by_worker_.erase(held);
+    }
+  }
+  by_output_.erase(job.status.output());
+  queue_.erase(job.sequence);
+  jobs_.erase(id);
+}
+
+v1::JobStatus Coordinator::find_status(const std::string& id) {
+  if (const auto live = jobs_.find(id); live != jobs_.end()) return live->second.status;
+  if (const auto ended = store_.find_job(id)) return ended->status;
+  throw UnknownJob(fmt::format("there is no job '{}'", printable_lines(id, 100)));
+}
+
+std::vector<Coordinator::HeldRank> Coordinator::ranks_on(const std::string& worker_id) {
+  std::vector<HeldRank> held;
+  const auto ids = by_worker_.find(worker_id);
+  if (ids == by_worker_.end()) return held;
+  for (const std::string& id : ids->second) {
+    StoredJob& job = jobs_.at(id);
+    for (int index = 0; index < job.status.tasks_size(); ++index) {
+      const v1::TaskStatus& task = job.status.tasks(index);
+      if (!holds_slots(task.state())) continue;
+      for (const v1::RankStatus& rank : task.ranks()) {
+        if (rank.worker_id() == worker_id) held.push_back({&job, index, &task, &rank});
+      }
+    }
+  }
+  return held;
+}
+
+std::vector<v1::WorkerSummary> Coordinator::worker_summaries() {
+  std::vector<v1::WorkerSummary> summaries;
+  for (const auto& [id, worker] : workers_) {
+    v1::WorkerSummary& summary = summaries.emplace_back();
+    *summary.mutable_worker() = worker.offer;
+    summary.set_busy_slots(std::ssize(ranks_on(id)));
+    *summary.mutable_heard_at() = to_timestamp(worker.heard_at);
+  }
+  return summaries;
+}
+
+}  // namespace sla2::coordinator

@@ -1,0 +1,117 @@
+#pragma once
+
+#include <map>
+#include <mutex>
+#include <set>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "coordinator/job_change.h"
+#include "coordinator/metrics.h"
+#include "coordinator/store.h"
+#include "sla2/v1/service.pb.h"
+
+namespace sla2::coordinator {
+
+struct Policy {
+  /// A worker that is not heard for this long is given up, and its ranks with it.
+  Duration lease = std::chrono::seconds(20);
+  RetryPolicy retry;
+};
+
+class UnknownJob : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+/// A newer worker has taken this one's name.
+class WorkerReplaced : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+/// The queue and the workers, without a network or a clock. Safe to call from any thread.
+/// A change is stored before it shows in any answer; if the store fails, the call throws and nothing has changed.
+class Coordinator {
+ public:
+  /// Takes up what the store holds. Its workers get a new lease.
+  Coordinator(Store& store, const Policy& policy, Time now);
+
+  /// Returns the job's id. Throws InputError.
+  std::string submit(const v1::SubmitJobRequest& request, Time now);
+  v1::JobStatus job(const std::string& id);
+  v1::ListJobsResponse list_jobs(int ended);
+  void cancel(const v1::CancelJobRequest& request, Time now);
+  v1::ReadLogResponse read_log(const v1::ReadLogRequest& request);
+  v1::ListWorkersResponse list_workers();
+
+  v1::HeartbeatResponse heartbeat(const v1::HeartbeatRequest& request, Time now);
+
+  /// Ends leases and starts tasks. Call it many times in the span of a lease.
+  void tick(Time now);
+
+  const Metrics& metrics() const { return metrics_; }
+  /// Adds the metrics of the present state.
+  void describe(prometheus::Registry& registry);
+
+ private:
+  struct Worker {
+    v1::Worker offer;
+    Time heard_at;
+    Time lease_ends;
+    /// It was heard lately, and by this process. Others keep their ranks but get no new ones.
+    bool responsive = false;
+  };
+
+  /// A rank of an attempt that holds slots.
+  struct HeldRank {
+    StoredJob* job;
+    int task_index;
+    const v1::TaskStatus* task;
+    const v1::RankStatus* rank;
+  };
+
+  /// Changes that are stored together. Jobs go by their ids.
+  struct Edit {
+    Time now;
+    std::map<std::string, JobChange> jobs;
+    std::map<std::string, std::vector<v1::LogLine>> logs;
+    std::vector<v1::Worker> new_offers;
+    std::vector<std::string> gone_workers;
+  };
+
+  JobChange& change(Edit& edit, const StoredJob& job) const;
+  void commit(const Edit& edit);
+  void remember(StoredJob job);
+  void forget(const std::string& id);
+  v1::JobStatus find_status(const std::string& id);
+  std::vector<HeldRank> ranks_on(const std::string& worker_id);
+  std::vector<v1::WorkerSummary> worker_summaries();
+  void run_scheduler(Time now);
+
+  // In heartbeat.cpp.
+  void admit(const v1::HeartbeatRequest& request, Time now);
+  void take_reports(const v1::HeartbeatRequest& request, Time now);
+  v1::HeartbeatResponse give_orders(const v1::HeartbeatRequest& request, Time now);
+  void watch_leases(Time now);
+  void lose(Edit& edit, const Worker& worker, const std::string& why);
+  Duration heartbeat_interval() const;
+
+  Store& store_;
+  const Policy policy_;
+  Metrics metrics_;
+
+  std::mutex mutex_;
+  /// The jobs that have not ended, by id, and three indexes of them.
+  std::map<std::string, StoredJob> jobs_;
+  std::map<int64_t, StoredJob*> queue_;
+  std::map<std::string, const StoredJob*> by_output_;
+  std::map<std::string, std::set<std::string>> by_worker_;
+  std::map<std::string, Worker> workers_;
+  Time last_tick_;
+  /// Until this time the scheduler would decide as it last did.
+  Time settled_until_ = Time::min();
+};
+
+}  // namespace sla2::coordinator

@@ -1,0 +1,190 @@
+#include "coordinator/job_change.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <cmath>
+#include <set>
+
+#include "common/text.h"
+#include "coordinator/blame.h"
+#include "coordinator/lifecycle.h"
+#include "coordinator/shared/messages.h"
+#include "coordinator/shared/wording.h"
+
+namespace sla2::coordinator {
+namespace {
+
+/// The first rank to exit may only have lost its peer. The others get this long to tell what happened to them.
+constexpr auto kLastWords = std::chrono::seconds(2);
+
+std::string describe(const v1::RankStatus& rank) {
+  std::string message = rank.end().message();
+  std::ranges::replace(message, '\n', ' ');
+  return fmt::format("rank {} on {}: {}", rank.rank(), rank.worker(), message);
+}
+
+}  // namespace
+
+const v1::TaskStatus* awaited_task(const v1::JobStatus& job, const v1::TaskStatus& task) {
+  for (const std::string& name : task.plan().after()) {
+    const auto earlier = std::ranges::find(job.tasks(), name, &v1::TaskStatus::name);
+    if (earlier != job.tasks().end() && earlier->state() != v1::TASK_STATE_SUCCEEDED) return &*earlier;
+  }
+  return nullptr;
+}
+
+JobChange::JobChange(v1::JobStatus job, const RetryPolicy& policy, Time now)
+    : job_(std::move(job)), policy_(policy), now_(now) {}
+
+void JobChange::plan(const std::vector<v1::Task>& tasks) {
+  *job_.mutable_submitted_at() = to_timestamp(now_);
+  for (const v1::Task& plan : tasks) {
+    v1::TaskStatus& task = *job_.add_tasks();
+    task.set_name(plan.name());
+    task.set_state(v1::TASK_STATE_WAITING);
+    *task.mutable_plan() = plan;
+  }
+  settle();
+}
+
+void JobChange::start(int task_index, const std::vector<v1::RankStatus>& ranks) {
+  v1::TaskStatus& task = *job_.mutable_tasks(task_index);
+  advance(task, TaskEvent::kStart);
+  task.set_attempt(task.attempt() + 1);
+  task.mutable_ranks()->Assign(ranks.begin(), ranks.end());
+  if (!task.has_started_at()) *task.mutable_started_at() = to_timestamp(now_);
+  task.clear_ended_at();
+
+  std::set<std::string> workers;
+  for (const v1::RankStatus& rank : ranks) workers.insert(rank.worker());
+  note(task, fmt::format("attempt {} starts with {} on {}", task.attempt(), counted(std::ssize(ranks), "rank"),
+                         fmt::join(workers, ", ")));
+  settle();
+}
+
+void JobChange::request_stop(int task) {
+  stop(*job_.mutable_tasks(task), v1::STOP_CAUSE_REQUESTED);
+  settle();
+}
+
+void JobChange::record_checkpoint(int task_index, int step) {
+  v1::TaskStatus& task = *job_.mutable_tasks(task_index);
+  if (step <= task.saved_step()) return;
+  task.set_saved_step(step);
+  *task.mutable_saved_at() = to_timestamp(now_);
+  task.set_failures(0);
+}
+
+void JobChange::end_rank(int task_index, int rank_index, const v1::RankEnd& end) {
+  v1::TaskStatus& task = *job_.mutable_tasks(task_index);
+  v1::RankStatus& rank = *task.mutable_ranks(rank_index);
+  if (rank.has_end()) return;
+  *rank.mutable_end() = end;
+
+  if (end.outcome() == v1::OUTCOME_STOPPED) {
+    stop(task, v1::STOP_CAUSE_INTERRUPTED);
+  } else if (end.outcome() != v1::OUTCOME_DONE) {
+    stop(task, v1::STOP_CAUSE_FAILURE);
+    kill_by(task, is_final(end.outcome()) ? now_ : now_ + kLastWords);
+  }
+  if (std::ranges::all_of(task.ranks(), &v1::RankStatus::has_end)) end_attempt(task);
+  settle();
+}
+
+void JobChange::cancel(bool force) {
+  job_.set_cancelled(true);
+  settle();
+  for (v1::TaskStatus& task : *job_.mutable_tasks()) {
+    if (force && holds_slots(task.state())) kill_by(task, now_);
+  }
+}
+
+void JobChange::stop(v1::TaskStatus& task, v1::StopCause cause) {
+  if (task.state() != v1::TASK_STATE_RUNNING) return;
+  advance(task, TaskEvent::kStop);
+  task.set_stop_cause(cause);
+}
+
+void JobChange::kill_by(v1::TaskStatus& task, Time time) {
+  if (!task.has_kill_at() || time < to_time(task.kill_at())) *task.mutable_kill_at() = to_timestamp(time);
+}
+
+void JobChange::end_attempt(v1::TaskStatus& task) {
+  const auto outcome = [](const v1::RankStatus& rank) { return rank.end().outcome(); };
+  const auto failure = find_failure(task);
+  if (failure) *task.mutable_failure() = *failure;
+
+  if (std::ranges::count(task.ranks(), v1::OUTCOME_DONE, outcome) == task.ranks_size()) {
+    advance(task, TaskEvent::kFinish);
+    task.clear_failure();
+    note(task, fmt::format("attempt {} succeeded", task.attempt()));
+  } else if (failure && !is_ending(job_) &&
+             (task.stop_cause() != v1::STOP_CAUSE_REQUESTED || is_final(outcome(failure->first())))) {
+    retry_or_give_up(task);
+  } else {
+    advance(task, is_ending(job_) ? TaskEvent::kCancel : TaskEvent::kRequeue);
+    task.clear_ready_at();
+    const auto killed = std::ranges::find(task.ranks(), v1::OUTCOME_KILLED, outcome);
+    if (failure || killed != task.ranks().end()) {
+      const std::string cause = describe(failure ? failure->first() : *killed);
+      note(task, fmt::format("attempt {} may have ended without saving: {}", task.attempt(), cause), true);
+    } else {
+      note(task, fmt::format("attempt {} stopped", task.attempt()));
+    }
+  }
+
+  *task.mutable_ended_at() = to_timestamp(now_);
+  task.clear_stop_cause();
+  task.clear_kill_at();
+  task.clear_seconds_left();
+  for (v1::RankStatus& rank : *task.mutable_ranks()) rank.mutable_end()->clear_last_lines();
+}
+
+void JobChange::retry_or_give_up(v1::TaskStatus& task) {
+  task.set_failures(task.failures() + 1);
+  const v1::RankStatus& first = task.failure().first();
+  if (is_final(first.end().outcome()) || task.failures() > policy_.retries) {
+    advance(task, TaskEvent::kGiveUp);
+    *job_.mutable_failure() = task.failure();
+    note(task, fmt::format("attempt {} failed, and no other follows: {}", task.attempt(), describe(first)));
+    return;
+  }
+  const double pause =
+      std::min(std::ldexp(to_seconds(policy_.backoff), task.failures() - 1), to_seconds(policy_.longest_backoff));
+  advance(task, TaskEvent::kRequeue);
+  *task.mutable_ready_at() = to_timestamp(now_ + from_seconds(pause));
+  note(task, fmt::format("attempt {} failed, and the next follows in {:g} s: {}", task.attempt(), pause, describe(first)),
+       true);
+}
+
+/// Draws the consequences of a change for the other tasks and for the job.
+void JobChange::settle() {
+  for (v1::TaskStatus& task : *job_.mutable_tasks()) {
+    if (is_ending(job_)) {
+      stop(task, v1::STOP_CAUSE_REQUESTED);
+      if (task.state() == v1::TASK_STATE_WAITING) advance(task, TaskEvent::kCancel);
+    }
+    if (task.state() != v1::TASK_STATE_WAITING) {
+      task.clear_waiting();
+    } else if (const v1::TaskStatus* awaited = awaited_task(job_, task)) {
+      task.set_waiting("comes after " + awaited->name());
+    } else if (!task.has_ready_at()) {
+      *task.mutable_ready_at() = to_timestamp(now_);
+      task.clear_waiting();
+    }
+  }
+  job_.set_state(job_state(job_));
+  if (has_ended(job_.state())) *job_.mutable_ended_at() = to_timestamp(now_);
+}
+
+void JobChange::note(const v1::TaskStatus& task, const std::string& text, bool warning) {
+  v1::LogLine& line = notes_.emplace_back();
+  *line.mutable_time() = to_timestamp(now_);
+  line.set_text(fmt::format("[{}] {}", warning ? "warning" : "info", printable(text)));
+  line.set_warning(warning);
+  line.set_task(task.name());
+  line.set_attempt(task.attempt());
+}
+
+}  // namespace sla2::coordinator

@@ -1,0 +1,54 @@
+#include <spdlog/spdlog.h>
+
+#include "coordinator/server.h"
+#include "coordinator/shared/command_line.h"
+
+namespace sla2::coordinator {
+namespace {
+
+constexpr const char* kName = "sla2-coordinator";
+
+int serve(int argc, char** argv) {
+  ServerOptions options;
+  std::string listen = kDefaultCoordinator;
+  std::string state;
+  std::string metrics;
+  double lease = to_seconds(options.policy.lease);
+  double backoff = to_seconds(options.policy.retry.backoff);
+
+  CLI::App app("Queues jobs and hands their tasks to workers.", kName);
+  add_address(app, "--listen", listen, "Serve users and workers here; port 0 picks a free one");
+  app.add_option("--state", state, "The folder for the queue and the logs")->type_name("DIR")->required();
+  add_metrics(app, metrics);
+  app.add_flag("--insecure", options.insecure, "Allow --listen beyond loopback, with no encryption or authentication");
+  add_seconds(app, "--lease-seconds", lease, 1, "Give up a worker that is not heard for this long");
+  app.add_option("--retries", options.policy.retry.retries, "Attempts after a failure, since the last new checkpoint")
+      ->capture_default_str()
+      ->check(CLI::Range(0, 1000));
+  add_seconds(app, "--backoff-seconds", backoff, 0, "The pause before the first retry; it doubles, up to a minute");
+  if (const auto status = parse_arguments(app, argc, argv)) return *status;
+
+  if (state.empty()) throw InputError("--state is empty");
+  options.listen = Address::parse(listen);
+  options.state = state;
+  if (!metrics.empty()) options.metrics = Address::parse(metrics);
+  options.policy.lease = from_seconds(lease);
+  options.policy.retry.backoff = from_seconds(backoff);
+  options.policy.retry.longest_backoff = std::max(options.policy.retry.longest_backoff, options.policy.retry.backoff);
+
+  hold_stop_signals();
+  const Server server(options);
+  announce("listening on " + server.address().text());
+  if (const auto address = server.metrics_address()) announce("metrics on " + address->text());
+
+  wait_for_stop_signal();
+  spdlog::info("stopping; ranks go on, and a coordinator with the same state folder takes them back");
+  return kExitDone;
+}
+
+}  // namespace
+}  // namespace sla2::coordinator
+
+int main(int argc, char** argv) {
+  return sla2::run_program(sla2::coordinator::kName, [&] { return sla2::coordinator::serve(argc, argv); });
+}

@@ -1,0 +1,28 @@
+#pragma once
+
+#include <grpcpp/channel.h>
+#include <grpcpp/client_context.h>
+
+#include <chrono>
+#include <memory>
+
+#include "coordinator/shared/address.h"
+
+namespace sla2 {
+
+/// How often a client pings a silent connection, to notice that it is dead. The server must allow it.
+inline constexpr int kKeepaliveMs = 10'000;
+
+/// The largest message that either side accepts.
+inline constexpr int kMostMessageBytes = 64 << 20;
+
+/// A channel to the coordinator that reconnects within a second of its return.
+std::shared_ptr<grpc::Channel> open_channel(const Address& coordinator);
+
+/// The context of a call that waits this long for a connection and an answer.
+std::unique_ptr<grpc::ClientContext> call_within(std::chrono::seconds limit);
+
+/// The call may not have reached the coordinator, or its answer was lost.
+bool is_unanswered(const grpc::Status& status);
+
+}  // namespace sla2

@@ -1,0 +1,67 @@
+#include "worker/agent/machine.h"
+
+#include <dlfcn.h>
+#include <fmt/core.h>
+#include <sched.h>
+
+#include <algorithm>
+#include <array>
+#include <climits>
+#include <filesystem>
+#include <fstream>
+#include <sstream>
+#include <thread>
+
+#include "coordinator/shared/descriptor.h"
+
+namespace sla2::agent {
+
+int count_gpus() {
+  // The driver knows CUDA_VISIBLE_DEVICES and a container's devices, and counting takes no GPU memory.
+  // This has never run on a machine with a GPU.
+  void* driver = dlopen("libcuda.so.1", RTLD_LAZY);
+  if (driver == nullptr) return 0;
+  const auto initialize = reinterpret_cast<int (*)(unsigned)>(dlsym(driver, "cuInit"));
+  const auto get_count = reinterpret_cast<int (*)(int*)>(dlsym(driver, "cuDeviceGetCount"));
+  int count = 0;
+  return initialize != nullptr && get_count != nullptr && initialize(0) == 0 && get_count(&count) == 0 ? count : 0;
+}
+
+int count_cores() {
+  cpu_set_t allowed;
+  const int cores = sched_getaffinity(0, sizeof allowed, &allowed) == 0
+                        ? CPU_COUNT(&allowed)
+                        : static_cast<int>(std::thread::hardware_concurrency());
+  std::string cpu_max;
+  std::getline(std::ifstream("/sys/fs/cgroup/cpu.max"), cpu_max);
+  return std::min(cores, cores_in_quota(cpu_max).value_or(cores));
+}
+
+std::optional<int> cores_in_quota(std::string_view cpu_max) {
+  std::istringstream fields{std::string(cpu_max)};
+  int64_t quota = 0;
+  int64_t period = 0;
+  if (!(fields >> quota >> period) || period <= 0) return std::nullopt;
+  return std::max<int64_t>(1, quota / period);
+}
+
+int threads_per_slot(int slots) { return std::max(1, count_cores() / slots); }
+
+std::string host_name() {
+  std::array<char, HOST_NAME_MAX + 1> name{};
+  checked(gethostname(name.data(), name.size()), "cannot read the host name");
+  return name.data();
+}
+
+std::optional<std::string> shared_memory_advice() {
+  constexpr uintmax_t kDockerDefault = 64 << 20;
+  std::error_code missing;
+  const uintmax_t capacity = std::filesystem::space("/dev/shm", missing).capacity;
+  if (missing || capacity > kDockerDefault) return std::nullopt;
+  return fmt::format(
+      "/dev/shm has only {} MiB, and NCCL fails when it is full. Give Docker --shm-size=1g, or in Kubernetes mount "
+      "an emptyDir with medium: Memory there",
+      capacity >> 20);
+}
+
+}  // namespace sla2::agent

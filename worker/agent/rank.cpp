@@ -1,0 +1,125 @@
+#include "worker/agent/rank.h"
+
+#include <poll.h>
+
+#include <array>
+
+namespace sla2::agent {
+namespace {
+
+constexpr int kDeadlineCheckMs = 200;
+/// The default capacity of a pipe with the largest pages, so that one read empties it.
+constexpr size_t kReadBytes = 1 << 20;
+
+}  // namespace
+
+Rank::Rank(v1::Assignment assignment, std::function<void(const v1::RankEnd&)> on_end)
+    : assignment_(std::move(assignment)), on_end_(std::move(on_end)) {}
+
+Rank::~Rank() {
+  if (!watcher_.joinable()) return;
+  kill("its worker stopped");
+  watcher_.join();
+}
+
+void Rank::start(const std::filesystem::path& engine) {
+  const std::scoped_lock lock(mutex_);
+  if (process_ || record_.ending()) return;
+  try {
+    process_.emplace(engine, assignment_.SerializeAsString());
+    watcher_ = std::thread(&Rank::watch, this);
+  } catch (const std::system_error& error) {
+    process_.reset();
+    end_unstarted(v1::OUTCOME_FAILED, error.what());
+  }
+}
+
+void Rank::stop(Duration grace) {
+  const std::scoped_lock lock(mutex_);
+  if (record_.ending() || grace_ends_) return;
+  if (!process_) {
+    end_unstarted(v1::OUTCOME_KILLED, "it was stopped before it had started");
+    return;
+  }
+  grace_ends_ = std::chrono::steady_clock::now() + grace;
+  process_->terminate();
+}
+
+void Rank::kill(const std::string& why) {
+  const std::scoped_lock lock(mutex_);
+  kill_locked(why);
+}
+
+void Rank::kill_locked(const std::string& why) {
+  if (record_.ending() || killed_because_) return;
+  if (!process_) {
+    end_unstarted(v1::OUTCOME_KILLED, why);
+    return;
+  }
+  killed_because_ = why;
+  process_->kill();
+}
+
+void Rank::end_unstarted(v1::Outcome outcome, const std::string& why) {
+  record_.end(outcome, why, Clock::now());
+  on_end_(*record_.ending());
+}
+
+bool Rank::is_running() {
+  const std::scoped_lock lock(mutex_);
+  return process_.has_value();
+}
+
+bool Rank::has_ended() {
+  const std::scoped_lock lock(mutex_);
+  return record_.ending().has_value();
+}
+
+std::optional<Time> Rank::progress_at() {
+  const std::scoped_lock lock(mutex_);
+  return record_.progress_at();
+}
+
+v1::RankReport Rank::report(int64_t budget) {
+  const std::scoped_lock lock(mutex_);
+  return record_.report(budget, Clock::now());
+}
+
+void Rank::acknowledge(const v1::RankReport& report) {
+  const std::scoped_lock lock(mutex_);
+  record_.acknowledge(report);
+}
+
+void Rank::watch() {
+  std::array<pollfd, 3> watched{
+      {{process_->events(), POLLIN}, {process_->output(), POLLIN}, {process_->lifeline(), POLLIN}}};
+  auto& [events, output, lifeline] = watched;
+  // The streams are read once more after the lifeline has spoken, when nothing can be added to them.
+  while (lifeline.revents == 0) {
+    poll(watched.data(), watched.size(), kDeadlineCheckMs);
+    if (events.fd >= 0 && !read_stream(events.fd, &RankRecord::take_events)) events.fd = -1;
+    if (output.fd >= 0 && !read_stream(output.fd, &RankRecord::take_output)) output.fd = -1;
+
+    const std::scoped_lock lock(mutex_);
+    if (grace_ends_ && std::chrono::steady_clock::now() >= *grace_ends_) {
+      kill_locked("it was killed, as it had not stopped by the end of its grace period");
+    }
+  }
+  const std::scoped_lock lock(mutex_);
+  const int status = process_->wait();
+  process_.reset();
+  record_.end(status, killed_because_, Clock::now());
+  on_end_(*record_.ending());
+}
+
+bool Rank::read_stream(int descriptor, void (RankRecord::*take)(std::string_view, Time)) {
+  thread_local std::string buffer(kReadBytes, '\0');
+  const ssize_t size = read(descriptor, buffer.data(), buffer.size());
+  if (size <= 0) return size < 0 && (errno == EAGAIN || errno == EINTR);
+  const Time now = Clock::now();
+  const std::scoped_lock lock(mutex_);
+  (record_.*take)(std::string_view(buffer).substr(0, size), now);
+  return true;
+}
+
+}  // namespace sla2::agent
