@@ -1,0 +1,7 @@
+sla2_library(sla2_cli
+  SOURCES client.cpp commands.cpp follow.cpp json.cpp layout.cpp progress.cpp run.cpp views.cpp
+  PCH service
+  PUBLIC sla2_agent
+  PRIVATE sla2_common sla2_coordinator ICU::uc nlohmann_json::nlohmann_json)
+
+sla2_program(sla2_cli_main OUTPUT_NAME sla2 SOURCES main.cpp PRIVATE sla2_cli CLI11::CLI11)

@@ -1,0 +1,41 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "coordinator/shared/address.h"
+#include "sla2/v1/service.grpc.pb.h"
+
+namespace sla2::cli {
+
+/// The coordinator's JobService. A call whose answer is lost is made again.
+/// What the coordinator refuses is an InputError, and any other failure a std::runtime_error.
+class Client {
+ public:
+  explicit Client(const Address& coordinator);
+
+  /// From now on calls outlast any absence of the coordinator, and tell `on_absence` of each.
+  void be_patient(std::function<void(const std::string&)> on_absence) { on_absence_ = std::move(on_absence); }
+
+  std::string submit(const v1::Job& job, const std::string& request_id);
+  v1::JobStatus job(const std::string& id);
+  v1::ListJobsResponse jobs(int ended);
+  void cancel(const std::string& id, bool force);
+  v1::ListWorkersResponse workers();
+
+  /// Passes on the pages from the request's cursor to the present end of the log, and moves the cursor there.
+  void read_log(v1::ReadLogRequest& request, const std::function<void(const v1::ReadLogResponse&)>& on_page);
+
+ private:
+  template <typename Request, typename Response>
+  Response call(grpc::Status (v1::JobService::Stub::*method)(grpc::ClientContext*, const Request&, Response*),
+                const Request& request);
+
+  Address address_;
+  std::shared_ptr<grpc::Channel> channel_;
+  std::unique_ptr<v1::JobService::Stub> stub_;
+  std::function<void(const std::string&)> on_absence_;
+};
+
+}  // namespace sla2::cli

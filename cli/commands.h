@@ -1,0 +1,42 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "coordinator/shared/address.h"
+
+namespace sla2::cli {
+
+/// The arguments of all commands. Each reads those that main.cpp gives it.
+struct Arguments {
+  std::string job_file;
+  std::vector<std::string> overrides;
+  std::string id;
+  std::string coordinator = kDefaultCoordinator;
+  std::string request_id;
+  std::string engine;
+  std::string metrics;
+  /// 0 leaves the choice to the command.
+  int slots = 0;
+  int ended = 20;
+  bool json = false;
+  bool verbose = false;
+  bool follow = false;
+  bool force = false;
+};
+
+// Each returns the exit status.
+int run_job(const Arguments& arguments);
+int check_job(const Arguments& arguments);
+int submit_job(const Arguments& arguments);
+int list_jobs(const Arguments& arguments);
+int show_job(const Arguments& arguments);
+int print_log(const Arguments& arguments);
+int wait_for_job(const Arguments& arguments);
+int cancel_job(const Arguments& arguments);
+int list_workers(const Arguments& arguments);
+
+/// Replaces this process with the engine, which gets the same arguments. Throws if it cannot.
+[[noreturn]] void become_engine(char** argv);
+
+}  // namespace sla2::cli

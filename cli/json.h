@@ -1,0 +1,22 @@
+#pragma once
+
+#include <google/protobuf/message.h>
+
+#include <string>
+#include <vector>
+
+#include "sla2/v1/service.pb.h"
+
+namespace sla2::cli {
+
+// What --json prints: one indented object. Unlike protobuf's own JSON it has the schema's field names, enum values as
+// the tables show them, zeros written out, and 64-bit integers as numbers.
+
+std::string to_json(const google::protobuf::Message& message);
+
+/// Each worker's offer and its state in one object.
+std::string workers_json(const v1::ListWorkersResponse& workers);
+
+std::string check_json(const v1::Job& job, const std::vector<v1::Task>& tasks, double memory_per_rank_gib);
+
+}  // namespace sla2::cli

@@ -1,0 +1,127 @@
+#include <cstdio>
+#include <map>
+
+#include "cli/commands.h"
+#include "common/text.h"
+#include "coordinator/shared/command_line.h"
+#include "coordinator/shared/descriptor.h"
+#include "coordinator/shared/worker_limits.h"
+#include "worker/agent/keeper.h"
+
+namespace sla2::cli {
+namespace {
+
+constexpr const char* kName = "sla2";
+
+/// The commands that need LibTorch, with their help. The engine reads their arguments.
+const std::map<std::string, std::string> kEngineCommands{
+    {"bench", "Measure this machine's speed"},
+    {"sample", "Generate a video from a model"},
+};
+
+/// protobuf carries only valid UTF-8.
+std::string check_text(const std::string& text) { return printable(text) == text ? "" : "it is not plain text"; }
+
+class CommandLine {
+ public:
+  CommandLine() {
+    CLI::App& run = with_job_file(add("run", "Run a job on this machine. Run again, it resumes", run_job));
+    run.add_option("--slots", arguments_.slots, "The most ranks at once. Default: the GPUs, or the job's ranks if more")
+        ->check(CLI::Range(1, kMostSlots));
+    run.add_option("--engine", arguments_.engine, "The engine. Default: sla2-engine beside this program")
+        ->type_name("PATH");
+    add_metrics(run, arguments_.metrics);
+    with_json(with_verbose(run));
+
+    with_json(with_job_file(add("check", "Validate a job, and print it with its tasks and memory", check_job)));
+
+    with_json(with_job_file(add_remote("submit", "Queue a job, and print its id", submit_job)))
+        .add_option("--request-id", arguments_.request_id, "A submit that repeats this text gets the first one's job")
+        ->check(check_text);
+
+    with_json(add_remote("list", "List jobs", list_jobs))
+        .add_option("--ended", arguments_.ended, "The most jobs to list of those that have ended")
+        ->capture_default_str()
+        ->check(CLI::Range(0, 1'000'000));
+
+    with_json(with_id(add_remote("show", "Show a job's tasks, and why they wait or failed", show_job)));
+
+    with_id(add_remote("logs", "Print a job's log", print_log))
+        .add_flag("-f,--follow", arguments_.follow, "Go on until the job has ended");
+
+    with_json(with_verbose(with_id(add_remote("wait", "Show a job's progress until it has ended", wait_for_job))));
+
+    with_json(with_id(add_remote("cancel", "End a job, and wait for its ranks to save", cancel_job)))
+        .add_flag("--force", arguments_.force, "Kill the ranks without letting them save");
+
+    with_json(add_remote("workers", "List workers", list_workers));
+
+    for (const auto& [name, help] : kEngineCommands) app_.add_subcommand(name, help);
+    app_.require_subcommand(0, 1);
+  }
+
+  int execute(int argc, char** argv) {
+    if (argc > 1 && kEngineCommands.contains(argv[1])) become_engine(argv);
+    if (const auto status = parse_arguments(app_, argc, argv)) return *status;
+    for (const auto& [command, action] : actions_) {
+      if (!command->parsed()) continue;
+      const int status = action(arguments_);
+      checked(std::fflush(stdout), "cannot write the result");
+      return status;
+    }
+    std::fputs(app_.help().c_str(), stderr);
+    return kExitBadInput;
+  }
+
+ private:
+  using Action = int (*)(const Arguments&);
+
+  CLI::App& add(const std::string& name, const std::string& help, Action action) {
+    return *actions_.emplace_back(app_.add_subcommand(name, help), action).first;
+  }
+
+  CLI::App& add_remote(const std::string& name, const std::string& help, Action action) {
+    CLI::App& command = add(name, help, action);
+    add_coordinator(command, arguments_.coordinator);
+    return command;
+  }
+
+  CLI::App& with_job_file(CLI::App& command) {
+    command.add_option("job", arguments_.job_file, "The job file")->type_name("JOB.yaml")->required();
+    // CLI11 would take the job file for a second value, and split one that is written as a list.
+    command
+        .add_option_function<std::string>(
+            "--set", [this](const std::string& text) { arguments_.overrides.push_back(text); },
+            "Change a setting of the job file; may be repeated")
+        ->type_name("KEY.PATH=VALUE")
+        ->trigger_on_parse();
+    return command;
+  }
+
+  CLI::App& with_id(CLI::App& command) {
+    command.add_option("id", arguments_.id, "The job's id")->required()->check(check_text);
+    return command;
+  }
+
+  CLI::App& with_json(CLI::App& command) {
+    command.add_flag("--json", arguments_.json, "Print the result as one JSON object");
+    return command;
+  }
+
+  CLI::App& with_verbose(CLI::App& command) {
+    command.add_flag("-v,--verbose", arguments_.verbose, "Show every line of the log, not just the warnings");
+    return command;
+  }
+
+  CLI::App app_{"Converts a Wan2.1 video model to SLA2 sparse attention.", kName};
+  Arguments arguments_;
+  std::vector<std::pair<CLI::App*, Action>> actions_;
+};
+
+}  // namespace
+}  // namespace sla2::cli
+
+int main(int argc, char** argv) {
+  if (sla2::agent::is_keeper(argc, argv)) return sla2::agent::keep(argv);
+  return sla2::run_program(sla2::cli::kName, [&] { return sla2::cli::CommandLine().execute(argc, argv); });
+}

@@ -1,0 +1,127 @@
+// `sla2 run`: a coordinator and a worker in this process, for one job.
+
+#include <spdlog/spdlog.h>
+
+#include <atomic>
+#include <fstream>
+#include <future>
+
+#include "cli/commands.h"
+#include "cli/follow.h"
+#include "cli/json.h"
+#include "cli/output_lock.h"
+#include "cli/views.h"
+#include "common/job_file.h"
+#include "common/output_folder.h"
+#include "coordinator/server.h"
+#include "coordinator/shared/file_lock.h"
+#include "coordinator/shared/program.h"
+#include "coordinator/shared/wording.h"
+#include "worker/agent/agent.h"
+#include "worker/agent/machine.h"
+
+namespace sla2::cli {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr const char* kLoopback = "127.0.0.1";
+
+/// A worker on a thread. Its ranks have gone when the destructor returns.
+class EmbeddedWorker {
+ public:
+  explicit EmbeddedWorker(const agent::AgentOptions& options)
+      : agent_(options), running_(std::async(std::launch::async, [this] { agent_.run(); })) {}
+  ~EmbeddedWorker() { agent_.leave(false); }
+
+  /// Throws what ended the worker, if it has ended.
+  void check() {
+    if (running_.wait_for(Duration::zero()) == std::future_status::ready) running_.get();
+  }
+
+ private:
+  agent::Agent agent_;
+  std::future<void> running_;
+};
+
+/// The coordinator's log ends with the process, so its lines go to run.log in the output folder as well.
+class RunLog {
+ public:
+  explicit RunLog(const fs::path& output) : path_(output / "run.log"), file_(path_, std::ios::app) {}
+
+  void add(const v1::LogLine& line) {
+    if (file_.tellp() > kMostBytes) {
+      std::error_code ignored;
+      fs::rename(path_, fs::path(path_) += ".1", ignored);
+      file_ = std::ofstream(path_);
+    }
+    file_ << log_text(line) << '\n' << std::flush;
+  }
+
+ private:
+  static constexpr std::streamoff kMostBytes = 16 << 20;
+
+  fs::path path_;
+  std::ofstream file_;
+};
+
+agent::AgentOptions worker_options(const Arguments& arguments, const v1::Job& job) {
+  if (arguments.slots != 0 && arguments.slots < job.ranks()) {
+    throw InputError(fmt::format("--slots is {}, but the job has {} ranks", arguments.slots, job.ranks()));
+  }
+  agent::AgentOptions options{.name = "local", .host = kLoopback};
+  options.slots = arguments.slots != 0 ? arguments.slots : std::max(job.ranks(), agent::count_gpus());
+  options.threads = agent::threads_per_slot(options.slots);
+  options.engine = arguments.engine.empty() ? beside_this_program("sla2-engine") : fs::absolute(arguments.engine);
+  agent::check_engine(options.engine);
+  return options;
+}
+
+}  // namespace
+
+int run_job(const Arguments& arguments) {
+  const v1::Job job = load_checked_job(arguments.job_file, arguments.overrides);
+  hold_stop_signals();
+  agent::AgentOptions options = worker_options(arguments, job);
+  // The job's log says all that the user needs.
+  spdlog::set_level(spdlog::level::err);
+  coordinator::ServerOptions server_options{.listen = {kLoopback, 0}};
+  if (!arguments.metrics.empty()) server_options.metrics = Address::parse(arguments.metrics);
+  const coordinator::Server server(server_options);
+
+  claim_output(job);
+  const auto lock = try_lock(run_lock(job));
+  if (!lock) refuse_locked_output(job);
+  if (const auto address = server.metrics_address()) fmt::print(stderr, "metrics on {}\n", address->text());
+
+  options.coordinator = server.address();
+  EmbeddedWorker worker(options);
+  Client client(server.address());
+  while (client.workers().workers().empty()) {
+    worker.check();
+    std::this_thread::sleep_for(std::chrono::milliseconds(10));
+  }
+  const std::string id = client.submit(job, random_id());
+
+  enum class Stop { kNo, kSave, kAtOnce };
+  std::atomic<Stop> asked = Stop::kNo;
+  Stop obeyed = Stop::kNo;
+  const StopWatcher watcher([&](bool insists) { asked = insists ? Stop::kAtOnce : Stop::kSave; });
+  const auto on_poll = [&]() -> std::string {
+    worker.check();
+    if (obeyed == asked) return "";
+    obeyed = asked;
+    client.cancel(id, obeyed == Stop::kAtOnce);
+    return obeyed == Stop::kAtOnce ? "Stopping at once." : "Saving and stopping. Ctrl-C again stops without saving.";
+  };
+  RunLog log(job.output());
+  const v1::JobStatus status =
+      follow(client, id, {arguments.verbose, [&](const v1::LogLine& line) { log.add(line); }, on_poll});
+
+  if (status.state() != v1::JOB_STATE_CANCELLED) return conclude(status, arguments.json);
+  if (arguments.json) fmt::print("{}\n", to_json(status));
+  std::fputs("Stopped. Run the same command to resume.\n", stderr);
+  return kExitStopped;
+}
+
+}  // namespace sla2::cli
