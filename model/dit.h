@@ -1,0 +1,85 @@
+#pragma once
+
+#include <ATen/ATen.h>
+
+#include <functional>
+#include <string>
+
+#include "model/dit_config.h"
+#include "model/grid.h"
+#include "model/safetensors.h"
+
+namespace sla2::model {
+
+/// The tokens of latents whose last three dimensions are frames, height and width.
+Grid token_grid(const at::Tensor& latents);
+
+/// A layer's self-attention. `q`, `k`, `v` and the result are [batch, heads, tokens, head_dim], with any strides;
+/// `q` and `k` have had their rotary embedding.
+using SelfAttention = std::function<at::Tensor(int64_t layer, const Grid& grid, const at::Tensor& q,
+                                               const at::Tensor& k, const at::Tensor& v)>;
+
+/// Dense attention by a fused kernel, which never holds tokens x tokens scores.
+SelfAttention full_attention();
+
+/// What every block reads and none changes.
+struct Conditioning {
+  Grid grid;
+  /// [batch, dim]: the timestep, as the head takes it.
+  at::Tensor time;
+  /// [batch, 6, dim]: the timestep, as the blocks take it.
+  at::Tensor modulation;
+  /// [batch, rows, dim]: the caption, then one row that stands for all of its padding.
+  at::Tensor text;
+  /// [1, 1, 1, rows]: added to cross-attention's scores, so that the last row counts as often as it should.
+  at::Tensor text_bias;
+  /// [tokens, 1, head_dim / 2], complex. A caller that passes the blocks a part of the tokens cuts this likewise.
+  at::Tensor rotation;
+};
+
+struct Embedding {
+  /// [batch, tokens, dim]
+  at::Tensor tokens;
+  Conditioning conditioning;
+};
+
+/// The Wan2.1 text-to-video diffusion transformer, as a function of its parameters. It runs on their device. Each
+/// linear layer computes in its weight's type; norms, modulation and the residual stream are at least float32.
+/// Copies of a Dit share their parameters.
+class Dit {
+ public:
+  /// Keeps the tensors, without copying. Throws InputError unless they are exactly parameter_shapes(config).
+  Dit(const DitConfig& config, NamedTensors parameters);
+
+  const DitConfig& config() const { return config_; }
+  /// Under diffusers' names. To train, set requires_grad on these and update them in place.
+  const NamedTensors& parameters() const { return parameters_; }
+
+  /// The predicted velocity, noise minus clean latents, in the shape of `latents`.
+  /// `latents` is [batch, 16, frames, height, width]; `timesteps` is [batch], from 0 to 1000; `text` is
+  /// [batch, length, text_dim], unpadded, or with rows of zeros after the shorter captions.
+  at::Tensor forward(const at::Tensor& latents, const at::Tensor& timesteps, const at::Tensor& text,
+                     const SelfAttention& attention) const;
+
+  /// The steps of forward(): embed, each block in turn, head, and then unpatchify().
+  Embedding embed(const at::Tensor& latents, const at::Tensor& timesteps, const at::Tensor& text) const;
+  at::Tensor block(int64_t layer, const at::Tensor& tokens, const Conditioning& conditioning,
+                   const SelfAttention& attention) const;
+  /// [batch, tokens, 64]: each token's patch.
+  at::Tensor head(const at::Tensor& tokens, const Conditioning& conditioning) const;
+
+ private:
+  DitConfig config_;
+  NamedTensors parameters_;
+};
+
+/// From the head's patches to [batch, 16, frames, height, width].
+at::Tensor unpatchify(const at::Tensor& patches, const Grid& grid);
+
+/// A float32 model on the CPU, ready to be trained from nothing. It depends on the seed alone.
+Dit random_dit(const DitConfig& config, uint64_t seed);
+
+/// Whether a parameter stays in float32 when the rest compute in 16 bits, as in the original Wan2.1.
+bool needs_float32(const std::string& parameter);
+
+}  // namespace sla2::model

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <string>
+#include <vector>
+
+namespace sla2::model {
+
+inline constexpr int64_t kLatentChannels = 16;
+/// A latent cell stands for 8 x 8 pixels of 4 frames; the first frame has cells of its own.
+inline constexpr int64_t kSpaceStride = 8;
+inline constexpr int64_t kTimeStride = 4;
+/// A token stands for 2 x 2 latent cells of one latent frame.
+inline constexpr int64_t kPatch = 2;
+/// Captions are cut, and padded, to this many tokens.
+inline constexpr int64_t kTextLength = 512;
+
+/// The sizes of a Wan2.1 text-to-video transformer.
+struct DitConfig {
+  int64_t dim = 0;
+  int64_t heads = 0;
+  int64_t layers = 0;
+  int64_t ffn_dim = 0;
+  /// The width of the text encoder.
+  int64_t text_dim = 4096;
+  /// The number of sinusoids that describe a timestep.
+  int64_t freq_dim = 256;
+  double eps = 1e-6;
+
+  int64_t head_dim() const { return dim / heads; }
+  bool operator==(const DitConfig&) const = default;
+};
+
+using NamedShapes = std::map<std::string, std::vector<int64_t>>;
+
+/// Throws InputError if no model has these sizes.
+void validate(const DitConfig& config);
+
+/// Every parameter, under the name that diffusers gives it.
+NamedShapes parameter_shapes(const DitConfig& config);
+
+}  // namespace sla2::model

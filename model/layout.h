@@ -1,0 +1,36 @@
+#pragma once
+
+#include <filesystem>
+#include <optional>
+#include <string>
+#include <vector>
+
+namespace sla2::model {
+
+enum class Part { kDit, kTextEncoder, kCodec };
+
+/// Where one part of a model lies, in the original layout, diffusers' or ComfyUI's.
+class PartFiles {
+ public:
+  /// `source` is a path or a cached name, of the part itself or of a whole model. Throws InputError, as all here do.
+  PartFiles(const std::string& source, Part part);
+
+  /// The part's folder, or its file.
+  const std::filesystem::path& location() const { return location_; }
+  std::optional<std::filesystem::path> config() const;
+  /// The text encoder's spiece.model.
+  std::optional<std::filesystem::path> tokenizer() const;
+  /// The file, or all of the shards. Empty if there are no weights.
+  std::vector<std::filesystem::path> weights() const;
+  /// The file that lists the shards.
+  std::optional<std::filesystem::path> shard_index() const;
+
+  /// A hash of the part's files that reads only their sizes and evenly spread samples.
+  std::string digest() const;
+
+ private:
+  std::filesystem::path location_;
+  Part part_;
+};
+
+}  // namespace sla2::model
