@@ -17,6 +17,8 @@ add_subdirectory(worker)
 add_subdirectory(coordinator)
 add_subdirectory(cli)
 
+add_custom_target(sla2_product DEPENDS sla2_cli_main sla2_coordinator_main sla2_engine sla2_ops sla2_worker_main)
+
 if(SLA2_TESTS)
   enable_testing()
   add_subdirectory(tests)

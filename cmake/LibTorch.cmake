@@ -20,5 +20,6 @@ target_link_libraries(sla2::torch INTERFACE "${torch_root}/lib/libtorch_cpu.so" 
 target_compile_definitions(sla2::torch INTERFACE USE_DISTRIBUTED USE_C10D_GLOO)
 
 # at::parallel_for is inline, and runs on one thread unless its caller is compiled with OpenMP.
-find_package(OpenMP REQUIRED)
-target_link_libraries(sla2::torch INTERFACE OpenMP::OpenMP_CXX)
+# It has to be the wheel's own runtime, whose threads LibTorch uses.
+target_compile_options(sla2::torch INTERFACE -fopenmp)
+target_link_libraries(sla2::torch INTERFACE "${torch_root}/lib/libgomp.so.1")

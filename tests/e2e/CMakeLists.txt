@@ -1,0 +1,1 @@
+sla2_pytest(e2e)

@@ -1,0 +1,124 @@
+#include <ATen/ATen.h>
+#include <gmock/gmock.h>
+
+#include <cmath>
+
+#include "kernels/blocks.h"
+#include "worker/calibration/router_trial.h"
+#include "worker/calibration/sampled_error.h"
+#include "worker/calibration/soft_top_k.h"
+
+namespace sla2::calibration {
+namespace {
+
+const training::Key kKey(3, training::Purpose::kQueries);
+
+at::Tensor draw(uint64_t index, at::IntArrayRef shape) { return kKey[index].normal(shape).to(at::kDouble); }
+
+double distance(const at::Tensor& actual, const at::Tensor& expected) {
+  return ((actual - expected).norm() / expected.norm()).item<double>();
+}
+
+TEST(SoftTopKTest, RowsSumToKeepAndTheGradientMatchesFiniteDifferences) {
+  const at::Tensor scores = (0.2 * draw(0, {4, 11})).requires_grad_(true);
+  const at::Tensor upstream = draw(1, {4, 11});
+  const at::Tensor mask = soft_top_k(scores, 3, 0.1);
+  EXPECT_LT((mask.sum(-1) - 3).abs().max().item<double>(), 1e-9);
+  (mask * upstream).sum().backward();
+  for (const int direction : {2, 3, 4}) {
+    const at::Tensor step = 1e-5 * draw(direction, {4, 11});
+    const at::Tensor change = soft_top_k(scores + step, 3, 0.1) - soft_top_k(scores - step, 3, 0.1);
+    EXPECT_LT(distance(2 * (scores.grad() * step).sum(), (change * upstream).sum()), 1e-5);
+  }
+}
+
+TEST(SoftTopKTest, StraightThroughIsHardInValueEvenWhenScoresTie) {
+  const at::Tensor scores = at::tensor({1.F, 3.F, 2.F, 0.F, 5.F, 5.F, 5.F, 5.F}).view({2, 4}).requires_grad_(true);
+  const at::Tensor mask = straight_through_top_k(scores, 2);
+  EXPECT_TRUE(mask.equal(at::tensor({0.F, 1.F, 1.F, 0.F, 1.F, 1.F, 0.F, 0.F}).view({2, 4})));
+  mask[0][0].backward();
+  EXPECT_GT(scores.grad()[0][0].item<double>(), 0);
+  EXPECT_TRUE(scores.grad().isfinite().all().item<bool>());
+}
+
+TEST(SampleQueriesTest, QueriesLieInTheirOwnBlocks) {
+  for (const int64_t tokens : {1, 129, 1000, 32760}) {
+    const QuerySample sample = sample_queries(tokens, 64, 16, kKey[tokens]);
+    EXPECT_EQ(sample.blocks.size(0), std::min<int64_t>(64, kernels::query_blocks(tokens)));
+    EXPECT_TRUE(sample.tokens.floor_divide(128).eq(sample.blocks.unsqueeze(1)).all().item<bool>());
+    EXPECT_LT(sample.tokens.max().item<int64_t>(), tokens);
+  }
+}
+
+// The error with a weight for every pair of tokens. An unkept block's gradient is capped as sampled_errors() caps it.
+at::Tensor dense_error(const at::Tensor& q, const at::Tensor& k, const at::Tensor& v, const Choice& choice) {
+  const int64_t tokens = q.size(1);
+  const at::Tensor query_block = at::arange(tokens).floor_divide(128);
+  const at::Tensor key_block = at::arange(tokens).floor_divide(64);
+  const at::Tensor mask = choice.mask.index_select(1, query_block).index_select(2, key_block);
+  const at::Tensor smooth = k - k.mean(1, true);
+  const at::Tensor weights = (q.matmul(smooth.mT()) / std::sqrt(q.size(2))).softmax(-1);
+  at::Tensor kept = weights * mask;
+  if (!choice.soft) {
+    const at::Tensor block_mass = weights.matmul(key_block.unsqueeze(0).eq(key_block.unsqueeze(1)).to(at::kDouble));
+    kept = kept * (std::exp(3) * kept.detach().sum(-1, true) / block_mass).clamp_max(1);
+  }
+  const at::Tensor rest = q.softmax(-1).matmul(smooth.softmax(-1).mT()) * (1 - mask);
+  const at::Tensor alpha = choice.alpha_logit.sigmoid().index_select(1, query_block).unsqueeze(2);
+  const at::Tensor mixed = alpha * kept / kept.sum(-1, true) + (1 - alpha) * rest / rest.sum(-1, true);
+  return ((mixed - weights).matmul(v).square().sum({1, 2}) / weights.matmul(v).square().sum({1, 2})).mean();
+}
+
+class SampledErrorTest : public ::testing::TestWithParam<bool> {};
+
+TEST_P(SampledErrorTest, WithEveryQueryItIsTheDenseErrorInValueAndGradient) {
+  // The last query block has 32 tokens and so samples each 4 times. The width makes the work split into pieces.
+  constexpr int64_t kTokens = 1056;
+  const at::Tensor q = 3 * draw(0, {2, kTokens, 512});
+  const at::Tensor k = draw(1, {2, kTokens, 512}) + 2;
+  const at::Tensor v = draw(2, {2, kTokens, 512});
+  const auto choose = [&](const at::Tensor& scores, const at::Tensor& alpha_logit) {
+    return Choice{GetParam() ? soft_top_k(scores, 2, 0.5) : straight_through_top_k(scores, 2), alpha_logit, GetParam()};
+  };
+  const auto leaf = [](uint64_t index, at::IntArrayRef shape) { return draw(index, shape).requires_grad_(true); };
+
+  const at::Tensor scores = leaf(3, {2, 9, 17});
+  const at::Tensor alpha_logit = leaf(4, {2, 9});
+  const at::Tensor error =
+      sampled_errors(q, k, v, sample_queries(kTokens, 9, 128, kKey), {choose(scores, alpha_logit)})[0];
+  error.backward();
+
+  const at::Tensor dense_scores = leaf(3, {2, 9, 17});
+  const at::Tensor dense_alpha_logit = leaf(4, {2, 9});
+  const at::Tensor expected = dense_error(q, k, v, choose(dense_scores, dense_alpha_logit));
+  expected.backward();
+
+  EXPECT_LT(distance(error, expected), 1e-9);
+  EXPECT_LT(distance(scores.grad(), dense_scores.grad()), 1e-8);
+  EXPECT_LT(distance(alpha_logit.grad(), dense_alpha_logit.grad()), 1e-8);
+}
+
+INSTANTIATE_TEST_SUITE_P(HardAndSoft, SampledErrorTest, ::testing::Bool());
+
+TEST(RouterTrialTest, EachHeadGetsTheBetterRouter) {
+  const model::Grid grid{1, 16, 16};
+  const auto top_k = [&] { return model::top_k_router(1, 3, 64, grid, 0.75); };
+  // Near-uniform attention, which the linear branch gets right and one kept block does not.
+  LayerInput input{0, grid, 0.1 * kKey[0].normal({3, 256, 64}), kKey[1].normal({3, 256, 64}),
+                   kKey[2].normal({3, 256, 64})};
+  input.full = (input.q.matmul(input.k.mT()) / 8).softmax(-1).matmul(input.v);
+  const model::Router learned = top_k();
+  learned.layers[0].alpha_logit.copy_(at::tensor({-1.F, 3.F, NAN}).view({3, 1}));
+  learned.layers[0].proj_q.mul_(2);
+
+  RouterTrial trial(top_k(), top_k(), learned);
+  trial.measure(input);
+  const model::RouterLayer best = trial.best().layers[0];
+  EXPECT_TRUE(best.alpha_logit.select(1, 0).equal(at::tensor({-1.F, 0.F, 0.F})));
+  EXPECT_TRUE(best.proj_q.amax({1, 2}).equal(at::tensor({2.F, 1.F, 1.F})));
+  EXPECT_EQ(trial.report().top_k_heads(), 2);
+  EXPECT_LT(trial.report().error_after(), trial.report().error_top_k());
+}
+
+}  // namespace
+}  // namespace sla2::calibration

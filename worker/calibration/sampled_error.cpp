@@ -1,0 +1,178 @@
+#include "worker/calibration/sampled_error.h"
+
+#include <ATen/ATen.h>
+#include <c10/core/GradMode.h>
+
+#include <cmath>
+#include <limits>
+
+#include "kernels/blocks.h"
+
+namespace sla2::calibration {
+namespace {
+
+using kernels::kKeyBlock;
+using kernels::kQueryBlock;
+
+constexpr double kInfinity = std::numeric_limits<double>::infinity();
+// In the gradient, an unkept block counts as at most e^3 times the kept mass, or one such block would drown the rest.
+constexpr double kLogMassCap = 3;
+constexpr double kLinearFloor = 1e-15;
+// The size of a piece's largest tensor, the outputs per key block.
+constexpr int64_t kPieceElements = int64_t{1} << 23;
+
+// One head's keys and values, padded to whole blocks. J counts key blocks.
+struct KeyBlocks {
+  int64_t tokens;
+  at::Tensor keys;         // [J * 64, dim], smoothed and scaled
+  at::Tensor values;       // [J, 64, dim]
+  at::Tensor states;       // [J, dim * dim]: the linear branch's sums
+  at::Tensor normalizers;  // [J, dim]
+};
+
+// Sampled queries of P query blocks, S from each.
+struct QueryPiece {
+  at::Tensor features;    // [P, S, dim]
+  at::Tensor log_masses;  // [P, S, J]: the log-sum-exp of each key block's scores
+  at::Tensor outputs;     // [P * S, J, dim]: attention over each key block alone
+};
+
+KeyBlocks split_keys(const at::Tensor& k, const at::Tensor& v) {
+  const int64_t tokens = k.size(0);
+  const int64_t dim = k.size(1);
+  const auto in_blocks = [&](const at::Tensor& x) {
+    return at::constant_pad_nd(x, {0, 0, 0, kernels::key_blocks(tokens) * kKeyBlock - tokens})
+        .reshape({-1, kKeyBlock, dim});
+  };
+  const at::Tensor smooth = k - k.mean(0, true);
+  const at::Tensor features = in_blocks(smooth.softmax(-1));
+  const at::Tensor values = in_blocks(v);
+  return {.tokens = tokens,
+          .keys = in_blocks(smooth / std::sqrt(dim)).flatten(0, 1),
+          .values = values,
+          .states = at::bmm(features.mT(), values).flatten(1),
+          .normalizers = features.sum(1)};
+}
+
+QueryPiece attend_per_block(const at::Tensor& queries, const KeyBlocks& keys) {
+  at::Tensor scores = at::mm(queries.flatten(0, 1), keys.keys.t());
+  scores.slice(1, keys.tokens).fill_(-kInfinity);
+  scores = scores.unflatten(1, {-1, kKeyBlock});
+  const at::Tensor peaks = scores.amax(-1, true);
+  const at::Tensor sums = scores.sub_(peaks).exp_().sum(-1, true);
+  return {.features = queries.softmax(-1),
+          .log_masses = (peaks + sums.log()).view({queries.size(0), queries.size(1), -1}),
+          .outputs = at::bmm(scores.div_(sums).transpose(0, 1), keys.values).transpose(0, 1)};
+}
+
+// [P, S, J] shares of the key blocks, to [P, S, dim].
+at::Tensor blend(const at::Tensor& shares, const QueryPiece& piece) {
+  return at::bmm(shares.flatten(0, 1).unsqueeze(1), piece.outputs).view_as(piece.features);
+}
+
+at::Tensor sparse_shares(const at::Tensor& mask, bool soft, const QueryPiece& piece) {
+  const at::Tensor per_query = mask.unsqueeze(1);
+  if (soft)
+    return (piece.log_masses + per_query.clamp_min(1e-30).log().masked_fill(per_query == 0, -kInfinity)).softmax(-1);
+  const at::Tensor kept = piece.log_masses.masked_fill(per_query == 0, -kInfinity).logsumexp(-1, true);
+  const at::Tensor masses = per_query * (piece.log_masses - kept).clamp_max(kLogMassCap).exp();
+  return masses / masses.sum(-1, true);
+}
+
+// SLA2's output for one head's choice: mask [P, J] and alpha_logit [P].
+at::Tensor masked_attention(const Choice& choice, const QueryPiece& piece, const KeyBlocks& keys) {
+  const at::Tensor sparse = blend(sparse_shares(choice.mask, choice.soft, piece), piece);
+  const at::Tensor rest = 1 - choice.mask;
+  const at::Tensor states = at::mm(rest, keys.states).unflatten(1, {piece.features.size(2), -1});
+  const at::Tensor total = at::bmm(piece.features, at::mm(rest, keys.normalizers).unsqueeze(2));
+  const at::Tensor linear =
+      at::where(total > 0, at::bmm(piece.features, states) / total.clamp_min(kLinearFloor), sparse);
+  return at::lerp(linear, sparse, choice.alpha_logit.sigmoid().view({-1, 1, 1}));
+}
+
+// A choice's squared error per head, and its gradients, summed piece by piece.
+class ErrorSum {
+ public:
+  explicit ErrorSum(const Choice& choice)
+      : choice_(choice),
+        errors_(at::zeros({choice.mask.size(0)}, choice.mask.options())),
+        mask_gradient_(at::zeros_like(choice.mask)),
+        alpha_gradient_(at::zeros_like(choice.alpha_logit)) {}
+
+  void add(int64_t head, int64_t first, const QueryPiece& piece, const KeyBlocks& keys, const at::Tensor& full,
+           const at::Tensor& weights) {
+    const auto part = [&](const at::Tensor& x) { return x.detach()[head].narrow(0, first, full.size(0)); };
+    // Leaves of their own, so that the piece's tensors are freed as soon as its backward pass ends.
+    const Choice leaves{.mask = part(choice_.mask).clone().requires_grad_(choice_.mask.requires_grad()),
+                        .alpha_logit = part(choice_.alpha_logit).clone().requires_grad_(true),
+                        .soft = choice_.soft};
+    const at::Tensor error = ((masked_attention(leaves, piece, keys) - full).square() * weights).sum();
+    error.backward();
+    errors_[head].add_(error.detach());
+    part(alpha_gradient_).copy_(leaves.alpha_logit.grad());
+    if (leaves.mask.requires_grad()) part(mask_gradient_).copy_(leaves.mask.grad());
+  }
+
+  /// Has the relative error's value and, through terms that are zero in value, its gradient.
+  at::Tensor relative_to(const at::Tensor& energies) const {
+    const at::Tensor change = ((choice_.mask - choice_.mask.detach()) * mask_gradient_).sum({1, 2}) +
+                              ((choice_.alpha_logit - choice_.alpha_logit.detach()) * alpha_gradient_).sum(1);
+    return ((errors_ + change) / energies.clamp_min(1e-30)).mean();
+  }
+
+ private:
+  Choice choice_;
+  at::Tensor errors_;
+  at::Tensor mask_gradient_;
+  at::Tensor alpha_gradient_;
+};
+
+}  // namespace
+
+QuerySample sample_queries(int64_t tokens, int64_t most_blocks, int64_t per_block, const training::Key& key) {
+  std::vector<int64_t> blocks = key[0].permutation(kernels::query_blocks(tokens));
+  blocks.resize(std::min(std::ssize(blocks), most_blocks));
+  std::ranges::sort(blocks);
+  std::vector<int64_t> queries;
+  std::vector<float> weights;
+  for (const int64_t block : blocks) {
+    const int64_t length = std::min(kQueryBlock, tokens - block * kQueryBlock);
+    weights.push_back(static_cast<float>(length) / kQueryBlock);
+    for (int64_t run = 0; run < per_block; ++run) {
+      const auto within = static_cast<int64_t>(key[1][block][run].uniform() * static_cast<double>(length));
+      queries.push_back(block * kQueryBlock + (run * length + within) / per_block);
+    }
+  }
+  return {.blocks = at::tensor(blocks, at::kLong),
+          .tokens = at::tensor(queries, at::kLong).view({-1, per_block}),
+          .weights = at::tensor(weights, at::kFloat)};
+}
+
+std::vector<at::Tensor> sampled_errors(const at::Tensor& q, const at::Tensor& k, const at::Tensor& v,
+                                       const QuerySample& sample, const std::vector<Choice>& choices) {
+  const c10::AutoGradMode with_gradients(true);
+  const at::TensorOptions options = choices.at(0).mask.options();
+  const int64_t blocks = sample.blocks.size(0);
+  const int64_t per_query = kernels::key_blocks(q.size(1)) * std::max(q.size(2), kKeyBlock);
+  const int64_t piece_blocks = std::max<int64_t>(1, kPieceElements / (per_query * sample.tokens.size(1)));
+
+  std::vector<ErrorSum> sums(choices.begin(), choices.end());
+  const at::Tensor energies = at::zeros({q.size(0)}, options);
+  for (int64_t head = 0; head < q.size(0); ++head) {
+    const KeyBlocks keys = split_keys(k[head].to(options), v[head].to(options));
+    const at::Tensor queries = q[head].index({sample.tokens}).to(options);
+    for (int64_t first = 0; first < blocks; first += piece_blocks) {
+      const QueryPiece piece = attend_per_block(queries.slice(0, first, first + piece_blocks), keys);
+      const at::Tensor weights = sample.weights.slice(0, first, first + piece_blocks).to(options).view({-1, 1, 1});
+      const at::Tensor full = blend(piece.log_masses.softmax(-1), piece);
+      energies[head].add_((full.square() * weights).sum());
+      for (ErrorSum& sum : sums) sum.add(head, first, piece, keys, full, weights);
+    }
+  }
+  std::vector<at::Tensor> errors;
+  errors.reserve(sums.size());
+  for (const ErrorSum& sum : sums) errors.push_back(sum.relative_to(energies));
+  return errors;
+}
+
+}  // namespace sla2::calibration

@@ -1,0 +1,16 @@
+#pragma once
+
+#include <filesystem>
+#include <string>
+#include <vector>
+
+// The two ways in which the engine runs tasks. Each returns the exit status.
+namespace sla2::engine {
+
+/// Runs one rank for a worker. The file holds a serialised Assignment, and events go to file descriptor 3.
+int run_rank(const std::filesystem::path& assignment_file);
+
+/// Runs a job's tasks one after another in this process, with no coordinator.
+int run_job(const std::filesystem::path& job_file, const std::vector<std::string>& overrides);
+
+}  // namespace sla2::engine

@@ -1,0 +1,60 @@
+#include <ATen/Context.h>
+#include <malloc.h>
+#include <spdlog/sinks/stdout_sinks.h>
+#include <spdlog/spdlog.h>
+
+#include <CLI/CLI.hpp>
+
+#include "common/error.h"
+#include "worker/engine/commands.h"
+
+namespace {
+
+void tune_process() {
+  // By default glibc returns each large tensor to the system, and a training step spends half its time on page faults.
+  mallopt(M_MMAP_THRESHOLD, 1 << 28);
+  mallopt(M_TRIM_THRESHOLD, 1 << 30);
+  // Sharp softmaxes are full of denormal numbers, on which processors are many times slower. Threads inherit this.
+  at::globalContext().setFlushDenormal(true);
+}
+
+int run(int argc, char** argv) {
+  CLI::App app("Runs the work of sla2 that needs LibTorch. Given a job file, it runs the whole job in this process.",
+               "sla2-engine");
+  app.set_version_flag("--version", SLA2_VERSION);
+  std::string job_file;
+  std::vector<std::string> overrides;
+  app.add_option("job", job_file, "The job file");
+  app.add_option("--set", overrides, "Changes a key of the job file")->type_name("KEY=VALUE")->allow_extra_args(false);
+
+  std::string assignment_file;
+  CLI::App* rank = app.add_subcommand("rank", "Runs one rank of a task, for sla2-worker");
+  rank->add_option("--assignment", assignment_file, "A serialised sla2.v1.Assignment")->required();
+
+  try {
+    app.parse(argc, argv);
+  } catch (const CLI::ParseError& error) {
+    return app.exit(error) == 0 ? sla2::kExitDone : sla2::kExitBadInput;
+  }
+  if (rank->parsed()) return sla2::engine::run_rank(assignment_file);
+  // The other commands have run as callbacks.
+  if (!app.get_subcommands().empty()) return sla2::kExitDone;
+  if (job_file.empty()) throw sla2::InputError("give a job file or a command; see --help");
+  return sla2::engine::run_job(job_file, overrides);
+}
+
+}  // namespace
+
+int main(int argc, char** argv) {
+  try {
+    spdlog::set_default_logger(std::make_shared<spdlog::logger>("", std::make_shared<spdlog::sinks::stderr_sink_mt>()));
+    tune_process();
+    return run(argc, argv);
+  } catch (const sla2::InputError& error) {
+    spdlog::error("{}", error.what());
+    return sla2::kExitBadInput;
+  } catch (const std::exception& error) {
+    spdlog::error("{}", error.what());
+    return sla2::kExitFailed;
+  }
+}

@@ -1,0 +1,84 @@
+#include <spdlog/spdlog.h>
+
+#include <cmath>
+#include <numbers>
+
+#include "common/error.h"
+#include "kernels/attention.h"
+#include "worker/calibration/router_fit.h"
+#include "worker/calibration/router_trial.h"
+#include "worker/stages/handover.h"
+#include "worker/stages/stages.h"
+#include "worker/stages/step_loop.h"
+
+namespace sla2::stages {
+namespace {
+
+std::unique_ptr<calibration::Inputs> open_inputs(const Context& context) {
+  const v1::Calibrate& settings = context.job.calibrate();
+  if (settings.has_recordings()) {
+    return calibration::recorded_inputs(settings.recordings(), context.job.seed(), settings.holdout());
+  }
+  const data::Dataset dataset = load_dataset(context);
+  return calibration::model_inputs(load_base_model(context, dataset), dataset, context.job.seed(),
+                                   settings.holdout_inputs());
+}
+
+void fit_routers(const Context& context, calibration::Inputs& inputs, const calibration::RouterFit& fit) {
+  const v1::Calibrate& settings = context.job.calibrate();
+  const training::Key queries(context.job.seed(), training::Purpose::kQueries);
+  training::AdamW optimizer(fit.parameter_groups());
+
+  const auto take_step = [&](int64_t step) -> std::optional<v1::Step> {
+    if (context.supervisor.wants_stop()) return std::nullopt;
+    optimizer.gradients().zero_();
+    double error = 0;
+    inputs.visit_training(step - 1, [&](const calibration::LayerInput& input) {
+      error += fit.accumulate(input, queries[step][input.layer]) / static_cast<double>(fit.learned().layers.size());
+    });
+    const double norm = optimizer.gradient_norm();
+    const double cosine = (1 + std::cos(std::numbers::pi * static_cast<double>(step - 1) / settings.steps())) / 2;
+    v1::Step result;
+    result.set_learning_rate(settings.learning_rate() * cosine);
+    if (!std::isfinite(error) || !std::isfinite(norm)) {
+      spdlog::warn("skipping step {}: the error or its gradient is not finite", step);
+      return result;
+    }
+    optimizer.step(cosine);
+    result.set_loss(error);
+    result.set_grad_norm(norm);
+    return result;
+  };
+  run_steps(context, {{kWeights, fit.parameters()}, {kOptimizer, optimizer.state()}}, settings.checkpoint_every(),
+            take_step);
+}
+
+}  // namespace
+
+v1::Report calibrate(const Context& context) {
+  const double sparsity = context.task.sparsity();
+  const std::unique_ptr<calibration::Inputs> inputs = open_inputs(context);
+  const calibration::RouterFit fit(*inputs, sparsity, context.job.calibrate());
+  fit_routers(context, *inputs, fit);
+
+  calibration::RouterTrial trial(inputs->initial_router(sparsity), fit.top_k(), fit.learned());
+  for (int64_t index = 0; index < inputs->held_out_size(); ++index) {
+    inputs->visit_held_out(index, [&](const calibration::LayerInput& input) { trial.measure(input); });
+    context.advance("held-out inputs", index + 1, inputs->held_out_size());
+  }
+  v1::Report result;
+  const v1::CalibrationReport& errors = *result.add_calibrate() = trial.report();
+  if (!std::isfinite(errors.error_after())) throw PermanentError("the error on the held-out inputs is not finite");
+  spdlog::info("held-out error {:.4g} before, {:.4g} with top-k, {:.4g} after; {} of {} heads stay with top-k",
+               errors.error_before(), errors.error_top_k(), errors.error_after(), errors.top_k_heads(), errors.heads());
+
+  const model::Router router = trial.best();
+  const std::filesystem::path draft = context.fence.draft("router");
+  model::write_router(draft, router);
+  context.fence.publish(draft, context.paths.router(sparsity));
+  const at::Tensor& projection = router.layers.front().proj_q;
+  result.set_kernel(kernels::kernel_name(projection.device(), projection.size(-1)));
+  return result;
+}
+
+}  // namespace sla2::stages

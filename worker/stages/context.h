@@ -1,0 +1,55 @@
+#pragma once
+
+#include <exception>
+#include <functional>
+#include <string>
+
+#include "sla2/v1/events.pb.h"
+#include "sla2/v1/task.pb.h"
+#include "worker/checkpoint/fence.h"
+#include "worker/parallel/communicator.h"
+#include "worker/stages/journal.h"
+#include "worker/stages/output_paths.h"
+
+namespace sla2::stages {
+
+/// Thrown once a task that was asked to stop has saved what it can.
+class Stopped : public std::exception {
+ public:
+  const char* what() const noexcept override { return "stopped on request"; }
+};
+
+/// Whoever runs the task.
+struct Supervisor {
+  std::function<void(const v1::Event&)> report;
+  std::function<bool()> wants_stop;
+};
+
+/// What a stage has to work with. Only the leader may use the fence and the journal.
+struct Context {
+  const v1::Job& job;
+  const v1::Task& task;
+  OutputPaths paths;
+  parallel::Communicator& ranks;
+  const checkpoint::Fence& fence;
+  Journal& journal;
+  const Supervisor& supervisor;
+
+  bool is_leader() const { return ranks.rank() == 0; }
+
+  void report_progress(const std::string& unit, int64_t done, int64_t total) const {
+    v1::Event event;
+    event.mutable_progress()->set_unit(unit);
+    event.mutable_progress()->set_done(done);
+    event.mutable_progress()->set_total(total);
+    supervisor.report(event);
+  }
+
+  /// For work on one rank that has nothing to save: reports progress, and throws Stopped if asked to.
+  void advance(const std::string& unit, int64_t done, int64_t total) const {
+    report_progress(unit, done, total);
+    if (done < total && supervisor.wants_stop()) throw Stopped();
+  }
+};
+
+}  // namespace sla2::stages

@@ -1,0 +1,44 @@
+#pragma once
+
+#include <chrono>
+#include <vector>
+
+#include "sla2/v1/events.pb.h"
+#include "sla2/v1/report.pb.h"
+#include "sla2/v1/task.pb.h"
+#include "worker/checkpoint/fence.h"
+#include "worker/stages/output_paths.h"
+
+namespace sla2::stages {
+
+/// A task's steps and result, and the job's metrics.jsonl and reports, which are put together from those of all tasks.
+/// Each task writes only its own parts, so tasks that run side by side need no lock. For rank 0 alone.
+class Journal {
+ public:
+  Journal(const v1::Assignment& assignment, const checkpoint::Fence& fence);
+
+  /// Whether an attempt has stored this task's result. Throws InputError if that has a newer format.
+  bool finished() const;
+
+  /// Takes up the steps of earlier attempts as far as `step`. Later ones are going to be redone.
+  void rewind(int64_t step);
+  const std::vector<v1::Step>& steps() const { return steps_; }
+  /// Steps reach the files every few seconds, and at flush().
+  void add(const v1::Step& step);
+  void flush();
+
+  /// Stores the task's part of the report, which marks it as finished.
+  void finish(v1::Report result);
+
+  /// Brings metrics.jsonl and the reports up to date.
+  void summarize() const;
+
+ private:
+  const v1::Assignment& assignment_;
+  const checkpoint::Fence& fence_;
+  OutputPaths paths_;
+  std::vector<v1::Step> steps_;
+  std::chrono::steady_clock::time_point next_flush_;
+};
+
+}  // namespace sla2::stages

@@ -1,0 +1,22 @@
+#include "model/model_folder.h"
+#include "worker/stages/diffusion_training.h"
+#include "worker/stages/handover.h"
+#include "worker/stages/stages.h"
+
+namespace sla2::stages {
+
+v1::Report pretrain(const Context& context) {
+  const data::Dataset dataset = load_dataset(context);
+  const model::Dit dit = load_initial_model(context, dataset);
+  train_diffusion(context, TrainingSettings(context.job.pretrain()),
+                  {dataset, training::Key(context.job.seed(), training::Purpose::kPretrain)}, dit,
+                  model::full_attention());
+  if (context.is_leader()) {
+    const std::filesystem::path draft = context.fence.draft("pretrained");
+    model::save_dit(dit, draft);
+    context.fence.publish(draft, context.paths.pretrained());
+  }
+  return {};
+}
+
+}  // namespace sla2::stages

@@ -1,0 +1,106 @@
+#include <spdlog/spdlog.h>
+
+#include <thread>
+
+#include "common/error.h"
+#include "common/files.h"
+#include "common/output_folder.h"
+#include "worker/checkpoint/checkpoints.h"
+#include "worker/stages/stages.h"
+
+namespace sla2::stages {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr std::chrono::minutes kRendezvousTimeout{10};
+constexpr std::chrono::milliseconds kRendezvousPoll{50};
+
+std::string await_file(const fs::path& path, const Supervisor& supervisor) {
+  const auto deadline = std::chrono::steady_clock::now() + kRendezvousTimeout;
+  while (!fs::exists(path)) {
+    if (supervisor.wants_stop()) throw Stopped();
+    if (std::chrono::steady_clock::now() > deadline) {
+      throw std::runtime_error("rank 0 has not written " + path.string() + "; do all workers mount the output folder?");
+    }
+    std::this_thread::sleep_for(kRendezvousPoll);
+  }
+  return read_file(path);
+}
+
+std::unique_ptr<parallel::Communicator> join_gang(const v1::Assignment& assignment, const checkpoint::Fence& fence,
+                                                  const Supervisor& supervisor) {
+  if (assignment.task().ranks() == 1) return parallel::single_rank();
+  const fs::path address = fence.draft("rendezvous");
+  return parallel::connect_gloo({.rank = assignment.rank(),
+                                 .size = assignment.task().ranks(),
+                                 .host = assignment.host(),
+                                 .announce = [&](const std::string& text) { write_file(address, text); },
+                                 .await = [&] { return await_file(address, supervisor); }});
+}
+
+// A result is not enough: what the user has removed, or what is damaged, is made again.
+bool is_done(const Context& context) {
+  if (!context.journal.finished()) return false;
+  const OutputPaths& paths = context.paths;
+  switch (context.task.stage()) {
+    case v1::STAGE_PREPARE:
+      return false;
+    case v1::STAGE_PRETRAIN:
+      return fs::exists(paths.pretrained());
+    case v1::STAGE_CALIBRATE:
+      return fs::exists(paths.router(context.task.sparsity()));
+    case v1::STAGE_FINETUNE:
+      // Once the model is exported, the checkpoints may be removed to save space.
+      return fs::exists(paths.model()) ||
+             checkpoint::Checkpoints(paths.finetune_checkpoints()).newest_intact() == context.task.steps();
+    case v1::STAGE_EXPORT:
+      return fs::exists(paths.model());
+    default:
+      return true;
+  }
+}
+
+v1::Report run_stage(const Context& context) {
+  switch (context.task.stage()) {
+    case v1::STAGE_PREPARE:
+      return prepare(context);
+    case v1::STAGE_PRETRAIN:
+      return pretrain(context);
+    case v1::STAGE_CALIBRATE:
+      return calibrate(context);
+    case v1::STAGE_FINETUNE:
+      return finetune(context);
+    case v1::STAGE_EVALUATE:
+      return evaluate(context);
+    case v1::STAGE_EXPORT:
+      return export_model(context);
+    default:
+      throw InputError("this engine does not know the stage of the task " + context.task.name() +
+                       "; upgrade the worker");
+  }
+}
+
+}  // namespace
+
+void run_task(const v1::Assignment& assignment, const Supervisor& supervisor) {
+  const OutputPaths paths(assignment.job().output());
+  const checkpoint::Fence fence(paths.attempts(assignment.task()), assignment.job_id(), assignment.attempt());
+  if (assignment.rank() == 0) {
+    claim_output(assignment.job());
+    fence.claim();
+  }
+  const std::unique_ptr<parallel::Communicator> ranks = join_gang(assignment, fence, supervisor);
+  Journal journal(assignment, fence);
+  const Context context{assignment.job(), assignment.task(), paths, *ranks, fence, journal, supervisor};
+
+  if (ranks->agree([&] { return is_done(context); }) != 0) {
+    spdlog::info("this task has finished before");
+  } else {
+    const v1::Report result = run_stage(context);
+    if (context.is_leader()) journal.finish(result);
+  }
+  if (context.is_leader()) journal.summarize();
+}
+
+}  // namespace sla2::stages
