@@ -1,0 +1,165 @@
+"""Starts a coordinator and workers on free loopback ports, and runs the CLI against them.
+
+with Cluster(build, tmp_path) as cluster:
+    cluster.start_worker(slots=2)
+    job = cluster.submit("job.yaml", "--set", "ranks=2")
+    cluster.sla2("wait", job)
+"""
+
+import json
+import os
+import select
+import signal
+import subprocess
+import time
+import urllib.request
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+# Only a test that fails waits this long, so it can be generous to a loaded machine.
+PATIENCE = 120.0
+
+T = TypeVar("T")
+
+
+def eventually(condition: Callable[[], T], timeout: float = PATIENCE) -> T:
+    """The first true value of `condition`."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false after {timeout} s: {condition}"
+        time.sleep(0.05)
+    return value
+
+
+def is_alive(pid: int) -> bool:
+    """A zombie is not."""
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
+def run_sla2(
+    build: Path, *arguments: object, status: int | None = 0, timeout: float = PATIENCE, **options: Any
+) -> subprocess.CompletedProcess[str]:
+    """Runs the CLI, and checks its exit status unless `status` is None."""
+    command = [str(build / "bin/sla2"), *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+    assert status is None or result.returncode == status, f"{command} gave {result.returncode}:\n{result.stderr}"
+    return result
+
+
+class Daemon:
+    """A coordinator or a worker. Its log goes to a file."""
+
+    def __init__(self, command: list[object], log: Path) -> None:
+        self.log = log
+        with log.open("ab") as stream:
+            self.process = subprocess.Popen(
+                list(map(str, command)), stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=stream, bufsize=0
+            )
+        self.metrics_address = ""
+
+    def read_address(self, prefix: str) -> str:
+        stdout = self.process.stdout
+        assert stdout and select.select([stdout], [], [], PATIENCE)[0], self.log.read_text()
+        line = stdout.readline().decode()
+        assert line.startswith(prefix), f"{line!r}\n{self.log.read_text()}"
+        return line.removeprefix(prefix).strip()
+
+    def scrape(self) -> str:
+        without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with without_proxy.open(f"http://{self.metrics_address}/metrics", timeout=PATIENCE) as response:
+            return str(response.read().decode())
+
+    def stop(self, sent: signal.Signals = signal.SIGTERM) -> int:
+        """Returns the exit status."""
+        self.process.send_signal(sent)
+        return self.process.wait(PATIENCE)
+
+
+class Cluster:
+    """A running coordinator, and the workers that are started for it. Leaving the context kills them all.
+
+    `flags` are the coordinator's. Without `engine`, workers run the real one.
+    """
+
+    def __init__(self, build: Path, folder: Path, *flags: object, engine: Path | None = None) -> None:
+        self.build = build
+        self.folder = folder
+        self.state = folder / "state"
+        self.address = "127.0.0.1:0"
+        self._flags = flags
+        self._engine = engine
+        self._daemons: list[Daemon] = []
+        self._clients: list[subprocess.Popen[Any]] = []
+
+    def __enter__(self) -> "Cluster":
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            self.start_coordinator()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for process in self._clients + [daemon.process for daemon in self._daemons]:
+            with process:
+                process.kill()
+
+    def start_coordinator(self, *flags: object) -> Daemon:
+        """After the first, each coordinator takes the address and the state of the last."""
+        self.coordinator = self._start(
+            "coordinator", "--listen", self.address, "--state", self.state, *(flags or self._flags)
+        )
+        self.address = self.coordinator.read_address("listening on ")
+        self.coordinator.metrics_address = self.coordinator.read_address("metrics on ")
+        return self.coordinator
+
+    def start_worker(self, *flags: object, slots: int = 1, threads: int = 1, name: str = "") -> Daemon:
+        """Returns once the coordinator lists it."""
+        name = name or f"worker-{len(self._daemons)}"
+        earlier = {worker["id"] for worker in self.workers()}
+        flags += ("--engine", self._engine) if self._engine else ()
+        worker = self._start(
+            "worker", "--coordinator", self.address, "--name", name, "--slots", slots, "--threads", threads, *flags
+        )
+        worker.metrics_address = worker.read_address("metrics on ")
+        eventually(lambda: any(w["name"] == name and w["id"] not in earlier for w in self.workers()))
+        return worker
+
+    def sla2(self, *arguments: object, **options: Any) -> subprocess.CompletedProcess[str]:
+        """See run_sla2."""
+        return run_sla2(self.build, *arguments, env=self._environment(), **options)
+
+    def start_sla2(self, *arguments: object) -> subprocess.Popen[str]:
+        """The CLI in the background, with its output in pipes."""
+        command = [str(self.build / "bin/sla2"), *map(str, arguments)]
+        pipe = subprocess.PIPE
+        self._clients.append(subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, env=self._environment()))
+        return self._clients[-1]
+
+    def submit(self, job_file: Path | str, *flags: object) -> str:
+        return self.sla2("submit", job_file, *flags).stdout.strip()
+
+    def show(self, job: str) -> Any:
+        return json.loads(self.sla2("show", job, "--json").stdout)
+
+    def task(self, job: str, name: str) -> Any:
+        return next(task for task in self.show(job)["tasks"] if task["name"] == name)
+
+    def jobs(self) -> Any:
+        return json.loads(self.sla2("list", "--json").stdout)["jobs"]
+
+    def workers(self) -> Any:
+        return json.loads(self.sla2("workers", "--json").stdout)["workers"]
+
+    def _environment(self) -> dict[str, str]:
+        return os.environ | {"SLA2_COORDINATOR": self.address}
+
+    def _start(self, role: str, *flags: object) -> Daemon:
+        command = [self.build / f"bin/sla2-{role}", "--metrics", "127.0.0.1:0", *flags]
+        self._daemons.append(Daemon(command, self.folder / f"{role}-{len(self._daemons)}.log"))
+        return self._daemons[-1]
