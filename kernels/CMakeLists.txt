@@ -1,4 +1,31 @@
+# The CPU kernels know nothing of ATen. Only the file of an instruction set is compiled with its flags.
+set(cpu_sources cpu/instruction_sets.cpp cpu/lists.cpp cpu/team.cpp cpu/workspace.cpp)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  set(avx2 -mavx2 -mfma -mf16c)
+  set(avx512 ${avx2} -mavx512f -mavx512bw -mavx512dq -mavx512vl)
+  set(avx512_vnni ${avx512} -mavx512vnni -mavx512bf16)
+  foreach(name avx2 avx512 avx512_vnni)
+    string(TOUPPER "SLA2_${name}" macro)
+    list(APPEND cpu_sources cpu/${name}.cpp)
+    set_source_files_properties(cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS "${${name}}" COMPILE_DEFINITIONS ${macro})
+  endforeach()
+endif()
+
+# Rounding is part of the definition, so only the multiply-adds that are written as fused may be.
+# The OpenMP runtime comes with LibTorch.
+set(cpu_options -ffp-contract=off -fno-math-errno -fopenmp)
+sla2_library(sla2_cpu_kernels SOURCES ${cpu_sources})
+target_compile_options(sla2_cpu_kernels PRIVATE -O2 ${cpu_options})
+
+if(SLA2_TESTS)
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  sla2_library(sla2_cpu_kernels_sanitized SOURCES ${cpu_sources})
+  target_compile_options(sla2_cpu_kernels_sanitized PRIVATE -O1 -g1 ${cpu_options} ${sanitizers})
+  target_link_options(sla2_cpu_kernels_sanitized INTERFACE ${sanitizers})
+endif()
+
 sla2_library(sla2_ops SHARED PCH tensor
   SOURCES attention.cpp checks.cpp quantization.cpp routing.cpp selection.cpp
-          composed/backend.cpp composed/linear.cpp composed/sparse.cpp
-  PUBLIC sla2::torch)
+          composed/backend.cpp composed/linear.cpp composed/sparse.cpp cpu/backend.cpp
+  PUBLIC sla2::torch
+  PRIVATE sla2_cpu_kernels)

@@ -49,7 +49,7 @@ class Backend {
   virtual at::Tensor mix(const Inputs& inputs, const at::Tensor& sparse, const at::Tensor& alpha_logit) const = 0;
 
   /// The backward pass of mix, sparse and key_mean together. It is the same in every quantization mode: the softmax
-  /// is computed again from the unquantized inputs.
+  /// is computed again from the unquantized inputs, and `sparse` enters the gradient of alpha_logit alone.
   virtual Gradients backward(const Inputs& inputs, const at::Tensor& sparse, const at::Tensor& alpha_logit,
                              const at::Tensor& grad) const = 0;
 };

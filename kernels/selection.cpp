@@ -9,6 +9,8 @@
 
 #include "kernels/attention.h"
 #include "kernels/composed/backend.h"
+#include "kernels/cpu/backend.h"
+#include "kernels/cpu/instruction_sets.h"
 
 namespace sla2::kernels {
 namespace {
@@ -104,7 +106,13 @@ const Backend& choose_backend(const std::vector<Candidate>& candidates, std::str
 }
 
 const std::vector<Candidate>& tuned_backends() {
-  static const std::vector<Candidate> candidates;
+  static const std::vector<Candidate> candidates = [] {
+    std::vector<Candidate> all;
+    for (const cpu::InstructionSet& set : cpu::instruction_sets()) {
+      all.push_back({cpu::make_backend(set.name, *set.kernels), set.runs_here});
+    }
+    return all;
+  }();
   return candidates;
 }
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -14,7 +15,7 @@ const Backend& select_backend(at::Device device, int64_t head_dim);
 
 /// A tuned back end, and whether this machine has its instructions.
 struct Candidate {
-  const Backend* backend;
+  std::shared_ptr<const Backend> backend;
   bool runs_here;
 };
 

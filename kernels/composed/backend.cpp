@@ -107,9 +107,9 @@ class Composed final : public Backend {
     Gradients result{empty(), empty(), empty(), at::zeros(alpha_logit.sizes(), sparse.options())};
     for (const Place place : places(grad)) {
       const Head head = load_head(inputs, place);
-      const at::Tensor sparse_blocks = place.query_blocks_in(sparse);
-      MixGradients d = mix_backward(head, sparse_blocks, place.alpha(alpha_logit), place.query_blocks_in(grad));
-      sparse_backward(head, sparse_blocks, d.sparse, d.inputs);
+      MixGradients d =
+          mix_backward(head, place.query_blocks_in(sparse), place.alpha(alpha_logit), place.query_blocks_in(grad));
+      sparse_backward(head, d.sparse, d.inputs);
       const at::Tensor d_smoothed = from_blocks(d.inputs.k, tokens);
       place.in(result.q).copy_(from_blocks(d.inputs.q, tokens));
       place.in(result.k).copy_(d_smoothed.sub_(d_smoothed.mean(0)));

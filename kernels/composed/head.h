@@ -21,11 +21,16 @@ struct HeadGradients {
   at::Tensor q, k, v;
 };
 
+/// The gradient of a softmax's input, from its result and the result's gradient.
+inline at::Tensor through_softmax(const at::Tensor& softmax, const at::Tensor& grad) {
+  return grad.sub(grad.mul(softmax).sum(-1, true)).mul_(softmax);
+}
+
 /// In blocks, as Head::q: values are [query blocks, 128, dim], and log_sum_exp is [query blocks, 128].
 SparseOutput sparse_forward(const Head& head, Quantization quantization);
 
-/// Adds to `gradients`. `grad` is the gradient of `sparse`, which is the forward pass's result.
-void sparse_backward(const Head& head, const at::Tensor& sparse, const at::Tensor& grad, HeadGradients& gradients);
+/// Adds to `gradients`. `grad` is the gradient of the forward pass's values.
+void sparse_backward(const Head& head, const at::Tensor& grad, HeadGradients& gradients);
 
 /// The operator's output. `alpha` is [query blocks, 1, 1].
 at::Tensor mix_forward(const Head& head, const at::Tensor& sparse, const at::Tensor& alpha);

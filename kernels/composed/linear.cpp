@@ -39,10 +39,6 @@ struct Linear {
   at::Tensor values;          ///< [query blocks, 128, dim]
 };
 
-at::Tensor through_softmax(const at::Tensor& softmax, const at::Tensor& grad) {
-  return (grad - (grad * softmax).sum(-1, true)).mul_(softmax);
-}
-
 }  // namespace
 
 at::Tensor mix_forward(const Head& head, const at::Tensor& sparse, const at::Tensor& alpha) {

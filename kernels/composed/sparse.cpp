@@ -60,9 +60,9 @@ at::Tensor rounded_to_int8(const at::Tensor& x, const at::Tensor& magnitude) {
   return (x * step.reciprocal()).round_().mul_(step);
 }
 
-/// A key's scale also covers the sum of each pair of its channels; docs/operator.md says why.
+/// A key's scale also covers the sum of each channel and the one half a head further on; docs/operator.md says why.
 at::Tensor key_magnitude(const at::Tensor& k) {
-  const at::Tensor pairs = at::constant_pad_nd(k, {0, k.size(-1) % 2}).unflatten(-1, {-1, 2}).sum(-1);
+  const at::Tensor pairs = at::constant_pad_nd(k, {0, k.size(-1) % 2}).unflatten(-1, {2, -1}).sum(-2);
   return at::maximum(k.abs().amax(-1, true), pairs.abs().amax(-1, true));
 }
 
@@ -124,15 +124,14 @@ SparseOutput sparse_forward(const Head& head, Quantization quantization) {
   return result;
 }
 
-void sparse_backward(const Head& head, const at::Tensor& sparse, const at::Tensor& grad, HeadGradients& gradients) {
+void sparse_backward(const Head& head, const at::Tensor& grad, HeadGradients& gradients) {
   const double scale = score_scale(head);
   for (const Piece& piece : pieces(head)) {
     const at::Tensor q = piece.of(head.q) * scale;
     const at::Tensor k = piece.gather(head.k);
     const at::Tensor d_out = piece.of(grad);
     const at::Tensor weights = piece.scores(q, k).softmax(-1);
-    const at::Tensor d_scores =
-        d_out.bmm(piece.gather(head.v).mT()).sub_((d_out * piece.of(sparse)).sum(-1, true)).mul_(weights);
+    const at::Tensor d_scores = through_softmax(weights, d_out.bmm(piece.gather(head.v).mT()));
     piece.of(gradients.q).add_(d_scores.bmm(k), scale);
     piece.scatter_add(d_scores.mT().bmm(q), gradients.k);
     piece.scatter_add(weights.mT().bmm(d_out), gradients.v);

@@ -1,0 +1,7 @@
+#include "kernels/cpu/simd/kernels.h"
+
+namespace sla2::kernels::cpu {
+
+constinit const Kernels kAvx512Kernels = kKernels;
+
+}  // namespace sla2::kernels::cpu

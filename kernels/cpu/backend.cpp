@@ -1,0 +1,193 @@
+#include "kernels/cpu/backend.h"
+
+#include <ATen/ATen.h>
+#include <ATen/Parallel.h>
+
+#include "kernels/cpu/team.h"
+
+namespace sla2::kernels::cpu {
+namespace {
+
+/// Up to this length, a head's scratch memory is small enough for every thread to have its own.
+constexpr Index kShortHead = 8192;
+
+Element element_of(const at::Tensor& x) {
+  if (x.scalar_type() == at::kFloat) return Element::kFloat32;
+  return x.scalar_type() == at::kHalf ? Element::kFloat16 : Element::kBFloat16;
+}
+
+/// A head's place in tensors that start with [batch, heads].
+struct Place {
+  Index sample;
+  Index head;
+
+  Index offset(const at::Tensor& x) const { return sample * x.stride(0) + head * x.stride(1); }
+
+  template <class T>
+  const T* read(const at::Tensor& x) const {
+    return x.const_data_ptr<T>() + offset(x);
+  }
+  template <class T>
+  T* write(const at::Tensor& x) const {
+    return x.mutable_data_ptr<T>() + offset(x);
+  }
+
+  Source source(const at::Tensor& x) const {
+    return {static_cast<const char*>(x.const_data_ptr()) + offset(x) * x.element_size(), element_of(x), x.stride(2)};
+  }
+  Destination destination(const at::Tensor& x) const {
+    return {static_cast<char*>(x.mutable_data_ptr()) + offset(x) * x.element_size(), element_of(x), x.stride(2)};
+  }
+};
+
+/// Calls work(team, place) for each head of `x`. Threads take whole heads when those are short and share out evenly,
+/// and otherwise work together on one head after another. The results are the same.
+template <class Work>
+void for_each_head(const at::Tensor& x, const Work& work) {
+  const Index heads = x.size(0) * x.size(1);
+  const Index threads = at::in_parallel_region() ? 1 : at::get_num_threads();
+  const auto run = [&](Index first, Index last, Index team_size) {
+    Team team(team_size, Workspace::of_this_thread());
+    for (Index i = first; i < last; ++i) work(team, Place{i / x.size(1), i % x.size(1)});
+  };
+  const Index whole = x.size(2) <= kShortHead ? heads - heads % threads : 0;
+  at::parallel_for(0, whole, 1, [&](Index first, Index last) { run(first, last, 1); });
+  run(whole, heads, threads);
+}
+
+/// The kernels take any strides but the channels'.
+at::Tensor with_adjacent_channels(const at::Tensor& x) { return x.stride(-1) == 1 ? x : x.contiguous(); }
+
+/// A per-head parameter as float32, repeated over the batch without a copy.
+at::Tensor per_sample(const at::Tensor& parameter, Index batch) {
+  std::vector<int64_t> shape = parameter.sizes().vec();
+  shape.insert(shape.begin(), batch);
+  return parameter.to(at::kFloat).contiguous().expand(shape);
+}
+
+at::Tensor new_output(at::IntArrayRef shape, at::ScalarType type) {
+  at::Tensor x = at::empty(shape, type);
+  prefer_huge_pages(x.mutable_data_ptr(), x.nbytes());
+  return x;
+}
+
+/// Inputs in the layout that the kernels read.
+class Heads {
+ public:
+  explicit Heads(const Inputs& x)
+      : x_{with_adjacent_channels(x.q),
+           with_adjacent_channels(x.k),
+           with_adjacent_channels(x.v),
+           x.key_mean.contiguous(),
+           {x.routing.blocks.contiguous(), x.routing.counts.contiguous()}} {}
+
+  Head at(Place place) const {
+    return {.tokens = x_.q.size(2),
+            .q = place.source(x_.q),
+            .k = place.source(x_.k),
+            .v = place.source(x_.v),
+            .key_mean = place.read<float>(x_.key_mean),
+            .kept = place.read<int32_t>(x_.routing.blocks),
+            .counts = place.read<int32_t>(x_.routing.counts),
+            .width = x_.routing.blocks.size(3)};
+  }
+
+ private:
+  Inputs x_;
+};
+
+class Tuned final : public Backend {
+ public:
+  Tuned(std::string name, const Kernels& kernels) : name_(std::move(name)), kernels_(kernels) {}
+
+  std::string name() const override { return name_; }
+
+  bool serves(at::Device device, int64_t head_dim) const override {
+    return device.is_cpu() && (head_dim == 64 || head_dim == 128);
+  }
+
+  at::Tensor route(const at::Tensor& q, const at::Tensor& k, const at::Tensor& proj_q, const at::Tensor& proj_k,
+                   int64_t keep) const override {
+    const at::Tensor queries = with_adjacent_channels(q);
+    const at::Tensor keys = with_adjacent_channels(k);
+    const at::Tensor query_weights = per_sample(proj_q, q.size(0));
+    const at::Tensor key_weights = per_sample(proj_k, q.size(0));
+    at::Tensor blocks = at::empty({q.size(0), q.size(1), query_blocks(q.size(2)), keep}, at::kInt);
+    for_each_head(q, [&](Team& team, Place place) {
+      const RouterInputs inputs{q.size(2), place.source(queries), place.source(keys), place.read<float>(query_weights),
+                                place.read<float>(key_weights)};
+      steps(q).route(team, inputs, keep, place.write<int32_t>(blocks));
+    });
+    return blocks;
+  }
+
+  at::Tensor key_mean(const at::Tensor& k) const override {
+    const at::Tensor keys = with_adjacent_channels(k);
+    at::Tensor mean = at::empty({k.size(0), k.size(1), k.size(3)}, at::kFloat);
+    for_each_head(k, [&](Team& team, Place place) {
+      steps(k).key_mean(team, place.source(keys), k.size(2), place.write<float>(mean));
+    });
+    return mean;
+  }
+
+  SparseOutput sparse(const Inputs& inputs, Quantization quantization) const override {
+    const at::Tensor& q = inputs.q;
+    const Heads heads(inputs);
+    SparseOutput out{new_output(q.sizes(), at::kFloat), at::empty(q.sizes().slice(0, 3), at::kFloat)};
+    for_each_head(q, [&](Team& team, Place place) {
+      steps(q).sparse(team, heads.at(place), quantization, place.write<float>(out.values),
+                      place.write<float>(out.log_sum_exp));
+    });
+    return out;
+  }
+
+  at::Tensor mix(const Inputs& inputs, const at::Tensor& sparse, const at::Tensor& alpha_logit) const override {
+    const at::Tensor& q = inputs.q;
+    const Heads heads(inputs);
+    const at::Tensor values = sparse.contiguous();
+    const at::Tensor logits = per_sample(alpha_logit, q.size(0));
+    at::Tensor out = new_output(q.sizes(), q.scalar_type());
+    for_each_head(q, [&](Team& team, Place place) {
+      steps(q).mix(team, heads.at(place), {place.read<float>(values), place.read<float>(logits)},
+                   place.destination(out));
+    });
+    return out;
+  }
+
+  Gradients backward(const Inputs& inputs, const at::Tensor& sparse, const at::Tensor& alpha_logit,
+                     const at::Tensor& grad) const override {
+    const at::Tensor& q = inputs.q;
+    const Heads heads(inputs);
+    const at::Tensor values = sparse.contiguous();
+    const at::Tensor logits = per_sample(alpha_logit, q.size(0));
+    const at::Tensor d_out = with_adjacent_channels(grad);
+    const auto like_q = [&] { return new_output(q.sizes(), q.scalar_type()); };
+    Gradients d{like_q(), like_q(), like_q(), at::empty(logits.sizes(), at::kFloat)};
+    for_each_head(q, [&](Team& team, Place place) {
+      steps(q).backward(
+          team, heads.at(place), {place.read<float>(values), place.read<float>(logits)}, place.source(d_out),
+          {place.destination(d.q), place.destination(d.k), place.destination(d.v), place.write<float>(d.alpha_logit)});
+    });
+    // One sample after another: the order of ATen's own sum depends on the threads.
+    at::Tensor d_logit = at::zeros(alpha_logit.sizes(), at::kFloat);
+    for (const at::Tensor& sample : d.alpha_logit.unbind()) d_logit += sample;
+    d.alpha_logit = d_logit.to(alpha_logit.scalar_type());
+    return d;
+  }
+
+ private:
+  const Steps& steps(const at::Tensor& x) const {
+    return x.size(3) == 64 ? kernels_.heads_of_64 : kernels_.heads_of_128;
+  }
+
+  std::string name_;
+  const Kernels& kernels_;
+};
+
+}  // namespace
+
+std::unique_ptr<Backend> make_backend(std::string name, const Kernels& kernels) {
+  return std::make_unique<Tuned>(std::move(name), kernels);
+}
+
+}  // namespace sla2::kernels::cpu

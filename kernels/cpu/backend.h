@@ -1,0 +1,14 @@
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "kernels/backend.h"
+#include "kernels/cpu/steps.h"
+
+namespace sla2::kernels::cpu {
+
+/// A back end for heads of 64 and 128 on the processor, made of `kernels`.
+std::unique_ptr<Backend> make_backend(std::string name, const Kernels& kernels);
+
+}  // namespace sla2::kernels::cpu

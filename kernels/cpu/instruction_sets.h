@@ -1,0 +1,18 @@
+#pragma once
+
+#include <vector>
+
+#include "kernels/cpu/steps.h"
+
+namespace sla2::kernels::cpu {
+
+struct InstructionSet {
+  const char* name;  ///< as in SLA2_KERNEL
+  const Kernels* kernels;
+  bool runs_here;
+};
+
+/// Those that this build has kernels for, fastest first. Only x86-64 has any.
+std::vector<InstructionSet> instruction_sets();
+
+}  // namespace sla2::kernels::cpu

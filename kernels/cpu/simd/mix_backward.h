@@ -1,0 +1,128 @@
+#pragma once
+
+#include "kernels/cpu/simd/mix.h"
+
+// The backward pass of mix.h. With o = phi(q) H / (phi(q) Z), g the output's gradient, and s = linear_gain:
+//   d phi(q) = s (H g - (g . o) Z)      dH = sum s phi(q)^T g      dZ = -sum s (g . o) phi(q)
+//   d phi(k) = dh v + dz                dv = phi(k) dh
+// where dh and dz sum dH and dZ over the query blocks that do not keep the key's block.
+
+namespace sla2::kernels::cpu {
+namespace {
+
+/// The gradients in float32, while both branches add to them, and what the sparse branch needs of the mix.
+template <Index kDim>
+struct Partial {
+  struct Queries {
+    Grid<float, kQueryBlock, kDim> d_q;
+    float sparse_share[kQueryBlock];
+  };
+  using KeyRows = Grid<float, kKeyBlock, kDim>;
+
+  Queries* queries;  ///< one for each query block
+  KeyRows* d_k;      ///< one for each key block; of the smoothed keys
+  KeyRows* d_v;
+};
+
+template <Index kDim>
+class QueryMixBackward {
+ public:
+  /// Replaces the block's state with its gradient, fills `out`, and returns the gradient of the block's alpha_logit.
+  float run(const Head& head, Index block, const MixInputs& inputs, const Source& grad, State<kDim>* states,
+            typename Partial<kDim>::Queries& out) {
+    const Span span = span_of(block, kQueryBlock, head.tokens);
+    State<kDim>& state = states[block];
+    const Channels<kDim> z = state.z();
+    const float* sparse = inputs.sparse + span.first * kDim;
+    queries_.read(head, span, z, inputs.alpha_logit[block]);
+    read_tile<kDim>(grad, span, grad_);
+    transpose<kDim, kDim>(state, transposed_h_);
+    multiply<kQueryBlock, kDim, kDim>(operand(grad_), operand(transposed_h_), store_in(h_times_grad_),
+                                      queries_ahead<kDim>({inputs.sparse, Element::kFloat32, kDim}, block, head.tokens),
+                                      ahead(out.d_q));
+
+    if (span.count < kQueryBlock) std::memset(&out, 0, sizeof out);
+    Channels<kDim> d_z{};
+    Channels<kDim> mass{};
+    float d_logit = 0;
+    for (Index row = 0; row < span.count; ++row) {
+      const auto phi = Channels<kDim>::at(&queries_.phi(row, 0));
+      const auto h_g = Channels<kDim>::at(&h_times_grad_(row, 0));
+      const Floats dot_linear = (phi * h_g).sum() * queries_.inverse_total[row];
+      const float dot_sparse = (Channels<kDim>::at(&grad_(row, 0)) * Channels<kDim>::at(sparse + row * kDim)).sum()[0];
+      const Channels<kDim> weights = phi * splat(queries_.linear_gain[row]);
+      // The softmax's Jacobian has a second term, in phi(q) . d phi(q). Here that is zero.
+      (weights * (h_g - z * dot_linear)).store_at(&out.d_q(row, 0));
+      weights.store_at(&queries_.phi(row, 0));
+      d_z = d_z - weights * dot_linear;
+      mass = mass + weights;
+      d_logit += queries_.sparse_share[row] * queries_.linear_share[row] * (dot_sparse - dot_linear[0]);
+      out.sparse_share[row] = queries_.sparse_share[row];
+    }
+    multiply<kDim, kQueryBlock, kDim>(transposed(queries_.phi), operand(grad_), store_in(state),
+                                      queries_ahead<kDim>(head.q, block + 1, head.tokens),
+                                      queries_ahead<kDim>(grad, block + 1, head.tokens),
+                                      ahead(states[smaller(block + 1, query_blocks(head.tokens) - 1)]));
+    state.set_sums(d_z, mass);
+    return d_logit;
+  }
+
+ private:
+  QueryFeatures<kDim> queries_;
+  Tile<kQueryBlock, kDim> grad_;
+  Tile<kDim, kDim> transposed_h_;
+  Tile<kQueryBlock, kDim> h_times_grad_;
+};
+
+template <Index kDim>
+class KeyMixBackward {
+ public:
+  using KeyRows = typename Partial<kDim>::KeyRows;
+
+  /// Overwrites d_k and d_v.
+  void run(const Head& head, Index block, const State<kDim>* d_states, KeyRows& d_k, KeyRows& d_v) {
+    const State<kDim>& d_state = d_states[block];
+    const Span span = span_of(block, kKeyBlock, head.tokens);
+    read_key_features<kDim>(head, span, features_);
+    read_tile<kDim>(head.v, span, values_);
+    transpose<kDim, kDim>(d_state, transposed_d_h_);
+    multiply<kKeyBlock, kDim, kDim>(operand(features_), operand(d_state), store_in(d_v),
+                                    keys_ahead<kDim>(head.k, block + 1, head.tokens),
+                                    keys_ahead<kDim>(head.v, block + 1, head.tokens));
+    multiply<kKeyBlock, kDim, kDim>(operand(values_), operand(transposed_d_h_), store_in(d_k),
+                                    ahead(d_states[smaller(block + 1, key_blocks(head.tokens) - 1)]));
+    const Channels<kDim> d_z = d_state.z();
+    for (Index row = 0; row < kKeyBlock; ++row) {
+      const auto phi = Channels<kDim>::at(&features_(row, 0));
+      const Channels<kDim> product = phi * (Channels<kDim>::at(&d_k(row, 0)) + d_z);
+      (product - phi * product.sum()).store_at(&d_k(row, 0));
+    }
+  }
+
+ private:
+  Tile<kKeyBlock, kDim> features_;
+  Tile<kKeyBlock, kDim> values_;
+  Tile<kDim, kDim> transposed_d_h_;
+};
+
+/// Overwrites all of `partial`, and d_alpha_logit.
+template <Index kDim>
+void mix_backward(Team& team, const Head& head, const MixInputs& inputs, const Source& grad, const Lists& keepers,
+                  const Partial<kDim>& partial, float* d_alpha_logit) {
+  const auto scope = team.scope();
+  State<kDim>* states = unkept_states<kDim>(team, head);
+
+  auto* query_workers = team.take<QueryMixBackward<kDim>>(team.size());
+  team.for_each(query_blocks(head.tokens), [&](Index block, Index thread) {
+    d_alpha_logit[block] = query_workers[thread].run(head, block, inputs, grad, states, partial.queries[block]);
+  });
+  sum_unlisted(team, states, query_blocks(head.tokens), keepers);
+
+  auto* key_workers = team.take<KeyMixBackward<kDim>>(team.size());
+  team.for_each(key_blocks(head.tokens), [&](Index block, Index thread) {
+    key_workers[thread].run(head, block, states, partial.d_k[block], partial.d_v[block]);
+  });
+}
+
+}  // namespace
+}  // namespace sla2::kernels::cpu

@@ -1,0 +1,129 @@
+#pragma once
+
+#include <type_traits>
+
+#include "kernels/cpu/simd/ahead.h"
+#include "kernels/cpu/simd/vector.h"
+
+// The one matrix product that every step uses.
+
+namespace sla2::kernels::cpu {
+namespace {
+
+/// The columns of a register tile.
+constexpr Index kStrip = kTileVectors * kLanes;
+
+// An arithmetic says how to add the products of one 32-bit word of each operand. If it has
+// kRoundEvery, its sums pass through round() after each so many words.
+
+struct FloatArithmetic {
+  using Sum = Floats;
+  static constexpr Index kTileRows = kFloatTileRows;
+  static Sum add(Sum sum, Floats a, Floats b) { return fma(a, b, sum); }
+};
+
+/// Words of four signed bytes on the left, and of four unsigned bytes on the right.
+struct ByteArithmetic {
+  using Sum = Ints;
+  static constexpr Index kTileRows = kByteTileRows;
+  static Sum add(Sum sum, Bits a, Bits b) { return add_byte_products(sum, b, a); }
+};
+
+/// A matrix in memory, to be multiplied.
+template <class T, Index kRowStride, Index kColumnStride>
+struct Operand {
+  const T* at(Index row, Index column) const { return first + row * kRowStride + column * kColumnStride; }
+  Operand from(Index row, Index column) const { return {at(row, column)}; }
+
+  const T* first;
+};
+
+/// `Matrix` is any type that has kRowStride and gives its elements by row and column.
+template <class Matrix>
+auto operand(const Matrix& matrix) {
+  return Operand<std::remove_cvref_t<decltype(matrix(0, 0))>, Matrix::kRowStride, 1>{&matrix(0, 0)};
+}
+
+/// Only a left operand may be transposed.
+template <class Matrix>
+auto transposed(const Matrix& matrix) {
+  return Operand<std::remove_cvref_t<decltype(matrix(0, 0))>, 1, Matrix::kRowStride>{&matrix(0, 0)};
+}
+
+/// Steps of the depth between two prefetches.
+constexpr Index kPrefetchPeriod = 8;
+
+template <class Arithmetic, Index kRows, Index kDepth, class Left, class Right, class Finish, class Prefetch>
+[[gnu::always_inline]] inline void multiply_tile(Left left, Right right, Index top, Index first, const Finish& finish,
+                                                 const Prefetch& prefetch) {
+  left = left.from(top, 0);
+  right = right.from(0, first);
+  typename Arithmetic::Sum sums[kRows][kTileVectors] = {};
+  const auto each_sum = [&](const auto& visit) __attribute__((always_inline)) {
+    SLA2_UNROLL
+    for (Index row = 0; row < kRows; ++row) {
+      SLA2_UNROLL
+      for (Index i = 0; i < kTileVectors; ++i) visit(row, i * kLanes, sums[row][i]);
+    }
+  };
+#pragma GCC unroll 1
+  for (Index done = kPrefetchPeriod; done <= kDepth; done += kPrefetchPeriod) {
+    prefetch();
+#pragma GCC unroll 1
+    for (Index step = 0; step < kPrefetchPeriod; step += kTileSteps) {
+      SLA2_UNROLL
+      for (Index i = 0; i < kTileSteps; ++i) {
+        each_sum([&](Index row, Index column, auto& sum) __attribute__((always_inline)) {
+          sum = Arithmetic::add(sum, splat(*left.at(row, i)), load(right.at(i, column)));
+          SLA2_KEEP_IN_REGISTER(sum);
+        });
+      }
+      left = left.from(0, kTileSteps);
+      right = right.from(kTileSteps, 0);
+    }
+    if constexpr (requires { Arithmetic::kRoundEvery; }) {
+      static_assert(Arithmetic::kRoundEvery % kPrefetchPeriod == 0);
+      if (done % Arithmetic::kRoundEvery != 0) continue;
+      each_sum([](Index /*row*/, Index /*column*/, auto& sum) { sum = Arithmetic::round(sum); });
+    }
+  }
+  each_sum([&](Index row, Index column, auto sum)
+               __attribute__((always_inline)) { finish(top + row, first + column, sum); });
+}
+
+/// Multiplies left, [kRows, kDepth], by right, [kDepth, kColumns]. finish(row, column, sums) receives each vector of
+/// the result once. Meanwhile it brings each of `fetches`, which are from ahead.h, into the cache.
+template <Index kRows, Index kDepth, Index kColumns, class Arithmetic = FloatArithmetic, class Left, class Word,
+          Index kRightStride, class Finish, class... Fetch>
+[[gnu::always_inline]] inline void multiply(Left left, Operand<Word, kRightStride, 1> right, const Finish& finish,
+                                            Fetch... fetches) {
+  static_assert(kColumns % kStrip == 0 && kDepth % kPrefetchPeriod == 0);
+  constexpr Index kTall = Arithmetic::kTileRows;
+  constexpr Index kRest = kRows % kTall;
+  constexpr Index kPeriods = (kRows + kTall - 1) / kTall * (kColumns / kStrip) * (kDepth / kPrefetchPeriod);
+  const auto prefetch = [&]() __attribute__((always_inline)) { (fetches.template advance<kPeriods>(), ...); };
+#pragma GCC unroll 1
+  for (Index first = 0; first < kColumns; first += kStrip) {
+#pragma GCC unroll 1
+    for (Index top = 0; top < kRows - kRest; top += kTall) {
+      multiply_tile<Arithmetic, kTall, kDepth>(left, right, top, first, finish, prefetch);
+    }
+    if constexpr (kRest > 0)
+      multiply_tile<Arithmetic, kRest, kDepth>(left, right, kRows - kRest, first, finish, prefetch);
+  }
+}
+
+template <class Matrix>
+auto store_in(Matrix& matrix) {
+  return [&matrix](Index row, Index column, Floats x) { store(&matrix(row, column), x); };
+}
+
+template <class Matrix>
+auto add_to(Matrix& matrix, float scale) {
+  return [&matrix, scale](Index row, Index column, Floats x) {
+    store(&matrix(row, column), fma(x, splat(scale), load(&matrix(row, column))));
+  };
+}
+
+}  // namespace
+}  // namespace sla2::kernels::cpu

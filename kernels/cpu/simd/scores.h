@@ -1,0 +1,124 @@
+#pragma once
+
+#include "kernels/cpu/simd/product.h"
+#include "kernels/cpu/simd/tile.h"
+#include "kernels/numerics.h"
+
+// The two ways to compute Q K^T. Scores are [key, query] and in powers of two. With the queries across the lanes,
+// a softmax needs no sums across lanes, and neither K nor V is ever transposed.
+
+namespace sla2::kernels::cpu {
+namespace {
+
+template <Index kDim>
+constexpr float kScoreScale = kLog2E / __builtin_sqrtf(kDim);
+
+/// A key block's scores against a strip of queries.
+using StripScores = Grid<float, kKeyBlock, kStrip>;
+
+/// Gives the keys from `count` on, which are padding, no weight.
+template <Index kColumns, class Scores>
+void mask_padding(Index count, Scores& scores) {
+  for (Index key = count; key < kKeyBlock; ++key) {
+    for (Index query = 0; query < kColumns; query += kLanes) store(&scores(key, query), splat(-kInfinity));
+  }
+}
+
+template <Index kDim>
+struct FloatScores {
+  using Keys = Tile<kKeyBlock, kDim>;
+  using Queries = Tile<kDim, kQueryBlock>;
+
+  static void pack_keys(const Head& head, Index block, Keys& keys) { read_smoothed_keys<kDim>(head, block, keys); }
+
+  static void pack_queries(const Head& head, Span span, Tile<kQueryBlock, kDim>& scratch, Queries& queries) {
+    read_tile<kDim>(head.q, span, scratch,
+                    [](Index /*row*/, const Channels<kDim>& q) { return q * splat(kScoreScale<kDim>); });
+    transpose<kQueryBlock, kDim>(scratch, queries);
+  }
+
+  static void score(const Keys& keys, const Queries& queries, Index first, StripScores& scores, auto fetch) {
+    multiply<kKeyBlock, kDim, kStrip>(operand(keys), operand(queries).from(0, first), store_in(scores), fetch);
+  }
+};
+
+/// Q and K in 8 bits, with a scale per token.
+///
+/// The processor multiplies unsigned by signed bytes, so 128 is added to Q's codes and taken out of the sums again.
+/// Without VNNI it adds each pair of products in 16 bits. A word holds channels c, c + dim/2, c + dim/4 and
+/// c + 3 dim/4, and a key's scale keeps the codes of c and c + dim/2 from summing to more than 128: 255 * 128 fits.
+template <Index kDim>
+struct Int8Scores {
+  static constexpr Index kWords = kDim / 4;
+  static constexpr float kQueryBias = 128;
+
+  struct Keys {
+    Grid<uint32_t, kKeyBlock, kWords> codes;
+    int32_t bias[kKeyBlock];  ///< what the queries' bias adds to a sum
+    float step[kKeyBlock];
+  };
+
+  struct Queries {
+    Tile<kWords, kQueryBlock, uint32_t> codes;
+    float step[kQueryBlock];
+  };
+
+  static void pack_keys(const Head& head, Index block, Keys& keys) {
+    const Span span = span_of(block, kKeyBlock, head.tokens);
+    if (span.count < kKeyBlock) std::memset(&keys, 0, sizeof keys);
+    for_each_token<kDim>(head.k, span, [&](Index row, const Channels<kDim>& raw) __attribute__((always_inline)) {
+      const Channels<kDim> k = raw - Channels<kDim>::at(head.key_mean);
+      const auto pairs = Channels<kDim / 2>::of([&](Index c) { return k[c] + k[c + kDim / 2]; });
+      keys.step[row] = step_for(largest(pairs, largest(k, splat(kLeastMagnitude))));
+      encode(k, keys.step[row], 0, &keys.codes(row, 0));
+      Ints bias{};
+      for (Index word = 0; word < kWords; word += kLanes) {
+        bias = add_byte_products(bias, splat(0x80808080U), load(&keys.codes(row, word)));
+      }
+      keys.bias[row] = static_cast<int32_t>(sum_of_lanes(to_floats(bias))[0]);
+    });
+  }
+
+  static void pack_queries(const Head& head, Span span, Tile<kQueryBlock, kDim>& scratch, Queries& queries) {
+    for (Index row = span.count; row < kQueryBlock; ++row) {
+      encode({}, 1, kQueryBias, &scratch(row, 0));
+      queries.step[row] = 0;
+    }
+    for_each_token<kDim>(head.q, span, [&](Index row, const Channels<kDim>& q) __attribute__((always_inline)) {
+      const float step = step_for(largest(q, splat(kLeastMagnitude)));
+      encode(q, step, kQueryBias, &scratch(row, 0));
+      queries.step[row] = step * kScoreScale<kDim>;
+    });
+    transpose<kQueryBlock, kWords>(scratch, queries.codes);
+  }
+
+  static void score(const Keys& keys, const Queries& queries, Index first, StripScores& scores, auto fetch) {
+    const auto finish = [&](Index key, Index query, Ints sum) {
+      store(&scores(key, query), to_floats(sum - keys.bias[key]) * keys.step[key] * load(queries.step + first + query));
+    };
+    multiply<kKeyBlock, kWords, kStrip, ByteArithmetic>(operand(keys.codes), operand(queries.codes).from(0, first),
+                                                        finish, fetch);
+  }
+
+ private:
+  template <Index kCount>
+  [[gnu::always_inline]] static Floats largest(const Channels<kCount>& x, Floats at_least) {
+    return x.fold(at_least, [](Floats a, Floats b) { return larger_magnitude(a, b); });
+  }
+
+  static float step_for(Floats magnitudes) { return magnitude_of_lanes(magnitudes)[0] / kInt8Range; }
+
+  /// Writes kWords words.
+  template <class Word>
+  [[gnu::always_inline]] static void encode(const Channels<kDim>& x, float step, float bias, Word* words) {
+    const Floats scale = splat(1 / step);
+    const auto code = [&](Index channel) { return to_byte(x[channel], scale, bias); };
+    SLA2_UNROLL
+    for (Index c = 0; c < kWords; c += kLanes) {
+      store(words + c, join_bytes(code(c), code(c + 2 * kWords), code(c + kWords), code(c + 3 * kWords)));
+    }
+  }
+};
+
+}  // namespace
+}  // namespace sla2::kernels::cpu

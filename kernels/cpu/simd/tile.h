@@ -1,0 +1,171 @@
+#pragma once
+
+#include "kernels/blocks.h"
+#include "kernels/cpu/simd/vector.h"
+
+// Blocks of tokens as float32 tiles, and the way between them and the caller's arrays.
+
+namespace sla2::kernels::cpu {
+namespace {
+
+template <class T, Index kRows, Index kStride>
+struct alignas(64) Grid {
+  static constexpr Index kRowStride = kStride;
+
+  T& operator()(Index row, Index column) { return cells[row][column]; }
+  const T& operator()(Index row, Index column) const { return cells[row][column]; }
+
+  T cells[kRows][kStride];
+};
+
+/// Rows are a cache line longer than they need be. At a power of two, a column would fall in a few sets of the cache.
+template <Index kRows, Index kColumns, class T = float>
+using Tile = Grid<T, kRows, kColumns + 16>;
+
+/// The tokens of a block. Only the last block has fewer than its size.
+struct Span {
+  Index first;
+  Index count;
+};
+
+inline Span span_of(Index block, Index size, Index tokens) {
+  return {block * size, smaller(size, tokens - block * size)};
+}
+
+/// One token's channels, in registers.
+template <Index kDim>
+struct Channels {
+  static constexpr Index kVectors = kDim / kLanes;
+
+  /// Vector i is make(i * kLanes), the argument being its first channel.
+  template <class Make>
+  [[gnu::always_inline]] static Channels of(const Make& make) {
+    Channels result;
+    SLA2_UNROLL
+    for (Index i = 0; i < kVectors; ++i) result.vectors[i] = make(i * kLanes);
+    return result;
+  }
+
+  [[gnu::always_inline]] static Channels at(const float* row) {
+    return of([&](Index channel) { return load(row + channel); });
+  }
+
+  /// The vector that starts at `channel`.
+  Floats operator[](Index channel) const { return vectors[channel / kLanes]; }
+
+  [[gnu::always_inline]] void store_at(float* row) const {
+    SLA2_UNROLL
+    for (Index i = 0; i < kVectors; ++i) store(row + i * kLanes, vectors[i]);
+  }
+
+  /// Combines the vectors into one, lane by lane.
+  template <class Combine>
+  [[gnu::always_inline]] Floats fold(Floats start, const Combine& combine) const {
+    SLA2_UNROLL
+    for (Index i = 0; i < kVectors; ++i) start = combine(start, vectors[i]);
+    return start;
+  }
+
+  /// The sum of all channels, in every lane.
+  [[gnu::always_inline]] Floats sum() const {
+    return sum_of_lanes(fold(Floats{}, [](Floats a, Floats b) { return a + b; }));
+  }
+
+  [[gnu::always_inline]] Channels operator+(const Channels& x) const {
+    return of([&](Index c) { return (*this)[c] + x[c]; });
+  }
+  [[gnu::always_inline]] Channels operator-(const Channels& x) const {
+    return of([&](Index c) { return (*this)[c] - x[c]; });
+  }
+  [[gnu::always_inline]] Channels operator*(const Channels& x) const {
+    return of([&](Index c) { return (*this)[c] * x[c]; });
+  }
+  [[gnu::always_inline]] Channels operator*(Floats x) const {
+    return of([&](Index c) { return (*this)[c] * x; });
+  }
+
+  Floats vectors[kVectors];
+};
+
+template <Index kDim>
+[[gnu::always_inline]] inline Channels<kDim> softmax(const Channels<kDim>& x) {
+  const Floats top = max_of_lanes(x.fold(x[0], [](Floats a, Floats b) { return max(a, b); }));
+  const auto weights = Channels<kDim>::of([&](Index c) { return exp2((x[c] - top) * kLog2E); });
+  return weights * splat(1 / weights.sum()[0]);
+}
+
+template <Index kDim>
+[[gnu::always_inline]] inline Channels<kDim> read_token(const Source& source, Index token) {
+  if (source.element == Element::kFloat32) {
+    return Channels<kDim>::at(static_cast<const float*>(source.data) + token * source.stride);
+  }
+  const uint16_t* row = static_cast<const uint16_t*>(source.data) + token * source.stride;
+  if (source.element == Element::kBFloat16) {
+    return Channels<kDim>::of([&](Index c) { return from_bfloat16(load_as<Halves>(row + c)); });
+  }
+  return Channels<kDim>::of([&](Index c) { return from_float16(load_as<Halves>(row + c)); });
+}
+
+template <Index kDim>
+[[gnu::always_inline]] inline void write_token(const Destination& destination, Index token, const Channels<kDim>& x) {
+  if (destination.element == Element::kFloat32) {
+    x.store_at(static_cast<float*>(destination.data) + token * destination.stride);
+    return;
+  }
+  uint16_t* row = static_cast<uint16_t*>(destination.data) + token * destination.stride;
+  SLA2_UNROLL
+  for (Index c = 0; c < kDim; c += kLanes) {
+    store(row + c, destination.element == Element::kBFloat16 ? to_bfloat16(x[c]) : to_float16(x[c]));
+  }
+}
+
+/// Calls visit(row, channels) for each token of `span`, with rows counted from the span's start.
+template <Index kDim, class Visit>
+[[gnu::always_inline]] inline void for_each_token(Source source, Span span, const Visit& visit) {
+  for (Index row = 0; row < span.count; ++row) visit(row, read_token<kDim>(source, span.first + row));
+}
+
+/// Fills `tile` with change(row, channels) of each token of `span`, and with zeros below those.
+template <Index kDim, Index kRows, Index kStride, class Change>
+void read_tile(const Source& source, Span span, Grid<float, kRows, kStride>& tile, const Change& change) {
+  for_each_token<kDim>(source, span, [&](Index row, const Channels<kDim>& x) __attribute__((always_inline)) {
+    change(row, x).store_at(&tile(row, 0));
+  });
+  for (Index row = span.count; row < kRows; ++row) Channels<kDim>{}.store_at(&tile(row, 0));
+}
+
+template <Index kDim, Index kRows, Index kStride>
+void read_tile(const Source& source, Span span, Grid<float, kRows, kStride>& tile) {
+  read_tile<kDim>(source, span, tile, [](Index /*row*/, const Channels<kDim>& x) { return x; });
+}
+
+template <Index kDim, Index kRows, Index kStride>
+void write_tile(const Grid<float, kRows, kStride>& tile, Span span, const Destination& destination) {
+  for (Index row = 0; row < span.count; ++row) {
+    write_token(destination, span.first + row, Channels<kDim>::at(&tile(row, 0)));
+  }
+}
+
+template <Index kDim, Index kStride>
+void read_smoothed_keys(const Head& head, Index block, Grid<float, kKeyBlock, kStride>& tile) {
+  read_tile<kDim>(head.k, span_of(block, kKeyBlock, head.tokens), tile,
+                  [&](Index /*row*/, const Channels<kDim>& k) { return k - Channels<kDim>::at(head.key_mean); });
+}
+
+/// `from` is [kRows, kColumns] of 32-bit elements.
+template <Index kRows, Index kColumns, class From, class To>
+void transpose(const From& from, To& to) {
+  for (Index row = 0; row < kRows; row += kLanes) {
+    for (Index column = 0; column < kColumns; column += kLanes) {
+      Floats square[kLanes];
+      SLA2_UNROLL
+      for (Index i = 0; i < kLanes; ++i) square[i] = load_as<Floats>(&from(row + i, column));
+      transpose(square);
+      SLA2_UNROLL
+      for (Index i = 0; i < kLanes; ++i) store(&to(column + i, row), square[i]);
+    }
+  }
+}
+
+}  // namespace
+}  // namespace sla2::kernels::cpu

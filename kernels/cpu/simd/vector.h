@@ -1,0 +1,167 @@
+#pragma once
+
+// The vector layer. This folder is compiled once for each instruction set, and all of it is in an unnamed namespace:
+// the linker would otherwise keep one copy of each inline function, and might pick one that the processor cannot run.
+// For that reason it calls no library template that could stay out of line. A test reads the objects for leaks.
+//
+// Arithmetic is written with the compiler's vector types. The header of an instruction set adds the rest:
+//   kLanes, Floats, Ints, Bits, Halves     the vectors; Halves has 16 bits a lane
+//   kFloatTileRows, kByteTileRows,         the tile of a matrix product that fits in registers, and how many steps
+//   kTileVectors, kTileSteps               of the depth its loop takes at a time
+//   fma(a, b, c), max(a, b)                max gives b if either is NaN
+//   widen, narrow                          between Halves and Bits that are below 65,536
+//   from_float16, to_float16
+//   exp2_from(x, f)                        2^x for x <= 0, where f gives 2^r for |r| <= 1/2; 0 for minus infinity
+//   add_byte_products(sum, u, s)           adds each lane's four products; neither pair of them may exceed 16 bits
+//   add_bfloat16_products(sum, a, b)       adds each lane's two products; only with SLA2_AVX512_VNNI
+
+#include <cstring>
+#include <utility>
+
+#if defined(SLA2_AVX2)
+#include "kernels/cpu/simd/avx2.h"
+#elif defined(SLA2_AVX512) || defined(SLA2_AVX512_VNNI)
+#include "kernels/cpu/simd/avx512.h"
+#else
+#error "Define the instruction set: SLA2_AVX2, SLA2_AVX512 or SLA2_AVX512_VNNI."
+#endif
+
+#if defined(SLA2_EMULATED) || defined(__SANITIZE_ADDRESS__)
+// These builds are for tests, and compile much faster without.
+#define SLA2_UNROLL
+#define SLA2_KEEP_IN_REGISTER(vector)
+#else
+// Unrolls a short loop whole, so that the arrays it indexes live in registers.
+#define SLA2_UNROLL _Pragma("GCC unroll 16")
+// Stops GCC from regrouping a chain of sums, which makes it spill them.
+#define SLA2_KEEP_IN_REGISTER(vector) asm volatile("" : "+v"(vector))
+#endif
+
+namespace sla2::kernels::cpu {
+namespace {
+
+constexpr float kInfinity = __builtin_inff();
+constexpr float kLog2E = 1.44269504088896341F;
+constexpr float kLn2 = 0.69314718055994531F;
+
+constexpr Index smaller(Index a, Index b) { return a < b ? a : b; }
+
+template <class Vector>
+Vector load_as(const void* from) {
+  Vector x;
+  std::memcpy(&x, from, sizeof x);
+  return x;
+}
+inline Floats load(const float* from) { return load_as<Floats>(from); }
+inline Bits load(const uint32_t* from) { return load_as<Bits>(from); }
+
+template <class Vector>
+void store(void* to, Vector x) {
+  std::memcpy(to, &x, sizeof x);
+}
+
+inline Floats splat(float x) { return x - Floats{}; }
+inline Bits splat(uint32_t x) { return x - Bits{}; }
+
+inline Floats to_floats(Ints x) { return __builtin_convertvector(x, Floats); }
+
+/// The larger magnitude, given one that is a magnitude already. Comparing the bits lets a NaN through.
+inline Floats larger_magnitude(Floats magnitude, Floats x) {
+  const auto a = Ints(magnitude);
+  const Ints b = Ints(x) & INT32_MAX;
+  return Floats(a > b ? a : b);
+}
+
+/// 2^x for x <= 0, within 2.5e-7 of its value, and exactly 1 at 0.
+inline Floats exp2(Floats x) {
+  return exp2_from(x, [](Floats r) {
+    Floats y = splat(0.00132647352F);
+    y = fma(y, r, splat(0.00967151753F));
+    y = fma(y, r, splat(0.0555073377F));
+    y = fma(y, r, splat(0.24022242F));
+    y = fma(y, r, splat(0.693146978F));
+    return fma(y, r, splat(1.0F));
+  });
+}
+
+inline Floats from_bfloat16(Halves x) { return Floats(widen(x) << 16); }
+
+/// Rounds to nearest, ties to even.
+inline Halves to_bfloat16(Floats x) {
+  const auto bits = Bits(x);
+  const Bits rounded = (bits + 0x7FFFU + ((bits >> 16) & 1U)) >> 16;
+  const Ints is_nan = (Ints(x) & INT32_MAX) > Ints(splat(kInfinity));
+  return narrow(is_nan ? splat(0x7FC0U) : rounded);
+}
+
+/// Rounds to the nearest E4M3 number. The magnitude must be within its range.
+inline Floats round_to_e4m3(Floats x) {
+  // Adding 1.5 * 2^20 times x's power of two leaves three bits of its fraction. Below 2^-6 the spacing is constant.
+  const Floats shifter = max(Floats(Bits(x) & 0x7F800000U), splat(0x1p-6F)) * 0x1.8p20F;
+  return (x + shifter) - shifter;
+}
+
+/// Each lane's low byte is x * scale + bias, rounded to nearest, in two's complement. The bits above it are litter.
+inline Bits to_byte(Floats x, Floats scale, float bias = 0) { return Bits(fma(x, scale, splat(0x1.8p23F + bias))); }
+
+/// Joins four results of to_byte into one word a lane, the first lowest.
+inline Bits join_bytes(Bits a, Bits b, Bits c, Bits d) {
+  const auto select = [](uint32_t mask, Bits inside, Bits outside) { return (inside & mask) | (outside & ~mask); };
+  return select(0xFFFFU, select(0xFFU, a, b << 8), select(0xFF0000U, c << 16, d << 24));
+}
+
+/// Lane i of the result is lane kPick(i) of a followed by b.
+template <auto kPick>
+Floats shuffle(Floats a, Floats b) {
+  return [&]<Index... kLane>(std::integer_sequence<Index, kLane...>) {
+    return __builtin_shufflevector(a, b, kPick(kLane)...);
+  }(std::make_integer_sequence<Index, kLanes>());
+}
+
+template <Index kBit>
+constexpr Index opposite_lane(Index lane) {
+  return lane ^ kBit;
+}
+template <Index kBit>
+constexpr Index from_low_halves(Index lane) {
+  return (lane & kBit) != 0 ? kLanes + lane - kBit : lane;
+}
+template <Index kBit>
+constexpr Index from_high_halves(Index lane) {
+  return from_low_halves<kBit>(lane) + kBit;
+}
+
+/// Combines all lanes, and gives the result in each.
+template <Index kBit = kLanes / 2, class Combine>
+Floats across_lanes(Floats x, const Combine& combine) {
+  x = combine(x, shuffle<opposite_lane<kBit>>(x, x));
+  if constexpr (kBit > 1) x = across_lanes<kBit / 2>(x, combine);
+  return x;
+}
+
+inline Floats sum_of_lanes(Floats x) {
+  return across_lanes(x, [](Floats a, Floats b) { return a + b; });
+}
+inline Floats max_of_lanes(Floats x) {
+  return across_lanes(x, [](Floats a, Floats b) { return max(a, b); });
+}
+inline Floats magnitude_of_lanes(Floats magnitudes) {
+  return across_lanes(magnitudes, [](Floats a, Floats b) { return larger_magnitude(a, b); });
+}
+
+/// Transposes a square of vectors, by exchanging one bit of the row's number with that of the lane's at a time.
+template <Index kBit = kLanes / 2>
+[[gnu::always_inline]] inline void transpose(Floats (&rows)[kLanes]) {
+  SLA2_UNROLL
+  for (Index row = 0; row < kLanes; ++row) {
+    if ((row & kBit) != 0) continue;
+    const Floats a = rows[row];
+    const Floats b = rows[row | kBit];
+    rows[row] = shuffle<from_low_halves<kBit>>(a, b);
+    rows[row | kBit] = shuffle<from_high_halves<kBit>>(a, b);
+  }
+  if constexpr (kBit > 1) transpose<kBit / 2>(rows);
+}
+
+}  // namespace
+}  // namespace sla2::kernels::cpu

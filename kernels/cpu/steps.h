@@ -1,0 +1,76 @@
+#pragma once
+
+#include <cstdint>
+
+#include "kernels/quantization.h"
+
+// What the ATen side of the CPU back ends asks of the vector code: the steps of kernels/backend.h, for one head.
+
+namespace sla2::kernels::cpu {
+
+class Team;
+
+using Index = int64_t;
+
+enum class Element { kFloat32, kBFloat16, kFloat16 };
+
+/// A [tokens, dim] array whose channels are adjacent. `stride` is the distance between tokens, in elements.
+template <class Void>
+struct Rows {
+  Void* data;
+  Element element;
+  Index stride;
+};
+using Source = Rows<const void>;
+using Destination = Rows<void>;
+
+struct RouterInputs {
+  Index tokens;
+  Source q, k;
+  const float* proj_q;  ///< [dim, dim]
+  const float* proj_k;  ///< [dim, dim]
+};
+
+struct Head {
+  Index tokens;
+  Source q, k, v;
+  const float* key_mean;  ///< [dim]
+  const int32_t* kept;    ///< [query blocks, width]
+  const int32_t* counts;  ///< [query blocks]
+  Index width;
+};
+
+struct MixInputs {
+  const float* sparse;       ///< [tokens, dim]
+  const float* alpha_logit;  ///< [query blocks]
+};
+
+struct HeadGradients {
+  Destination q, k, v;
+  float* alpha_logit;  ///< [query blocks]
+};
+
+/// Each step overwrites its last arguments.
+struct Steps {
+  void (*route)(Team& team, const RouterInputs& inputs, Index keep, int32_t* kept);
+  void (*key_mean)(Team& team, const Source& k, Index tokens, float* mean);
+  void (*sparse)(Team& team, const Head& head, Quantization quantization, float* values, float* log_sum_exp);
+  void (*mix)(Team& team, const Head& head, const MixInputs& inputs, const Destination& out);
+  void (*backward)(Team& team, const Head& head, const MixInputs& inputs, const Source& grad, const HeadGradients& out);
+};
+
+/// The one kernel source, compiled for one instruction set.
+struct Kernels {
+  Steps heads_of_64;
+  Steps heads_of_128;
+
+  /// For measuring a thread's peak: each does nothing but multiply and add, and returns how many operations it did.
+  double (*spin_on_floats)();
+  double (*spin_on_bytes)();
+};
+
+extern const Kernels kAvx2Kernels;
+extern const Kernels kAvx512Kernels;
+extern const Kernels kAvx512VnniKernels;
+
+}  // namespace sla2::kernels::cpu
