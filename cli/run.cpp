@@ -13,6 +13,7 @@
 #include "cli/views.h"
 #include "common/job_file.h"
 #include "common/output_folder.h"
+#include "common/text.h"
 #include "coordinator/server.h"
 #include "coordinator/shared/file_lock.h"
 #include "coordinator/shared/program.h"
@@ -58,11 +59,18 @@ class RunLog {
     file_ << log_text(line) << '\n' << std::flush;
   }
 
+  /// A warning, the first time that it is called after a write has failed. The job goes on without this log.
+  std::string take_complaint() {
+    if (file_ || std::exchange(complained_, true)) return "";
+    return fmt::format("[warning] cannot write {}", printable(path_.string()));
+  }
+
  private:
   static constexpr std::streamoff kMostBytes = 16 << 20;
 
   fs::path path_;
   std::ofstream file_;
+  bool complained_ = false;
 };
 
 agent::AgentOptions worker_options(const Arguments& arguments, const v1::Job& job) {
@@ -103,18 +111,18 @@ int run_job(const Arguments& arguments) {
   }
   const std::string id = client.submit(job, random_id());
 
+  RunLog log(job.output());
   enum class Stop { kNo, kSave, kAtOnce };
   std::atomic<Stop> asked = Stop::kNo;
   Stop obeyed = Stop::kNo;
   const StopWatcher watcher([&](bool insists) { asked = insists ? Stop::kAtOnce : Stop::kSave; });
   const auto on_poll = [&]() -> std::string {
     worker.check();
-    if (obeyed == asked) return "";
+    if (obeyed == asked) return log.take_complaint();
     obeyed = asked;
     client.cancel(id, obeyed == Stop::kAtOnce);
     return obeyed == Stop::kAtOnce ? "Stopping at once." : "Saving and stopping. Ctrl-C again stops without saving.";
   };
-  RunLog log(job.output());
   const v1::JobStatus status =
       follow(client, id, {arguments.verbose, [&](const v1::LogLine& line) { log.add(line); }, on_poll});
 

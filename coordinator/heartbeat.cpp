@@ -5,19 +5,15 @@
 #include <algorithm>
 
 #include "common/error.h"
-#include "common/text.h"
 #include "coordinator/coordinator.h"
-#include "coordinator/shared/worker_limits.h"
 #include "coordinator/shared/messages.h"
+#include "coordinator/shared/worker_limits.h"
 
 namespace sla2::coordinator {
 namespace {
 
 void check_offer(const v1::Worker& offer) {
-  const auto is_label = [](const std::string& text) {
-    return !text.empty() && text.size() <= kMostNameBytes && printable(text) == text;
-  };
-  if (!is_label(offer.id()) || !is_label(offer.name()) || !is_label(offer.host())) {
+  if (!is_valid_name(offer.id()) || !is_valid_name(offer.name()) || !is_valid_name(offer.host())) {
     throw InputError(fmt::format("a worker's id, name and host must be from 1 to {} bytes of text", kMostNameBytes));
   }
   if (offer.slots() < 1 || offer.slots() > kMostSlots || offer.threads() < 1) {

@@ -154,7 +154,8 @@ void JobChange::retry_or_give_up(v1::TaskStatus& task) {
       std::min(std::ldexp(to_seconds(policy_.backoff), task.failures() - 1), to_seconds(policy_.longest_backoff));
   advance(task, TaskEvent::kRequeue);
   *task.mutable_ready_at() = to_timestamp(now_ + from_seconds(pause));
-  note(task, fmt::format("attempt {} failed, and the next follows in {:g} s: {}", task.attempt(), pause, describe(first)),
+  note(task,
+       fmt::format("attempt {} failed, and the next follows in {:g} s: {}", task.attempt(), pause, describe(first)),
        true);
 }
 
@@ -181,7 +182,7 @@ void JobChange::settle() {
 void JobChange::note(const v1::TaskStatus& task, const std::string& text, bool warning) {
   v1::LogLine& line = notes_.emplace_back();
   *line.mutable_time() = to_timestamp(now_);
-  line.set_text(fmt::format("[{}] {}", warning ? "warning" : "info", printable(text)));
+  line.set_text((warning ? "[warning] " : "") + printable(text));
   line.set_warning(warning);
   line.set_task(task.name());
   line.set_attempt(task.attempt());

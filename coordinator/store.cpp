@@ -96,8 +96,8 @@ Store::Store(const std::optional<fs::path>& folder, const LogLimits& limits)
 void Store::migrate(const std::string& name) {
   const int64_t found = database_.integer("PRAGMA user_version");
   if (found < 0 || found > std::ssize(kMigrations)) {
-    throw InputError(fmt::format("{} has schema version {}, and this sla2 knows up to {}; use a newer sla2", name, found,
-                                 kMigrations.size()));
+    throw InputError(fmt::format("{} has schema version {}, and this sla2 knows up to {}; use a newer sla2", name,
+                                 found, kMigrations.size()));
   }
   database_.script("PRAGMA journal_mode = WAL");
   for (int64_t version = found; version < std::ssize(kMigrations); ++version) {
@@ -160,9 +160,10 @@ void Store::append_log(const std::string& job_id, std::span<const v1::LogLine> l
   bool warned = false;
   for (const v1::LogLine& line : lines) {
     const Database::Value rank = line.has_rank() ? Database::Value(line.rank()) : nullptr;
-    position += database_.integer("INSERT OR IGNORE INTO log VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) RETURNING 1",
-                                  {job_id, position + 1, line.task(), line.attempt(), rank, line.number(),
-                                   to_time(line.time()).time_since_epoch().count(), line.warning() ? 1 : 0, line.text()});
+    position +=
+        database_.integer("INSERT OR IGNORE INTO log VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) RETURNING 1",
+                          {job_id, position + 1, line.task(), line.attempt(), rank, line.number(),
+                           to_time(line.time()).time_since_epoch().count(), line.warning() ? 1 : 0, line.text()});
     warned = warned || line.warning();
   }
   database_.run("UPDATE jobs SET lines = ? WHERE id = ?", {position, job_id});
@@ -193,7 +194,8 @@ v1::ReadLogResponse Store::read_log(const v1::ReadLogRequest& request) {
     line.set_text(row.text(7));
   });
   if (page.lines_size() < kPageLines) {
-    page.set_cursor(std::max(request.cursor(), database_.integer("SELECT lines FROM jobs WHERE id = ?", {request.id()})));
+    page.set_cursor(
+        std::max(request.cursor(), database_.integer("SELECT lines FROM jobs WHERE id = ?", {request.id()})));
   }
   if (!request.warnings_only()) page.set_dropped(page.cursor() - request.cursor() - page.lines_size());
   return page;

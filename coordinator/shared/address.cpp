@@ -29,7 +29,9 @@ Address Address::parse(std::string_view text) {
   if (bracketed) host = host.substr(1, host.size() - 2);
   if (host.empty()) throw refuse("it has no host");
   const std::string_view punctuation = bracketed ? ":.%" : ".-_";
-  const auto allowed = [&](unsigned char c) { return std::isalnum(c) || punctuation.find(c) != std::string_view::npos; };
+  const auto allowed = [&](unsigned char c) {
+    return std::isalnum(c) || punctuation.find(c) != std::string_view::npos;
+  };
   if (!std::ranges::all_of(host, allowed)) {
     throw refuse("the host must be a name, an IPv4 address or an IPv6 address in brackets");
   }

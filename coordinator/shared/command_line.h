@@ -28,7 +28,10 @@ inline CLI::Option* add_address(CLI::App& app, const std::string& flag, std::str
 }
 
 inline void add_coordinator(CLI::App& app, std::string& address) {
-  add_address(app, "--coordinator", address, "The coordinator's address")->envname("SLA2_COORDINATOR");
+  // Not CLI11's envname, with which the commands that were not given overwrite the flag of the one that was.
+  const char* preset = std::getenv("SLA2_COORDINATOR");
+  if (preset != nullptr && *preset != '\0') address = preset;
+  add_address(app, "--coordinator", address, "The coordinator's address; SLA2_COORDINATOR sets the default");
 }
 
 inline void add_metrics(CLI::App& app, std::string& address) {
@@ -36,7 +39,8 @@ inline void add_metrics(CLI::App& app, std::string& address) {
 }
 
 /// A span of time from `least` seconds to a day.
-inline void add_seconds(CLI::App& app, const std::string& flag, double& seconds, double least, const std::string& help) {
+inline void add_seconds(CLI::App& app, const std::string& flag, double& seconds, double least,
+                        const std::string& help) {
   // CLI::Range lets NaN through.
   const auto refuse_nan = [](const std::string& text) {
     return std::isnan(std::strtod(text.c_str(), nullptr)) ? "not a number" : "";

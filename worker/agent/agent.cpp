@@ -40,7 +40,9 @@ v1::RankId Agent::Key::id() const {
   return id;
 }
 
-std::string Agent::Key::text() const { return fmt::format("job {}, {}, attempt {}, rank {}", job_id, task, attempt, rank); }
+std::string Agent::Key::text() const {
+  return fmt::format("job {}, {}, attempt {}, rank {}", job_id, task, attempt, rank);
+}
 
 Agent::Agent(AgentOptions options)
     : options_(std::move(options)),

@@ -1,6 +1,5 @@
 #include <spdlog/spdlog.h>
 
-#include "common/text.h"
 #include "coordinator/shared/command_line.h"
 #include "coordinator/shared/metrics_endpoint.h"
 #include "coordinator/shared/worker_limits.h"
@@ -13,9 +12,8 @@ namespace {
 
 constexpr const char* kName = "sla2-worker";
 
-std::string check_label(const std::string& text) {
-  if (!text.empty() && text.size() <= kMostNameBytes && printable(text) == text) return "";
-  return fmt::format("it must be from 1 to {} bytes of text", kMostNameBytes);
+std::string check_name(const std::string& text) {
+  return is_valid_name(text) ? "" : fmt::format("it must be from 1 to {} bytes of text", kMostNameBytes);
 }
 
 int work(int argc, char** argv) {
@@ -34,9 +32,9 @@ int work(int argc, char** argv) {
   app.add_option("--host", options.host,
                  "The address at which other machines' ranks reach this one. Default: the host name, or 127.0.0.1 "
                  "if the coordinator is on loopback")
-      ->check(check_label);
+      ->check(check_name);
   app.add_option("--name", options.name, "The name in lists and logs. Default: the host name and process id")
-      ->check(check_label);
+      ->check(check_name);
   add_metrics(app, metrics);
   app.add_option("--engine", engine, "The engine. Default: sla2-engine beside this program")->type_name("PATH");
   add_seconds(app, "--grace-seconds", grace, 0, "The time that a rank has to save after SIGTERM");
@@ -53,7 +51,8 @@ int work(int argc, char** argv) {
   if (options.threads == 0) options.threads = threads_per_slot(options.slots);
   if (options.name.empty()) options.name = fmt::format("{}-{}", host_name(), getpid());
   if (options.host.empty()) options.host = options.coordinator.is_loopback() ? "127.0.0.1" : host_name();
-  spdlog::info("GPUs: {}, slots: {}, threads per rank: {}, host: {}", gpus, options.slots, options.threads, options.host);
+  spdlog::info("GPUs: {}, slots: {}, threads per rank: {}, host: {}", gpus, options.slots, options.threads,
+               options.host);
   if (const auto advice = shared_memory_advice(); advice && gpus > 0) spdlog::warn("{}", *advice);
 
   Agent agent(options);

@@ -18,7 +18,8 @@ namespace {
 
 /// A copy above the numbers that the child's descriptors get, so that putting one in place never overwrites another.
 Descriptor set_aside(const Descriptor& descriptor) {
-  return Descriptor(checked(fcntl(descriptor.get(), F_DUPFD_CLOEXEC, kLifelineDescriptor + 1), "cannot copy a descriptor"));
+  return Descriptor(
+      checked(fcntl(descriptor.get(), F_DUPFD_CLOEXEC, kLifelineDescriptor + 1), "cannot copy a descriptor"));
 }
 
 /// Returns the end that the child writes.

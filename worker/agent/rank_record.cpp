@@ -134,8 +134,7 @@ void RankRecord::end(v1::Outcome outcome, const std::string& message, Time now) 
 
 v1::RankReport RankRecord::report(int64_t budget, Time now) {
   if (dropped_ > 0) {
-    queue_line(fmt::format("[info] the worker dropped {} that it could not pass on in time", counted(dropped_, "line")),
-               now);
+    queue_line(fmt::format("the worker dropped {} that it could not pass on in time", counted(dropped_, "line")), now);
     dropped_ = 0;
   }
   v1::RankReport report = latest_;
