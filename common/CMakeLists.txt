@@ -5,7 +5,7 @@ sla2_library(sla2_base
   PRIVATE fmt::fmt ICU::uc PkgConfig::uchardet)
 
 sla2_library(sla2_common
-  SOURCES faults.cpp input_files.cpp job_file.cpp job_reader.cpp job_rules.cpp output_folder.cpp plan.cpp preflight.cpp
-          setting_values.cpp settings.cpp shape.cpp yaml_tree.cpp
+  SOURCES faults.cpp input_files.cpp job_file.cpp job_reader.cpp job_rules.cpp model_sizes.cpp output_folder.cpp
+          plan.cpp preflight.cpp setting_values.cpp settings.cpp shape.cpp yaml_tree.cpp
   PUBLIC sla2_base sla2_proto
   PRIVATE fmt::fmt nlohmann_json::nlohmann_json yaml-cpp)

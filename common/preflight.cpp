@@ -3,14 +3,12 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <fstream>
 #include <functional>
-#include <nlohmann/json.hpp>
 
 #include "common/error.h"
-#include "common/files.h"
 #include "common/hub_cache.h"
 #include "common/input_files.h"
+#include "common/model_sizes.h"
 #include "common/output_folder.h"
 #include "common/shape.h"
 
@@ -18,62 +16,6 @@ namespace sla2 {
 namespace {
 
 namespace fs = std::filesystem;
-using Json = nlohmann::json;
-
-struct ModelSizes {
-  double dim = 0;
-  double ffn_dim = 0;
-  double layers = 0;
-};
-
-ModelSizes sizes_in_config(const fs::path& file) {
-  const Json config = Json::parse(read_file(file));
-  const bool is_original = config.contains("dim");
-  return {.dim = is_original
-                     ? config.at("dim").get<double>()
-                     : config.at("num_attention_heads").get<double>() * config.at("attention_head_dim").get<double>(),
-          .ffn_dim = config.at("ffn_dim"),
-          .layers = config.at("num_layers")};
-}
-
-// A model in a single file has no config, but each block has one first feed-forward layer, of [ffn_dim, dim].
-ModelSizes sizes_in_safetensors(const fs::path& file) {
-  constexpr uint64_t kMaxHeaderBytes = 16 << 20;
-  std::ifstream stream(file, std::ios::binary);
-  uint64_t length = 0;
-  stream.read(reinterpret_cast<char*>(&length), sizeof length);
-  std::string text(length <= kMaxHeaderBytes ? length : 0, '\0');
-  stream.read(text.data(), std::ssize(text));
-  const Json header = Json::parse(text, nullptr, false);
-  if (!header.is_object()) throw InputError(file.string() + " is not a safetensors file; give the model's folder");
-  ModelSizes sizes;
-  for (const auto& [name, tensor] : header.items()) {
-    if (!name.ends_with(".ffn.0.weight") && !name.ends_with(".ffn.net.0.proj.weight")) continue;
-    sizes = {.dim = tensor.at("shape").at(1), .ffn_dim = tensor.at("shape").at(0), .layers = sizes.layers + 1};
-  }
-  if (sizes.layers == 0) throw InputError(file.string() + " holds no Wan transformer");
-  return sizes;
-}
-
-ModelSizes sizes_of(const v1::Model& model) {
-  if (model.has_new_()) {
-    const v1::NewModel& sizes = model.new_();
-    return {1.0 * sizes.dim(), 1.0 * sizes.ffn_dim(), 1.0 * sizes.layers()};
-  }
-  const fs::path base = resolve_model(model.base());
-  try {
-    if (!fs::is_directory(base)) return sizes_in_safetensors(base);
-    for (const char* name : {"transformer/config.json", "config.json"}) {
-      if (fs::exists(base / name)) return sizes_in_config(base / name);
-    }
-  } catch (const Json::exception& error) {
-    throw InputError(fmt::format("{} does not describe a Wan transformer: {}", base.string(), error.what()));
-  } catch (const std::system_error& error) {
-    throw InputError(error.what());
-  }
-  throw InputError(base.string() +
-                   " has neither config.json nor transformer/config.json; give a Wan2.1 model's folder");
-}
 
 void require_two(size_t count, const std::string& folder, const char* things) {
   if (count >= 2) return;
@@ -94,7 +36,7 @@ double bytes_per_rank(const v1::Job& job) {
     return 3.0 * static_cast<double>(largest);
   }
 
-  const auto [dim, ffn_dim, layers] = sizes_of(job.model());
+  const auto [dim, ffn_dim, layers] = model_sizes(job.model());
   const double tokens = static_cast<double>(std::ranges::max(shapes_of(job.data()), {}, &Shape::tokens).tokens());
   constexpr double kTextWidth = 4096;
   const double parameters = layers * (8 * dim + 2 * ffn_dim) * dim + (8 * dim + kTextWidth) * dim;
@@ -118,7 +60,7 @@ void check_inputs(const v1::Job& job, Faults faults) {
   const v1::Model& model = job.model();
   const std::string& recordings = job.calibrate().recordings();
   check("output", true, [&] { check_output(job); });
-  check("model.base", model.has_base(), [&] { sizes_of(model); });
+  check("model.base", model.has_base(), [&] { model_sizes(model); });
   check("model.vae", model.has_vae() && model.vae() != "pixels", [&] { resolve_model(model.vae()); });
   check("model.text_encoder", model.has_text_encoder(), [&] { resolve_model(model.text_encoder()); });
   check("data.path", job.has_data(),

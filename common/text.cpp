@@ -82,19 +82,21 @@ bool looks_western(std::string_view bytes) {
     for (const unsigned char byte : bytes.substr(start, end - start)) {
       const bool is_symbol =
           byte < kFirstLetter && kInsideWords.find(static_cast<char>(byte)) == std::string_view::npos;
-      if (is_symbol && follows_letter && is_letter(end)) return false;
+      // These two start no Western word, and are Polish letters.
+      const bool is_superscript = byte == 0xB3 || byte == 0xB9;
+      if (is_symbol && (follows_letter || is_superscript) && is_letter(end)) return false;
     }
     start = end;
   }
   return true;
 }
 
-// Whether all that is not ASCII is GBK's punctuation or one of its 3,755 commonest characters.
+// Whether all that is not ASCII is GBK's punctuation, an accented vowel or one of its 3,755 commonest characters.
 bool looks_chinese(std::string_view bytes) {
   for (size_t i = 0; i < bytes.size(); ++i) {
     const unsigned char lead = bytes[i];
     if (!is_high(lead)) continue;
-    const bool is_common = lead == 0xA1 || lead == 0xA3 || (lead >= 0xB0 && lead <= 0xD7);
+    const bool is_common = lead == 0xA1 || lead == 0xA3 || lead == 0xA8 || (lead >= 0xB0 && lead <= 0xD7);
     if (!is_common || ++i == bytes.size() || static_cast<unsigned char>(bytes[i]) < 0xA1) return false;
   }
   return true;

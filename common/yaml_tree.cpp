@@ -160,7 +160,7 @@ YamlNode parse(const std::string& text, const Locate& locate, bool from_override
 }
 
 // yaml-cpp takes such a line for another level, or for part of a key, and blames something else.
-void require_plain_indentation(const std::string& text, const Locate& locate) {
+void require_plain_spaces(const std::string& text, const Locate& locate) {
   std::istringstream lines(text);
   int number = 0;
   for (std::string line; std::getline(lines, line);) {
@@ -170,6 +170,9 @@ void require_plain_indentation(const std::string& text, const Locate& locate) {
     if (line.find_first_not_of(' ') < static_cast<size_t>(content.data() - line.data())) {
       throw InputError(locate(number) + ": this line is indented with a tab or a special space; use plain spaces");
     }
+    if (const size_t colon = content.find(':'); colon != std::string_view::npos && colon == content.find(":\u00A0")) {
+      throw InputError(locate(number) + ": a no-break space follows the colon; use a plain space");
+    }
   }
 }
 
@@ -178,7 +181,7 @@ void require_plain_indentation(const std::string& text, const Locate& locate) {
 YamlNode parse_yaml(const std::string& text, const std::string& file) {
   const Locate locate = [&](int line) { return fmt::format("{}:{}", file, line); };
   // JSON may be indented with anything.
-  if (!trimmed(text).starts_with('{')) require_plain_indentation(text, locate);
+  if (!trimmed(text).starts_with('{')) require_plain_spaces(text, locate);
   return parse(text, locate, false);
 }
 

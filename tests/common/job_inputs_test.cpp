@@ -1,0 +1,209 @@
+#include <atomic>
+#include <cstdlib>
+#include <latch>
+#include <thread>
+
+#include "common/files.h"
+#include "common/hub_cache.h"
+#include "common/input_files.h"
+#include "common/output_folder.h"
+#include "common/plan.h"
+#include "common/preflight.h"
+#include "tests/common/job_fixture.h"
+
+namespace sla2::testing {
+namespace {
+
+namespace fs = std::filesystem;
+using ::testing::AllOf;
+using ::testing::ElementsAre;
+using ::testing::EndsWith;
+using ::testing::HasSubstr;
+using ::testing::StartsWith;
+
+std::vector<std::string> outline(const v1::Job& job) {
+  std::vector<std::string> lines;
+  for (const v1::Task& task : plan_tasks(job)) {
+    lines.push_back(fmt::format("{} {}x{}", task.name(), task.ranks(), task.steps()));
+    for (const std::string& name : task.after()) lines.back() += " <" + name;
+  }
+  return lines;
+}
+
+using Plan = JobFixture;
+
+TEST_F(Plan, RunsLevelsSideBySideAndFineTunesAfterAll) {
+  const v1::Job job = load(kStart + "ranks: 3\npretrain: {steps: 7}\ncalibrate: {sparsity: [97%, 0.9]}\nfinetune:");
+  EXPECT_THAT(outline(job),
+              ElementsAre("prepare 1x0", "pretrain 3x7 <prepare", "calibrate-0.9 1x200 <pretrain",
+                          "calibrate-0.97 1x200 <pretrain", "finetune 3x500 <calibrate-0.9 <calibrate-0.97",
+                          "evaluate 1x0 <finetune", "export 1x0 <evaluate"));
+  EXPECT_EQ(plan_tasks(job)[3].sparsity(), 0.97);
+}
+
+TEST_F(Plan, LeavesOutAbsentStages) {
+  EXPECT_THAT(outline(load(kStart)), ElementsAre("prepare 1x0"));
+  EXPECT_EQ(outline(load(kStart + "finetune:"))[1], "finetune 1x500 <prepare");
+  EXPECT_THAT(outline(load("calibrate: {recordings: qkv, sparsity: 0.955}")), ElementsAre("calibrate-0.955 1x200"));
+}
+
+class Inputs : public JobFixture {
+ public:
+  void SetUp() override {
+    for (const char* name : {"HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE", "XDG_CACHE_HOME"}) unsetenv(name);
+    setenv("HF_HOME", (folder / "hf").c_str(), 1);
+    folder.write("clips/a.mp4", "");
+    folder.write("clips/b.mkv", "");
+    cache_wan("hf/hub");
+  }
+
+  fs::path cache_wan(const fs::path& cache) const {
+    const fs::path repository = cache / "models--Wan-AI--Wan2.1-T2V-1.3B";
+    folder.write(repository / "refs/main", "abc\n");
+    return folder.write(repository / "snapshots/abc/config.json", R"({"dim": 1536, "ffn_dim": 8960, "num_layers": 30})")
+        .parent_path();
+  }
+
+  std::string fault(const std::string& text, const std::vector<std::string>& overrides = {}) const {
+    return error_of([&] { load_checked_job(folder.write("job.yaml", text), overrides); });
+  }
+};
+
+TEST_F(Inputs, ANameIsLookedUpWhereHuggingFaceKeepsIt) {
+  const std::string name = "Wan-AI/Wan2.1-T2V-1.3B";
+  EXPECT_EQ(resolve_model(name), cache_wan("hf/hub"));
+  setenv("XDG_CACHE_HOME", (folder / "xdg").c_str(), 1);
+  unsetenv("HF_HOME");
+  const fs::path in_xdg = cache_wan("xdg/huggingface/hub");
+  EXPECT_EQ(resolve_model(name), in_xdg);
+  setenv("HF_HUB_CACHE", (folder / "empty").c_str(), 1);
+  EXPECT_THAT(error_of([&] { resolve_model(name); }), EndsWith("hf download " + name));
+  EXPECT_EQ(resolve_model(in_xdg.string()), in_xdg);
+}
+
+TEST_F(Inputs, ASoundJobPassesAndNothingIsWritten) {
+  EXPECT_EQ(fault(kStart + "finetune:"), "");
+  EXPECT_FALSE(fs::exists(folder / "runs"));
+}
+
+TEST_F(Inputs, EachMissingInputIsNamedWithItsLine) {
+  folder.write("one/a.mp4", "");
+  folder.write("one/a.safetensors", "");
+  folder.write("other/config.json", R"({"hidden_size": 4})");
+  folder.write("i2v/config.json", R"({"dim": 5120, "ffn_dim": 13824, "num_layers": 40, "in_dim": 36})");
+  const std::string model = "model: {base: Wan-AI/Wan2.1-T2V-1.3B}\n";
+  const std::string data = "data: {path: clips}\n";
+  const std::vector<std::pair<std::string, std::string>> cases{
+      {model + "data: {path: none}", "2: data.path: cannot read the folder none: No such file or directory"},
+      {model + "data: {path: other}", "2: data.path: other holds no clips"},
+      {model + "data: {path: one}", "2: data.path: one holds just one of the clips"},
+      {model + "data: {path: clips, cache: one/a.mp4/c}", "2: data.cache: one/a.mp4 is not a folder"},
+      {data + "model: {base: none}", "2: model.base: none does not exist"},
+      {data + "model: {base: no/such}", "2: model.base: no/such is neither a path nor in the Hugging Face cache"},
+      {data + "model: {base: clips}", "2: model.base: clips holds neither config.json nor weights"},
+      {data + "model: {base: i2v}", "2: model.base: i2v/config.json describes a model with 36 input channels"},
+      {data + "model: {base: other}", "2: model.base: other does not describe a Wan transformer"},
+      {data + "model: {base: one/a.safetensors}", "2: model.base: one/a.safetensors is not a safetensors file"},
+      {data + "model:\n  base: Wan-AI/Wan2.1-T2V-1.3B\n  text_encoder: t5", "4: model.text_encoder: t5 does not exist"},
+      {kStart + "output: one/a.mp4", "3: output: one/a.mp4 is not a folder"},
+      {"calibrate:\n  recordings: one", "2: calibrate.recordings: one holds just one of the recordings"},
+  };
+  for (const auto& [text, message] : cases) EXPECT_THAT(fault(text), StartsWith("job.yaml:" + message));
+}
+
+TEST_F(Inputs, ClipsAreFoundInNestedFoldersAndLitterIsNot) {
+  for (const char* name : {"CLIP.MP4", "x/y/é 猫.mov", "._a.mp4", "Thumbs.db", "a.txt", "__MACOSX/a.mp4", ".git/a.mp4",
+                           "out/samples/a.mp4", "../elsewhere/z.webm"}) {
+    folder.write(fs::path("clips") / name, "");
+  }
+  fs::create_directory_symlink("..", folder / "clips/x/circle");
+  fs::create_directory_symlink("../elsewhere", folder / "clips/linked");
+  EXPECT_THAT(find_clips(load(kStart + "output: clips/out")),
+              ElementsAre("CLIP.MP4", "a.mp4", "b.mkv", "linked/z.webm", "x/y/é 猫.mov"));
+}
+
+TEST_F(Inputs, TheEstimateIsTheSameForEachLayoutOfAModel) {
+  folder.write("pipeline/transformer/config.json",
+               R"({"num_attention_heads": 12, "attention_head_dim": 128, "ffn_dim": 8960, "num_layers": 30})");
+  const auto write_blocks = [&](const std::string& name, int first, int end) {
+    std::string header = "{";
+    for (int i = first; i < end; ++i)
+      header += fmt::format(R"("blocks.{}.ffn.0.weight": {{"shape": [8960, 1536]}},)", i);
+    header.back() = '}';
+    const uint64_t length = header.size();
+    folder.write(name, std::string(reinterpret_cast<const char*>(&length), sizeof length) + header);
+  };
+  write_blocks("comfy/split_files/diffusion_models/wan.safetensors", 0, 30);
+  write_blocks("shards/wan-00001-of-00002.safetensors", 0, 20);
+  write_blocks("shards/wan-00002-of-00002.safetensors", 20, 30);
+
+  const double expected = memory_per_rank_gib(load(kStart + "finetune:"));
+  for (const char* base :
+       {"pipeline", "pipeline/transformer", "comfy", "comfy/split_files/diffusion_models/wan.safetensors", "shards",
+        "shards/wan-00001-of-00002.safetensors"}) {
+    EXPECT_EQ(memory_per_rank_gib(load(kStart + "finetune:", {"model.base=" + (folder / base).string()})), expected);
+  }
+}
+
+TEST_F(Inputs, TheEstimateOfATinySampleIsTheModelsState) {
+  constexpr double kParametersGi = 1'418'996'800.0 / (1 << 30);
+  const std::vector<std::string> tiny{"data.size=16x16", "data.frames=1"};
+  EXPECT_NEAR(memory_per_rank_gib(load(kStart + "finetune:", tiny)), 16 * kParametersGi, 0.6);
+  EXPECT_NEAR(memory_per_rank_gib(load(kStart + "calibrate:", tiny)), 4 * kParametersGi, 0.6);
+  EXPECT_GT(memory_per_rank_gib(load(kStart + "finetune:")), 100);
+}
+
+using Output = JobFixture;
+
+TEST_F(Output, TheSameJobMayReturnWithOtherOperationalKeys) {
+  const v1::Job job = load(kStart + "output: a/b\nfinetune:");
+  claim_output(job);
+  EXPECT_EQ(job_from_json(read_file(folder / "a/b/job.json")).SerializeAsString(), job.SerializeAsString());
+  folder.write("a/b/metrics.jsonl", "");
+  fs::rename(folder / "a/b", folder / "moved");
+  EXPECT_NO_THROW(claim_output(load(kStart + "output: moved\nname: n\nranks: 2\nfinetune: {checkpoint_every: 3}")));
+}
+
+TEST_F(Output, AnotherJobIsRefusedByItsDifferences) {
+  claim_output(load(kStart + "finetune:"));
+  const std::string before = read_file(folder / "runs/job/job.json");
+  EXPECT_THAT(error_of([&] { claim_output(load(kStart + "seed: 1\ncalibrate:\nfinetune: {batch: 2}")); }),
+              HasSubstr("(seed: 0 there, 1 here; calibrate: absent there; finetune.batch: 64 there, 2 here)"));
+  EXPECT_EQ(read_file(folder / "runs/job/job.json"), before);
+}
+
+TEST_F(Output, FilesOfUnknownOriginAreKept) {
+  const v1::Job job = load(kStart);
+  folder.write("runs/job/notes.txt", "");
+  EXPECT_NO_THROW(check_output(job));
+  folder.write("runs/job/model/weights", "");
+  EXPECT_THAT(error_of([&] { claim_output(job); }), HasSubstr("has no job.json but holds model"));
+  EXPECT_FALSE(fs::exists(folder / "runs/job/job.json"));
+  folder.write("runs/job/job.json", R"({"format_version": 2})");
+  EXPECT_THAT(error_of([&] { claim_output(job); }), AllOf(HasSubstr("format version 2"), HasSubstr("upgrade")));
+}
+
+TEST_F(Output, OfTwoJobsThatRaceEveryRankOfOneWins) {
+  constexpr int kRanks = 3;
+  for (int round = 0; round < 10; ++round) {
+    const std::string text = kStart + fmt::format("output: deep/{}/out\n", round);
+    const std::array jobs{load(text + "seed: 0"), load(text + "seed: 1")};
+    std::array<std::atomic<int>, 2> wins{};
+    std::latch start(2L * kRanks);
+    std::vector<std::jthread> ranks(2L * kRanks);
+    for (int i = 0; i < 2 * kRanks; ++i) {
+      ranks[i] = std::jthread([&, i] {
+        start.arrive_and_wait();
+        if (error_of([&] { claim_output(jobs[i % 2]); }).empty()) ++wins[i % 2];
+      });
+    }
+    ranks.clear();
+    const uint64_t winner = job_from_json(read_file(jobs[0].output() + "/job.json")).seed();
+    EXPECT_EQ(wins[winner], kRanks);
+    EXPECT_EQ(wins[1 - winner], 0);
+    EXPECT_EQ(std::distance(fs::directory_iterator(jobs[0].output()), {}), 1);
+  }
+}
+
+}  // namespace
+}  // namespace sla2::testing
