@@ -18,7 +18,8 @@ namespace {
 constexpr double kMaxScaledSide = 16384;
 
 // The default rounding darkens a picture by about 2 levels. Exact results make a cache the same on any processor.
-constexpr int kScalerFlags = SWS_BICUBIC | SWS_ACCURATE_RND | SWS_FULL_CHR_H_INT | SWS_BITEXACT;
+// Without full chroma on input, the last column of an RGB picture of odd width is mixed with what lies beyond it.
+constexpr int kScalerFlags = SWS_BICUBIC | SWS_ACCURATE_RND | SWS_FULL_CHR_H_INT | SWS_FULL_CHR_H_INP | SWS_BITEXACT;
 
 // libswscale reads neither the matrix nor the range from the frame. Untagged clips are BT.601, as for ffmpeg.
 void set_colours(SwsContext* scaler, const AVFrame& frame) {
