@@ -23,8 +23,3 @@ endif()
 if(SLA2_WARNINGS_AS_ERRORS)
   list(APPEND SLA2_WARNINGS -Werror)
 endif()
-
-find_program(SLA2_MOLD mold)
-if(SLA2_MOLD)
-  add_link_options(-fuse-ld=mold)
-endif()

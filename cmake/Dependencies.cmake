@@ -15,3 +15,13 @@ pkg_check_modules(grpc REQUIRED IMPORTED_TARGET grpc++)
 pkg_check_modules(libav REQUIRED IMPORTED_TARGET libavcodec libavformat libavutil libswscale)
 pkg_check_modules(sentencepiece REQUIRED IMPORTED_TARGET sentencepiece)
 pkg_check_modules(xxhash REQUIRED IMPORTED_TARGET libxxhash)
+
+# SentencePiece exports its own, older protobuf, and a process crashes when the two bind to each other's symbols.
+# So a program that links it gets the system's protobuf statically, and exports none of that.
+# This needs the GNU linker: mold 1.10 exports the symbols regardless.
+find_package(ZLIB REQUIRED)
+find_library(SLA2_STATIC_PROTOBUF libprotobuf.a REQUIRED)
+target_link_libraries(PkgConfig::sentencepiece INTERFACE
+  "$<LINK_LIBRARY:WHOLE_ARCHIVE,${SLA2_STATIC_PROTOBUF}>" ZLIB::ZLIB)
+target_link_options(PkgConfig::sentencepiece INTERFACE
+  LINKER:--as-needed "LINKER:--version-script=${CMAKE_CURRENT_LIST_DIR}/hide_protobuf.map")
