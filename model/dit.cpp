@@ -6,6 +6,7 @@
 #include <cmath>
 
 #include "common/error.h"
+#include "model/qk_norm.h"
 
 namespace sla2::model {
 namespace {
@@ -65,18 +66,6 @@ at::Tensor modulated_norm(const at::Tensor& x, const at::Tensor& shift, const at
   return at::addcmul(shift, at::layer_norm(x, x.size(2), {}, {}, eps), scale + 1);
 }
 
-// From [batch, tokens, dim] to [batch, tokens, heads, head_dim]: RMSNorm over all heads, then the rotation, if any.
-at::Tensor normalized_heads(const at::Tensor& x, const at::Tensor& weight, const at::Tensor& rotation,
-                            const DitConfig& config) {
-  const at::Tensor wide = at_least_float32(x);
-  at::Tensor heads = at::rms_norm(wide, config.dim, weight.to(wide.scalar_type()), config.eps)
-                         .unflatten(2, {config.heads, config.head_dim()});
-  if (rotation.defined()) {
-    heads = at::view_as_real(at::view_as_complex(heads.unflatten(3, {-1, 2})) * rotation).flatten(3);
-  }
-  return heads.to(x.scalar_type());
-}
-
 struct Qkv {
   at::Tensor q;
   at::Tensor k;
@@ -85,11 +74,13 @@ struct Qkv {
 
 Qkv project(const Layer& attention, const at::Tensor& queries, const at::Tensor& keys, const at::Tensor& rotation,
             const DitConfig& config) {
-  const at::Tensor q =
-      normalized_heads(attention.linear("to_q", queries), attention["norm_q.weight"], rotation, config);
-  const at::Tensor k = normalized_heads(attention.linear("to_k", keys), attention["norm_k.weight"], rotation, config);
-  const at::Tensor v = attention.linear("to_v", keys).unflatten(2, {config.heads, config.head_dim()});
-  return {q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2)};
+  const auto split = [&](const at::Tensor& x) { return x.unflatten(2, {config.heads, -1}).transpose(1, 2); };
+  const auto normalized = [&](const at::Tensor& x, const char* weight) {
+    return split(normalize_and_rotate(x, attention[weight], rotation, config.eps));
+  };
+  return {.q = normalized(attention.linear("to_q", queries), "norm_q.weight"),
+          .k = normalized(attention.linear("to_k", keys), "norm_k.weight"),
+          .v = split(attention.linear("to_v", keys))};
 }
 
 at::Tensor join_heads(const Layer& attention, const at::Tensor& heads) {
