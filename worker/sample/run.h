@@ -1,0 +1,33 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+
+namespace sla2::sample {
+
+/// The flags of `sla2 sample`. An empty one takes its value from the model, the noise or Wan2.1's defaults.
+struct Options {
+  std::string model;
+  std::string text_encoder;
+  std::string vae;
+  std::string prompt;
+  std::string negative_prompt;
+  std::string out;
+  std::string latents_out;
+  std::string noise;
+  std::string size;
+  std::optional<int64_t> frames;
+  std::optional<int64_t> steps;
+  std::optional<double> guidance;
+  std::optional<double> shift;
+  int fps = 16;
+  uint64_t seed = 0;
+  std::string attention;
+  std::string quantization;
+};
+
+/// Does what the flags ask, with a progress bar on standard error, and prints the files that it wrote.
+void run_sample(const Options& options);
+
+}  // namespace sla2::sample
