@@ -1,0 +1,21 @@
+# The SLA2 paper's job for Wan2.1 14B: 3,000 clips of five seconds at 720p, which is 75,600 tokens a sample.
+# Fetch the model with `hf download Wan-AI/Wan2.1-T2V-14B`, and give your clips with --set data.path=FOLDER.
+# `sla2 check` estimates the memory that a rank needs; read the README's limits first.
+name: wan-14b-720p
+output: ../runs/wan-14b-720p
+ranks: 15
+model:
+  base: Wan-AI/Wan2.1-T2V-14B
+data:
+  path: ../clips
+  size: 1280x720
+  frames: 81
+  fps: 16
+  holdout: 0.01
+calibrate:
+  sparsity: [0.95, 0.96, 0.97]
+finetune:
+  sparsity: 0.97
+  steps: 500
+  batch: 15
+  learning_rate: 1e-5 # Not from the paper; TurboDiffusion trains SLA at this rate.

@@ -1,0 +1,15 @@
+#!/usr/bin/env bash
+# Checks the format and lints everything. Needs the build that scripts/test.sh leaves.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+PATH="$PWD/.venv/bin:$PATH"
+
+sources() { git ls-files -z --cached --others --exclude-standard "$@"; }
+
+sources '*.cpp' '*.h' | xargs -0 clang-format --dry-run --Werror
+sources '*.sh' .ci/run | xargs -0 shellcheck
+buf lint proto
+ruff format --check --quiet
+ruff check --quiet
+mypy
+python scripts/tidy.py

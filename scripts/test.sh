@@ -1,0 +1,8 @@
+#!/usr/bin/env bash
+# Installs what is missing, builds, and runs every test. Arguments go to ctest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+scripts/install.sh --with-samples
+scripts/build.sh all
+ctest --test-dir build --output-on-failure --no-tests=error "$@"

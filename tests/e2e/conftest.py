@@ -1,0 +1,48 @@
+import subprocess
+
+import pytest
+
+from support.jobs import JobFolder
+
+PATTERNS = ["testsrc2", "mandelbrot", "smptebars", "testsrc", "rgbtestsrc", "yuvtestsrc"]
+
+# 315 tokens: both kinds of block end ragged, and the levels keep 2 and 1 of the 5 key blocks.
+JOB = """\
+ranks: 2
+threads: 1
+model:
+  new: {{dim: 128, heads: 2, layers: 2, ffn_dim: 128}}
+  vae: pixels
+  text_encoder: google/flan-t5-small
+data: {{path: {folder}/clips, cache: {folder}/cache, size: 144x112, frames: 17, holdout: 0.2}}
+pretrain: {{steps: 12, batch: 3, learning_rate: 2e-3, checkpoint_every: 5}}
+calibrate: {{sparsity: [0.6, 0.8], steps: 20, holdout_inputs: 2, checkpoint_every: 7}}
+finetune: {{steps: 24, batch: 3, learning_rate: 1e-3, checkpoint_every: 10}}
+"""
+
+
+@pytest.fixture(scope="session")
+def job_text(tmp_path_factory):
+    """A small job with every stage, on clips that are made here."""
+    folder = tmp_path_factory.mktemp("data")
+    (folder / "clips").mkdir()
+    for pattern in PATTERNS:
+        clip = folder / "clips" / f"{pattern}.mp4"
+        source = ["-f", "lavfi", "-i", f"{pattern}=size=160x120:rate=16", "-frames:v", "20", "-pix_fmt", "yuv420p"]
+        subprocess.run(["ffmpeg", "-nostdin", "-v", "error", *source, clip], check=True)
+        clip.with_suffix(".txt").write_text(f"The test picture {pattern}.")
+    return JOB.format(folder=folder)
+
+
+@pytest.fixture(scope="session")
+def unbroken(build, job_text, tmp_path_factory):
+    """That job, run once without a fault. Tests do not change it."""
+    job = JobFolder(build, tmp_path_factory.mktemp("unbroken"), job_text)
+    job.run()
+    return job
+
+
+@pytest.fixture
+def job(build, job_text, tmp_path):
+    """That job, not run yet."""
+    return JobFolder(build, tmp_path, job_text)

@@ -1,0 +1,82 @@
+"""However a job is interrupted, it ends with the bytes of an unbroken run."""
+
+import os
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+
+def descendants(pid):
+    children = [
+        int(child) for file in Path(f"/proc/{pid}/task").glob("*/children") for child in file.read_text().split()
+    ]
+    return [*children, *(deeper for child in children for deeper in descendants(child))]
+
+
+def start_until(job, path):
+    """Starts the job, and returns its process once it has published `path`."""
+    process = subprocess.Popen(job.command(), stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
+    deadline = time.monotonic() + 600
+    while not (job.output / path).exists():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.002)
+    return process
+
+
+def test_killed_in_every_stage(job, unbroken):
+    for checkpoint in [
+        "tasks/pretrain/checkpoints/step-000005",
+        "tasks/calibrate-0.8/checkpoints/step-000007",
+        "checkpoints/step-000010",
+    ]:
+        process = start_until(job, checkpoint)
+        process.kill()
+        process.wait()
+    assert not (job.output / "model").exists()
+    job.run()
+    assert job.outcome() == unbroken.outcome()
+
+
+@pytest.mark.parametrize("request_to_stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_stop_saves_first_and_loses_no_step(job, unbroken, request_to_stop):
+    process = start_until(job, "checkpoints/step-000010")
+    process.send_signal(request_to_stop)
+    assert process.wait(300) != 0
+    before = job.steps("finetune")
+    assert max(job.output.glob("checkpoints/*")).name == f"step-{len(before):06}"
+
+    job.run()
+    # A step that had been redone would have another time.
+    assert job.steps("finetune")[: len(before)] == before
+    assert job.outcome() == unbroken.outcome()
+
+
+def test_a_killed_rank_is_replaced_without_help(job, unbroken):
+    process = start_until(job, "checkpoints/step-000010")
+    engines = [pid for pid in descendants(process.pid) if Path(f"/proc/{pid}/comm").read_text() == "sla2-engine\n"]
+    assert len(engines) == 2
+    os.kill(engines[1], signal.SIGKILL)
+    assert process.wait(600) == 0
+    assert [path.name[-2:] for path in job.output.glob("tasks/finetune/attempts/*")] == ["-2"]
+    assert job.outcome() == unbroken.outcome()
+
+
+def test_a_damaged_checkpoint_is_passed_over_by_name(job, unbroken):
+    shutil.copytree(unbroken.output, job.output, symlinks=True)
+    shutil.rmtree(job.output / "model")
+    os.truncate(job.output / "checkpoints/step-000024/weights.safetensors", 1000)
+    assert "step-000024: weights.safetensors does not match" in job.run()
+    assert job.steps("finetune")[:20] == unbroken.steps("finetune")[:20]
+    assert job.outcome() == unbroken.outcome()
+
+
+def test_a_finished_job_does_nothing_again(job, unbroken):
+    shutil.copytree(unbroken.output, job.output, symlinks=True)
+    shutil.rmtree(job.output / "checkpoints")
+    job.run("ranks=1")
+    assert job.steps() == unbroken.steps()
+    assert not (job.output / "checkpoints").exists()

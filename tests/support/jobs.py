@@ -1,0 +1,41 @@
+"""Runs job files with the real programs, and reads what they leave."""
+
+import hashlib
+import json
+import subprocess
+
+
+class JobFolder:
+    def __init__(self, build, folder, text):
+        self.bin = build / "bin"
+        self.file = folder / "job.yaml"
+        self.output = folder / "out"
+        self.file.write_text(text + "output: out\n")
+
+    def command(self, *settings, engine=False):
+        program = [self.bin / "sla2-engine"] if engine else [self.bin / "sla2", "run"]
+        return [*program, self.file, *(word for setting in settings for word in ("--set", setting))]
+
+    def run(self, *settings, status=0, engine=False):
+        """Runs to the end, through `sla2 run` or in one engine process, and returns standard error."""
+        done = subprocess.run(self.command(*settings, engine=engine), capture_output=True, text=True, timeout=900)
+        assert done.returncode == status, done.stderr
+        return done.stderr
+
+    def report(self):
+        return json.loads((self.output / "report.json").read_text())
+
+    def steps(self, stage=None):
+        lines = map(json.loads, (self.output / "metrics.jsonl").read_text().splitlines())
+        return [line for line in lines if stage in (None, line["stage"])]
+
+    def outcome(self):
+        """All that must not depend on interruptions: every weight's bytes, every loss and the report."""
+        files = [
+            *self.output.glob("routers/*"),
+            *self.output.glob("model/transformer/*"),
+            *self.output.glob("model/sla2/*"),
+        ]
+        files += max(self.output.glob("checkpoints/*")).iterdir()
+        digests = {str(file.relative_to(self.output)): hashlib.sha256(file.read_bytes()).hexdigest() for file in files}
+        return digests, [step | {"seconds": None} for step in self.steps()], self.report()
