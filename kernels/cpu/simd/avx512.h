@@ -17,7 +17,7 @@ namespace {
 
 constexpr Index kLanes = 16;
 constexpr Index kFloatTileRows = 6;
-constexpr Index kByteTileRows = 4;
+constexpr Index kByteTileRows = 6;
 constexpr Index kTileVectors = 4;
 constexpr Index kTileSteps = 1;
 

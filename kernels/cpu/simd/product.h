@@ -19,7 +19,7 @@ constexpr Index kStrip = kTileVectors * kLanes;
 struct FloatArithmetic {
   using Sum = Floats;
   static constexpr Index kTileRows = kFloatTileRows;
-  static Sum add(Sum sum, Floats a, Floats b) { return fma(a, b, sum); }
+  static Sum add(Sum sum, Floats a, Floats b) { return add_products(sum, a, b); }
 };
 
 /// Words of four signed bytes on the left, and of four unsigned bytes on the right.
@@ -51,20 +51,19 @@ auto transposed(const Matrix& matrix) {
 }
 
 /// Steps of the depth between two prefetches.
-constexpr Index kPrefetchPeriod = 8;
+constexpr Index kPrefetchPeriod = 16;
 
 template <class Arithmetic, Index kRows, Index kDepth, class Left, class Right, class Finish, class Prefetch>
 [[gnu::always_inline]] inline void multiply_tile(Left left, Right right, Index top, Index first, const Finish& finish,
                                                  const Prefetch& prefetch) {
   left = left.from(top, 0);
   right = right.from(0, first);
-  typename Arithmetic::Sum sums[kRows][kTileVectors] = {};
+  typename Arithmetic::Sum sums[kRows * kTileVectors] = {};
   const auto each_sum = [&](const auto& visit) __attribute__((always_inline)) {
-    SLA2_UNROLL
-    for (Index row = 0; row < kRows; ++row) {
-      SLA2_UNROLL
-      for (Index i = 0; i < kTileVectors; ++i) visit(row, i * kLanes, sums[row][i]);
-    }
+    // Not a loop: GCC gives an array registers only if its indices are constants from the start.
+    [&]<Index... kSum>(std::integer_sequence<Index, kSum...>) __attribute__((always_inline)) {
+      (visit(kSum / kTileVectors, kSum % kTileVectors * kLanes, sums[kSum]), ...);
+    }(std::make_integer_sequence<Index, kRows * kTileVectors>());
   };
 #pragma GCC unroll 1
   for (Index done = kPrefetchPeriod; done <= kDepth; done += kPrefetchPeriod) {

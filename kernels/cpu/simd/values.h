@@ -58,7 +58,7 @@ struct Fp8Words {
   using Word = float;
   static constexpr Index kKeysPerWord = 1;
   static Floats join(const Floats (&x)[1]) { return x[0]; }
-  static Floats add(Floats sum, Floats a, Floats b) { return fma(a, b, sum); }
+  static Floats add(Floats sum, Floats a, Floats b) { return add_products(sum, a, b); }
 };
 
 #endif

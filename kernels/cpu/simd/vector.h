@@ -63,6 +63,16 @@ void store(void* to, Vector x) {
 inline Floats splat(float x) { return x - Floats{}; }
 inline Bits splat(uint32_t x) { return x - Bits{}; }
 
+/// fma(a, b, sum), in the register that holds `sum`. Left to choose, GCC moves sums around until some spill.
+inline Floats add_products(Floats sum, Floats a, Floats b) {
+#ifdef SLA2_EMULATED
+  return fma(a, b, sum);
+#else
+  asm("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+  return sum;
+#endif
+}
+
 inline Floats to_floats(Ints x) { return __builtin_convertvector(x, Floats); }
 
 /// The larger magnitude, given one that is a magnitude already. Comparing the bits lets a NaN through.

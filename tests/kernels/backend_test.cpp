@@ -1,0 +1,154 @@
+#include <ATen/ATen.h>
+#include <ATen/Parallel.h>
+
+#include <numeric>
+#include <random>
+
+#include "kernels/composed/backend.h"
+#include "tests/kernels/harness.h"
+
+namespace sla2::kernels::testing {
+namespace {
+
+/// Lists of any length and order, with nonsense in the places that are not used.
+Routing random_routing(const Problem& problem, std::mt19937& random) {
+  const int64_t available = key_blocks(problem.q.size(2));
+  const std::vector<int64_t> rows = {problem.q.size(0), problem.q.size(1), query_blocks(problem.q.size(2))};
+  std::vector<int32_t> blocks;
+  std::vector<int32_t> counts;
+  while (std::ssize(counts) < c10::multiply_integers(rows)) {
+    std::vector<int32_t> row(available);
+    std::iota(row.begin(), row.end(), 0);
+    std::ranges::shuffle(row, random);
+    counts.push_back(static_cast<int32_t>(1 + random() % available));
+    std::fill(row.begin() + counts.back(), row.end(), -12345);
+    blocks.insert(blocks.end(), row.begin(), row.end());
+  }
+  return {at::tensor(blocks, at::kInt).view({rows[0], rows[1], rows[2], available}),
+          at::tensor(counts, at::kInt).view(rows)};
+}
+
+TEST_P(EveryBackend, MatchesTheDefinitionOnRandomShapes) {
+  constexpr std::array<std::pair<at::ScalarType, double>, 3> kTypes = {
+      {{at::kFloat, 1e-5}, {at::kBFloat16, 3e-3}, {at::kHalf, 4e-4}}};
+  for (unsigned seed = 0; seed < 12; ++seed) {
+    std::mt19937 random(seed);
+    const auto up_to = [&](int64_t most) { return static_cast<int64_t>(1 + random() % most); };
+    const auto [type, tolerance] = kTypes[seed % 3];
+    const int64_t tokens = up_to(420);
+    const int64_t batch = up_to(2);
+    const Problem problem = random_problem(tokens, seed % 4 == 0 ? 128 : 64, type, batch, up_to(4 - batch));
+    SCOPED_TRACE(c10::str("seed ", seed, ": ", problem.q.sizes(), " in ", type));
+
+    const int64_t keep = up_to(key_blocks(tokens));
+    EXPECT_TRUE(route(problem, keep).blocks.equal(defined_routing(problem, keep)));
+    const Routing routing = random_routing(problem, random);
+    const Results expected = defined_results(problem, routing);
+    const Results actual = run(problem, routing);
+    expect_close(actual, expected, tolerance);
+    for (const at::Tensor& x : {actual.out, actual.d_q, actual.d_k, actual.d_v}) EXPECT_EQ(x.scalar_type(), type);
+    const Quantization mode = kModes[1 + seed % 2];
+    EXPECT_LE(relative_error(output(problem, routing, mode), expected.out), output_tolerance(mode));
+  }
+}
+
+TEST_P(EveryBackend, RoutesALongSequence) {
+  // More than 64 blocks of each kind, which is what the tuned router takes at a time.
+  const Problem problem = random_problem(8400, 64);
+  EXPECT_TRUE(route(problem, 7).blocks.equal(defined_routing(problem, 7)));
+}
+
+TEST_P(EveryBackend, MatchesTheDefinitionWhenFewBlocksAreKept) {
+  const Problem problem = random_problem(900, 64);
+  const Routing routing = route(problem, 2);
+  expect_close(run(problem, routing), defined_results(problem, routing), 1e-5);
+}
+
+TEST_P(EveryBackend, GivesTheLogSumExpOfTheKeptScores) {
+  const Problem problem = random_problem(200, 64, at::kFloat, 1, 2);
+  const Routing routing = route(problem, 2);
+  const at::Tensor expected =
+      defined_scores(problem.q.to(at::kDouble), problem.k.to(at::kDouble), routing).logsumexp(3);
+  for (const Quantization mode : kModes) {
+    const at::Tensor actual = backend().sparse(inputs_of(backend(), problem, routing), mode).log_sum_exp;
+    EXPECT_LE(relative_error(actual, expected), mode == Quantization::kNone ? 1e-6 : 2e-3);
+  }
+}
+
+TEST_P(EveryBackend, RoundsAsComposedDoes) {
+  Problem gaussian = random_problem(200, 128);
+  // Codes at the ends of their range and of one sign, which is where 16-bit sums of pairs would saturate.
+  Problem extreme = gaussian;
+  extreme.q = at::full_like(gaussian.q, 0.02);
+  extreme.k = gaussian.k.narrow(3, 0, 1).expand_as(gaussian.k) + gaussian.k / 100;
+  extreme.v = gaussian.v.narrow(3, 0, 1).sign().expand_as(gaussian.v);
+  for (const Problem& problem : {gaussian, extreme}) {
+    const Inputs inputs = inputs_of(backend(), problem, route(problem, 3));
+    for (const Quantization mode : {Quantization::kInt8, Quantization::kFp8}) {
+      // Quantizing changes the result by 1e-2 or more. This allows a few codes to fall the other way.
+      EXPECT_LE(relative_error(backend().sparse(inputs, mode).values, composed::backend().sparse(inputs, mode).values),
+                1e-3);
+    }
+  }
+}
+
+TEST_P(EveryBackend, RoundsValuesAndSumsAsEachModeSays) {
+  // All weights are 1. One value is 1, which sets the scale, and 63 are 0.3.
+  Problem problem = random_problem(64, 64);
+  problem.q.zero_();
+  problem.v.fill_(0.3).select(2, 0).fill_(1);
+  const auto expect_output = [&](Quantization mode, double value) {
+    EXPECT_LE(relative_error(output(problem, route(problem, 1), mode), at::full_like(problem.v, value)), 1e-6);
+  };
+  // 0.3 * 127 rounds to 38.
+  expect_output(Quantization::kInt8, (127 + 63 * 38) / (64 * 127.0));
+  // 0.3 * 2.25 rounds to 0.6875. The first 32 keys sum to 10,556, which float16 rounds to 10,560.
+  expect_output(Quantization::kFp8, (10'560 + 32 * 448 * 0.6875) / (64 * 448 * 2.25));
+}
+
+TEST_P(EveryBackend, KeepsQuantizationOutOfTheGradientsOfItsInputs) {
+  // Sharp scores, on which anything taken from the quantized pass would spoil the gradients.
+  Problem problem = random_problem(200, 64);
+  problem.q *= 8;
+  problem.k *= 8;
+  const Routing routing = route(problem, 2);
+  const Results exact = run(problem, routing);
+  const Results quantized = run(problem, routing, Quantization::kInt8);
+  EXPECT_TRUE(quantized.d_q.equal(exact.d_q) && quantized.d_k.equal(exact.d_k) && quantized.d_v.equal(exact.d_v));
+  // alpha weighs the output that was really given.
+  EXPECT_FALSE(quantized.d_alpha_logit.equal(exact.d_alpha_logit));
+}
+
+TEST_P(EveryBackend, LetsANanThrough) {
+  for (const auto member : {&Problem::q, &Problem::k, &Problem::v}) {
+    for (const Quantization mode : kModes) {
+      const Problem problem = random_problem(70, 64, at::kBFloat16);
+      (problem.*member)[0][0][3][7] = std::numeric_limits<float>::quiet_NaN();
+      EXPECT_TRUE(output(problem, route(problem, 2), mode)[0][0][3][7].isnan().item<bool>()) << quantization_name(mode);
+    }
+  }
+}
+
+TEST_P(EveryBackend, DoesNotDependOnTheNumberOfThreads) {
+  // Three heads on two threads are shared out both ways: one each, and then one together.
+  const Problem problem = random_problem(520, 64, at::kFloat, 1, 3);
+  const int threads = at::get_num_threads();
+  at::set_num_threads(1);
+  const Routing routing = route(problem, 3);
+  const Results alone = run(problem, routing, Quantization::kInt8);
+  for (const int others : {2, 5}) {
+    at::set_num_threads(others);
+    EXPECT_TRUE(route(problem, 3).blocks.equal(routing.blocks));
+    const Results together = run(problem, routing, Quantization::kInt8);
+    // ATen's products make no such promise.
+    if (&backend() == &composed::backend()) {
+      expect_close(together, alone, 1e-3);
+    } else {
+      expect_identical(together, alone);
+    }
+  }
+  at::set_num_threads(threads);
+}
+
+}  // namespace
+}  // namespace sla2::kernels::testing

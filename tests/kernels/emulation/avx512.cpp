@@ -1,0 +1,11 @@
+#define SLA2_AVX512
+#include "tests/kernels/emulation/intrinsics.h"
+// The intrinsics come first.
+#include "kernels/cpu/simd/kernels.h"
+#include "tests/kernels/emulation/kernels.h"
+
+namespace sla2::kernels::testing {
+
+constinit const cpu::Kernels kEmulatedAvx512 = cpu::kKernels;
+
+}  // namespace sla2::kernels::testing

@@ -1,0 +1,74 @@
+#pragma once
+
+#define SLA2_EMULATED
+#define SIMDE_ENABLE_NATIVE_ALIASES
+// Inlined into every product, they take minutes to compile.
+#define SIMDE_NO_INLINE
+
+#include <simde/x86/avx2.h>
+#include <simde/x86/f16c.h>
+#include <simde/x86/fma.h>
+
+#ifndef SLA2_AVX2
+#include <simde/x86/avx512/dpbf16.h>
+#include <simde/x86/avx512/dpbusd.h>
+#include <simde/x86/avx512/fmadd.h>
+#include <simde/x86/avx512/madd.h>
+#include <simde/x86/avx512/maddubs.h>
+#include <simde/x86/avx512/max.h>
+#include <simde/x86/avx512/scalef.h>
+#include <simde/x86/avx512/set1.h>
+
+#include <cmath>
+#include <cstdint>
+
+// The intrinsics that SIMDe 0.7 lacks.
+
+namespace sla2::kernels::testing {
+
+using Words = uint32_t __attribute__((vector_size(64)));
+using HalfWords = uint16_t __attribute__((vector_size(32)));
+
+/// Applies a conversion of 8 lanes to each half of 16.
+template <class Whole, class HalfArgument, class Argument, class Convert>
+Whole by_halves(Argument x, const Convert& convert) {
+  HalfArgument halves[2];
+  __builtin_memcpy(halves, &x, sizeof x);
+  const decltype(convert(halves[0])) results[2] = {convert(halves[0]), convert(halves[1])};
+  Whole whole;
+  __builtin_memcpy(&whole, results, sizeof whole);
+  return whole;
+}
+
+inline simde__m512 from_float16(simde__m256i x) {
+  return by_halves<simde__m512, simde__m128i>(x, [](simde__m128i half) { return simde_mm256_cvtph_ps(half); });
+}
+
+inline simde__m256i to_float16(simde__m512 x) {
+  return by_halves<simde__m256i, simde__m256>(
+      x, [](simde__m256 half) { return simde_mm256_cvtps_ph(half, SIMDE_MM_FROUND_TO_NEAREST_INT); });
+}
+
+inline simde__m512 less_nearest_integer(simde__m512 x) {
+  for (int lane = 0; lane < 16; ++lane) x[lane] = std::isinf(x[lane]) ? 0 : x[lane] - std::rint(x[lane]);
+  return x;
+}
+
+}  // namespace sla2::kernels::testing
+
+// NOLINTBEGIN(bugprone-reserved-identifier): these stand in for the compiler's own names.
+#undef _mm512_madd_epi16
+#undef _mm512_cvtph_ps
+#undef _mm512_cvtps_ph
+#undef _mm512_reduce_ps
+#undef _mm512_cvtepu16_epi32
+#undef _mm512_cvtepi32_epi16
+#define _mm512_madd_epi16 simde_mm512_madd_epi16  // its own alias takes the wrong arguments
+#define _mm512_cvtph_ps(x) testing::from_float16(x)
+#define _mm512_cvtps_ph(x, to_nearest) testing::to_float16(x)
+#define _mm512_reduce_ps(x, to_nearest) testing::less_nearest_integer(x)
+#define _mm512_cvtepu16_epi32(x) __builtin_convertvector(testing::HalfWords(x), testing::Words)
+#define _mm512_cvtepi32_epi16(x) __builtin_convertvector(testing::Words(x), testing::HalfWords)
+// NOLINTEND(bugprone-reserved-identifier)
+
+#endif

@@ -1,0 +1,91 @@
+#include "tests/kernels/harness.h"
+
+#include <ATen/ATen.h>
+#include <ATen/Parallel.h>
+
+#include <cstring>
+
+#include "kernels/cpu/workspace.h"
+
+namespace sla2::kernels::testing {
+namespace {
+
+/// Bytes of 0xFF are a NaN in every floating-point type.
+void poison_scratch_memory() {
+  at::parallel_for(0, at::get_num_threads(), 1, [](int64_t /*first*/, int64_t /*last*/) {
+    constexpr size_t kEnoughForShortHeads = size_t{4} << 20;
+    cpu::Workspace& workspace = cpu::Workspace::of_this_thread();
+    // Twice, because a workspace that has to grow keeps the memory only from its next use on.
+    for (int pass = 0; pass < 2; ++pass) {
+      const cpu::Workspace::Scope scope(workspace);
+      const size_t bytes = std::max(workspace.peak(), kEnoughForShortHeads);
+      std::memset(workspace.take(bytes), 0xFF, bytes);
+    }
+  });
+}
+
+}  // namespace
+
+Routing EveryBackend::route(const Problem& problem, int64_t keep) {
+  poison_scratch_memory();
+  return whole_routing(backend().route(problem.q, problem.k, problem.proj_q, problem.proj_k, keep));
+}
+
+Results EveryBackend::run(const Problem& problem, const Routing& routing, Quantization quantization) {
+  const Inputs inputs = inputs_of(backend(), problem, routing);
+  poison_scratch_memory();
+  const at::Tensor sparse = backend().sparse(inputs, quantization).values;
+  poison_scratch_memory();
+  const at::Tensor out = backend().mix(inputs, sparse, problem.alpha_logit);
+  poison_scratch_memory();
+  const Gradients d = backend().backward(inputs, sparse, problem.alpha_logit, problem.grad);
+  return {out, d.q, d.k, d.v, d.alpha_logit};
+}
+
+at::Tensor EveryBackend::output(const Problem& problem, const Routing& routing, Quantization quantization) {
+  const Inputs inputs = inputs_of(backend(), problem, routing);
+  poison_scratch_memory();
+  return backend().mix(inputs, backend().sparse(inputs, quantization).values, problem.alpha_logit);
+}
+
+double output_tolerance(Quantization quantization) {
+  if (quantization == Quantization::kNone) return 1e-5;
+  return quantization == Quantization::kInt8 ? 0.03 : 0.05;
+}
+
+Routing whole_routing(const at::Tensor& blocks) {
+  return {blocks, at::full(blocks.sizes().slice(0, 3), blocks.size(3), at::kInt)};
+}
+
+Inputs inputs_of(const Backend& backend, const Problem& problem, const Routing& routing) {
+  return {problem.q, problem.k, problem.v, backend.key_mean(problem.k), routing};
+}
+
+void expect_close(const Results& actual, const Results& expected, double tolerance) {
+  // A gradient can be zero by definition, or a sum of a few large terms that nearly cancel.
+  const double least_norm = expected.d_v.to(at::kDouble).norm().item<double>() / 10;
+  EXPECT_LE(relative_error(actual.out, expected.out), tolerance);
+  EXPECT_LE(relative_error(actual.d_q, expected.d_q, least_norm), tolerance);
+  EXPECT_LE(relative_error(actual.d_k, expected.d_k, least_norm), tolerance);
+  EXPECT_LE(relative_error(actual.d_v, expected.d_v), tolerance);
+  EXPECT_LE(relative_error(actual.d_alpha_logit, expected.d_alpha_logit, least_norm), tolerance);
+}
+
+void expect_identical(const Results& actual, const Results& expected) {
+  EXPECT_TRUE(actual.out.equal(expected.out));
+  EXPECT_TRUE(actual.d_q.equal(expected.d_q));
+  EXPECT_TRUE(actual.d_k.equal(expected.d_k));
+  EXPECT_TRUE(actual.d_v.equal(expected.d_v));
+  EXPECT_TRUE(actual.d_alpha_logit.equal(expected.d_alpha_logit));
+}
+
+/// GoogleTest asks once for each test.
+static const std::vector<SharedBackend>& backends() {
+  static const std::vector<SharedBackend> all = backends_under_test();
+  return all;
+}
+
+INSTANTIATE_TEST_SUITE_P(, EveryBackend, ::testing::ValuesIn(backends()),
+                         [](const auto& instance) { return instance.param->name(); });
+
+}  // namespace sla2::kernels::testing

@@ -1,0 +1,19 @@
+#include "kernels/cpu/backend.h"
+#include "kernels/cpu/instruction_sets.h"
+#include "tests/kernels/harness.h"
+
+namespace sla2::kernels::testing {
+
+/// This program links its own copy of the CPU kernels, built with sanitizers. It takes the place of the library's.
+std::vector<SharedBackend> backends_under_test() {
+  std::vector<SharedBackend> all;
+  for (const cpu::InstructionSet& set : cpu::instruction_sets()) {
+    if (set.runs_here) all.push_back(cpu::make_backend(set.name, *set.kernels));
+  }
+  return all;
+}
+
+// A processor without AVX2 runs none of them.
+GTEST_ALLOW_UNINSTANTIATED_PARAMETERIZED_TEST(EveryBackend);
+
+}  // namespace sla2::kernels::testing

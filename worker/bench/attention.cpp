@@ -1,0 +1,158 @@
+#include "worker/bench/attention.h"
+
+#include <ATen/ATen.h>
+#include <ATen/CPUGeneratorImpl.h>
+#include <ATen/Parallel.h>
+#include <spdlog/spdlog.h>
+
+#include <chrono>
+#include <fstream>
+#include <numeric>
+
+#include "kernels/composed/backend.h"
+#include "kernels/cpu/instruction_sets.h"
+#include "kernels/cpu/team.h"
+#include "kernels/selection.h"
+
+namespace sla2::bench {
+namespace {
+
+using kernels::Quantization;
+
+class Stopwatch {
+ public:
+  /// Seconds since the last lap, or the start.
+  double lap() {
+    const auto now = std::chrono::steady_clock::now();
+    return std::chrono::duration<double>(now - std::exchange(last_, now)).count();
+  }
+
+ private:
+  std::chrono::steady_clock::time_point last_ = std::chrono::steady_clock::now();
+};
+
+struct Problem {
+  at::Tensor q, k, v, grad, projection, alpha_logit;
+};
+
+Problem make_problem(const AttentionOptions& options, int64_t tokens) {
+  const at::ScalarType type = options.dtype == "float32"   ? at::kFloat
+                              : options.dtype == "float16" ? at::kHalf
+                                                           : at::kBFloat16;
+  const at::Generator generator = at::detail::createCPUGenerator(/*seed_val=*/0);
+  const auto random = [&] { return at::randn({1, options.heads, tokens, options.dim}, generator).to(type); };
+  return {random(),
+          random(),
+          random(),
+          random(),
+          at::eye(options.dim).repeat({options.heads, 1, 1}),
+          at::zeros({options.heads, kernels::query_blocks(tokens)})};
+}
+
+/// One run, because it takes from seconds to minutes.
+Time time_dense(const Problem& problem, bool backward) {
+  const auto leaf = [&](const at::Tensor& x) { return x.detach().requires_grad_(backward); };
+  Stopwatch stopwatch;
+  const at::Tensor out = at::scaled_dot_product_attention(leaf(problem.q), leaf(problem.k), leaf(problem.v));
+  Time time{.forward = stopwatch.lap()};
+  if (backward) {
+    out.backward(problem.grad);
+    time.with_backward = time.forward + stopwatch.lap();
+  }
+  return time;
+}
+
+Phases time_once(const kernels::Backend& backend, const Problem& p, int64_t keep, Quantization mode, bool backward) {
+  Phases phases;
+  Stopwatch stopwatch;
+  const at::Tensor blocks = backend.route(p.q, p.k, p.projection, p.projection, keep);
+  const kernels::Routing routing{blocks, at::full(blocks.sizes().slice(0, 3), keep, at::kInt)};
+  phases.route = stopwatch.lap();
+  const kernels::Inputs inputs{p.q, p.k, p.v, backend.key_mean(p.k), routing};
+  phases.smooth = stopwatch.lap();
+  const at::Tensor sparse = backend.sparse(inputs, mode).values;
+  phases.sparse = stopwatch.lap();
+  backend.mix(inputs, sparse, p.alpha_logit);
+  phases.mix = stopwatch.lap();
+  if (backward) {
+    backend.backward(inputs, sparse, p.alpha_logit, p.grad);
+    phases.backward = stopwatch.lap();
+  }
+  return phases;
+}
+
+void keep_faster(Phases& best, const Phases& run) {
+  const std::optional<double> backward = best.backward ? std::min(best.backward, run.backward) : run.backward;
+  if (best.forward() == 0 || run.forward() < best.forward()) best = run;
+  best.backward = backward;
+}
+
+SparsityTimes time_sparsity(const AttentionOptions& options, const Problem& problem, double sparsity) {
+  const kernels::Backend& tuned = kernels::select_backend(at::kCPU, options.dim);
+  const kernels::Backend& composed = kernels::composed::backend();
+  SparsityTimes times{sparsity, kernels::kept_blocks(kernels::key_blocks(problem.q.size(2)), sparsity)};
+  if (&tuned != &composed) times.tuned = {{Quantization::kNone}, {Quantization::kInt8}, {Quantization::kFp8}};
+  Phases of_composed;
+  // They take turns, so that a busy spell on the machine slows them alike.
+  for (int repeat = 0; repeat < options.repeats; ++repeat) {
+    keep_faster(of_composed, time_once(composed, problem, times.kept_blocks, Quantization::kNone, options.backward));
+    for (auto& [mode, phases] : times.tuned) {
+      keep_faster(phases, time_once(tuned, problem, times.kept_blocks, mode, options.backward));
+    }
+  }
+  times.composed = of_composed.time();
+  return times;
+}
+
+double operations_per_second(double (*spin)()) {
+  kernels::cpu::Team team(at::get_num_threads(), kernels::cpu::Workspace::of_this_thread());
+  std::vector<double> operations(team.size());
+  double best = 0;
+  for (int repeat = 0; repeat < 10; ++repeat) {
+    Stopwatch stopwatch;
+    team.for_each(team.size(), [&](int64_t item, int64_t /*thread*/) { operations[item] = spin(); });
+    best = std::max(best, std::reduce(operations.begin(), operations.end()) / stopwatch.lap());
+  }
+  return best;
+}
+
+std::optional<Peak> measure_peak(const std::string& kernel) {
+  for (const kernels::cpu::InstructionSet& set : kernels::cpu::instruction_sets()) {
+    if (set.name != kernel) continue;
+    return Peak{operations_per_second(set.kernels->spin_on_floats), operations_per_second(set.kernels->spin_on_bytes)};
+  }
+  return std::nullopt;
+}
+
+std::string processor_name() {
+  std::ifstream info("/proc/cpuinfo");
+  for (std::string line; std::getline(info, line);) {
+    const size_t colon = line.find(": ");
+    if (line.starts_with("model name") && colon != std::string::npos) return line.substr(colon + 2);
+  }
+  return "an unnamed processor";
+}
+
+}  // namespace
+
+AttentionTimes time_attention(const AttentionOptions& options) {
+  const std::string kernel = kernels::select_backend(at::kCPU, options.dim).name();
+  AttentionTimes times{options, processor_name(), at::get_num_threads(), kernel, measure_peak(kernel)};
+  for (const int64_t tokens : options.tokens) {
+    const Problem problem = make_problem(options, tokens);
+    SizeTimes& size = times.sizes.emplace_back(SizeTimes{tokens});
+    if (options.dense) {
+      spdlog::info("timing dense attention on {} tokens", tokens);
+      // ATen's first call sets itself up, which would count against a short sequence.
+      time_dense(make_problem(options, kernels::kQueryBlock), options.backward);
+      size.dense = time_dense(problem, options.backward);
+    }
+    for (const double sparsity : options.sparsities) {
+      spdlog::info("timing SLA2 on {} tokens at sparsity {}", tokens, sparsity);
+      size.sparsities.push_back(time_sparsity(options, problem, sparsity));
+    }
+  }
+  return times;
+}
+
+}  // namespace sla2::bench

@@ -1,0 +1,69 @@
+#include "worker/bench/command.h"
+
+#include <CLI/CLI.hpp>
+#include <iostream>
+#include <memory>
+
+#include "worker/bench/attention_report.h"
+
+namespace sla2::bench {
+namespace {
+
+/// Wan2.1's sequence lengths for 81 frames.
+std::string size_to_tokens(const std::string& size) {
+  if (size == "480p") return "32760";
+  return size == "720p" ? "75600" : size;
+}
+
+std::string check_sparsity(const std::string& text) {
+  double sparsity = 0;
+  if (CLI::detail::lexical_cast(text, sparsity) && sparsity >= 0 && sparsity < 1) return {};
+  return "must be at least 0 and below 1, such as 0.97, but is " + text;
+}
+
+void add_attention(CLI::App& bench) {
+  constexpr int64_t kMostTokens = int64_t{1} << 24;
+  struct Arguments {
+    AttentionOptions options;
+    bool json = false;
+  };
+  const auto arguments = std::make_shared<Arguments>();
+  AttentionOptions& options = arguments->options;
+
+  CLI::App* command = bench.add_subcommand("attention", "Times dense, composed and tuned attention on the processor");
+  command->add_option("--size", options.tokens, "480p, 720p or a number of tokens")
+      ->delimiter(',')
+      ->transform(size_to_tokens)
+      ->check(CLI::Range(int64_t{1}, kMostTokens))
+      ->type_name("SIZE")
+      ->default_str("480p,720p");
+  command->add_option("--sparsity", options.sparsities, "The share of key blocks that is not kept")
+      ->delimiter(',')
+      ->check(check_sparsity)
+      ->default_str("0.85,0.9,0.95,0.97");
+  command->add_option("--heads", options.heads, "Heads")->check(CLI::Range(1, 1024))->capture_default_str();
+  command->add_option("--dim", options.dim, "Channels of a head")->check(CLI::Range(1, 1024))->capture_default_str();
+  command->add_option("--dtype", options.dtype, "The type of the inputs")
+      ->check(CLI::IsMember({"float32", "bfloat16", "float16"}))
+      ->capture_default_str();
+  command->add_option("--repeats", options.repeats, "Runs of each sparse kernel; the fastest counts")
+      ->check(CLI::Range(1, 1000))
+      ->capture_default_str();
+  command->add_flag("!--no-dense", options.dense, "Leaves out dense attention, which takes minutes at 720p");
+  command->add_flag("!--no-backward", options.backward, "Times the forward pass alone");
+  command->add_flag("--json", arguments->json, "Prints one JSON object");
+  command->callback([arguments] {
+    const AttentionTimes times = time_attention(arguments->options);
+    std::cout << (arguments->json ? to_json(times) : to_table(times));
+  });
+}
+
+}  // namespace
+
+void add_bench_command(CLI::App& app) {
+  CLI::App* bench = app.add_subcommand("bench", "Measures speed on this machine");
+  bench->require_subcommand(1);
+  add_attention(*bench);
+}
+
+}  // namespace sla2::bench
