@@ -1,0 +1,148 @@
+#include <fmt/format.h>
+
+#include <array>
+#include <cstdlib>
+#include <nlohmann/json.hpp>
+#include <random>
+#include <set>
+
+#include "common/files.h"
+#include "model/caption.h"
+#include "model/grid.h"
+#include "model/original_names.h"
+#include "model/part_sizes.h"
+#include "model/pth_archive.h"
+#include "model/safetensors_header.h"
+#include "tests/model/references.h"
+
+extern "C" {
+#include <libavutil/md5.h>
+}
+
+namespace sla2::model {
+namespace {
+
+// As DiffSynth-Studio tells checkpoints apart. The expected values are its records of the published files.
+std::string fingerprint(const NamedShapes& shapes, const std::function<std::string(const std::string&)>& rename) {
+  std::set<std::string> entries;
+  for (const auto& [name, shape] : shapes) {
+    entries.insert({rename(name), fmt::format("{}:{}", rename(name), fmt::join(shape, "_"))});
+  }
+  const std::string text = fmt::to_string(fmt::join(entries, ","));
+  std::array<uint8_t, 16> digest{};
+  av_md5_sum(digest.data(), reinterpret_cast<const uint8_t*>(text.data()), text.size());
+  return fmt::format("{:02x}", fmt::join(digest, ""));
+}
+
+TEST(Fingerprint, OfEachPublishedCheckpoint) {
+  const DitConfig small{.dim = 1536, .heads = 12, .layers = 30, .ffn_dim = 8960};
+  const DitConfig large{.dim = 5120, .heads = 40, .layers = 40, .ffn_dim = 13824};
+  EXPECT_EQ(fingerprint(parameter_shapes(small), original_dit_name), "9269f8db9040a9d860eaca435be61814");
+  EXPECT_EQ(fingerprint(parameter_shapes(large), original_dit_name), "aafcfd9672c3a2456dc46e1cb6e52c70");
+  EXPECT_EQ(fingerprint(parameter_shapes(T5Config()), original_t5_name), "9c8818c2cbea55eca56c7b447df170da");
+  EXPECT_EQ(fingerprint(parameter_shapes(VaeConfig()), [](const auto& name) { return original_vae_name(name, 2); }),
+            "ccc42284ea13e1ad04693284c7a09be6");
+}
+
+TEST(Grid, IsReadStrictly) {
+  EXPECT_EQ(parse_grid("21x30x52").tokens(), 32760);
+  EXPECT_EQ(format_grid(parse_grid("1x64x64")), "1x64x64");
+  for (const char* text : {"", "64x64", "1x64x", "1x0x4", "-1x2x2", "1x2x3x4", "1x2x3 ", "1x2x99999999999999999999"}) {
+    EXPECT_THAT([&] { parse_grid(text); }, is_refused_with("not a grid")) << text;
+  }
+}
+
+TEST(Caption, IsCleanedAsWanPipelineDoes) {
+  const nlohmann::json cases = nlohmann::json::parse(read_file(reference("captions.json")));
+  ASSERT_GT(cases.size(), 1000);
+  for (const auto& [caption, cleaned] : cases.items()) {
+    EXPECT_EQ(clean_caption(caption), cleaned.get<std::string>()) << nlohmann::json(caption).dump(-1, ' ', true);
+  }
+}
+
+TEST(SafetensorsHeader, EachFaultIsNamed) {
+  const auto fault = [](const std::string& header, size_t data_bytes, const std::string& part) {
+    const std::string file = char(header.size()) + std::string(7, '\0') + header + std::string(data_bytes, '\0');
+    EXPECT_THAT([&] { parse_safetensors(file); }, ::testing::ThrowsMessage<FormatError>(::testing::HasSubstr(part)));
+  };
+  const std::string entry = R"({"dtype":"F32","shape":[2],"data_offsets":[0,8]})";
+  fault(R"({"a":)" + entry + "}", 9, "1 bytes after its last tensor");
+  fault(R"({"a":)" + entry + R"(,"b":)" + entry + "}", 16, "overlap");
+  fault(R"({"a":)" + entry + R"(,"a":)" + entry + "}", 8, "twice");
+  fault(R"({"a":{"dtype":"F32","shape":[3],"data_offsets":[0,8]}})", 8, "does not match its shape");
+  fault(R"({"a":{"dtype":"F32","shape":[-2],"data_offsets":[0,8]}})", 8, "whole numbers");
+  fault(R"({"a":{"dtype":"F32","shape":[4294967296,4294967296],"data_offsets":[0,0]}})", 0, "impossible shape");
+  fault(R"({"a":{"dtype":"F4","shape":[2],"data_offsets":[0,1]}})", 1, "'F4' is not supported");
+  fault(R"({"__metadata__":{"steps":3}})", 0, "table of strings");
+  fault(R"({"a":[[[[[1]]]]]})", 0, "nested");
+  fault(R"({"a":)", 0, "not valid JSON");
+}
+
+// Overwrites, copies, inserts, removes or cuts off a few bytes. Most edits keep the length, since a file whose parts
+// have moved is refused at once.
+void mutate(std::string& file, std::mt19937_64& random) {
+  constexpr std::string_view kTelling("\x00\x01\x7f\x80\xff-0129[]{},\"(tRQhq", 22);
+  const size_t place = random() % file.size();
+  const size_t length = std::min<size_t>(1 + random() % 8, file.size() - place);
+  const uint64_t choice = random() % 32;
+  if (choice == 0) {
+    file.resize(place + 1);
+  } else if (choice == 1) {
+    file.insert(place, length, char(random()));
+  } else if (choice == 2) {
+    file.erase(place + 1, length);
+  } else if (choice < 8) {
+    file.replace(place, length, file.substr(random() % (file.size() - length + 1), length));
+  } else if (choice < 12) {
+    file.replace(place, length, length, '\xff');
+  } else {
+    file[place] = choice < 22 ? kTelling[random() % kTelling.size()] : char(file[place] ^ 1 << random() % 8);
+  }
+}
+
+// Checks the bounds by a sum of its own, in a type that cannot overflow.
+void expect_inside(const StoredTensor& tensor, size_t file_bytes) {
+  ASSERT_EQ(tensor.shape.size(), tensor.strides.size());
+  ASSERT_GE(tensor.offset, 0);
+  ASSERT_LE(static_cast<long double>(tensor.offset) + tensor.bytes, file_bytes);
+  long double elements = 1;
+  for (size_t axis = 0; axis < tensor.shape.size(); ++axis) {
+    ASSERT_GE(std::min(tensor.shape[axis], tensor.strides[axis]), 0);
+    elements += static_cast<long double>(tensor.shape[axis] - 1) * tensor.strides[axis];
+  }
+  if (std::ranges::count(tensor.shape, 0) == 0) {
+    ASSERT_LE(elements * element_size(tensor.type), tensor.bytes);
+  }
+}
+
+// A damaged file must be refused with a FormatError, or give tensors that lie inside it.
+void fuzz(TensorIndex (*parse)(std::string_view), const std::string& name) {
+  const char* const asked = std::getenv("SLA2_FUZZ_RUNS");
+  const int64_t runs = asked == nullptr ? 4000 : std::stoll(asked);
+  const std::string original = read_file(reference(name));
+  int64_t accepted = 0;
+  for (int64_t run = 0; run < runs; ++run) {
+    std::mt19937_64 random(run);
+    std::string file = original;
+    for (uint64_t edits = 1 + random() % 3; edits > 0; --edits) mutate(file, random);
+    TensorIndex index;
+    try {
+      index = parse(file);
+    } catch (const FormatError&) {
+      continue;
+    }
+    ++accepted;
+    for (const auto& [key, tensor] : index.tensors) {
+      ASSERT_NO_FATAL_FAILURE(expect_inside(tensor, file.size())) << "run " << run;
+    }
+  }
+  EXPECT_GT(accepted, runs / 20);
+  EXPECT_LT(accepted, runs - runs / 20);
+}
+
+TEST(Fuzz, Safetensors) { fuzz(parse_safetensors, "pth/expected.safetensors"); }
+TEST(Fuzz, Pth) { fuzz(parse_pth, "pth/protocol-2.pth"); }
+TEST(Fuzz, PthOfANewerProtocol) { fuzz(parse_pth, "pth/protocol-4.pth"); }
+
+}  // namespace
+}  // namespace sla2::model
