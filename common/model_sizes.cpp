@@ -37,7 +37,7 @@ ModelSizes sizes_in_config(const fs::path& file) {
 }
 
 Json safetensors_header(const fs::path& file) {
-  constexpr uint64_t kMaxHeaderBytes = 16 << 20;
+  constexpr uint64_t kMaxHeaderBytes = 16U << 20U;
   std::ifstream stream(file, std::ios::binary);
   uint64_t length = 0;
   stream.read(reinterpret_cast<char*>(&length), sizeof length);

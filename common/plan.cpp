@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <string_view>
+#include <utility>
 
 #include "common/text.h"
 
@@ -34,7 +35,7 @@ std::vector<v1::Task> plan_tasks(const v1::Job& job) {
       task.set_sparsity(sparsity);
       levels.push_back(task.name());
     }
-    previous = levels;
+    previous = std::move(levels);
   }
   if (job.has_finetune()) {
     then(v1::STAGE_FINETUNE, job.ranks(), job.finetune().steps());

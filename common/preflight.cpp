@@ -74,7 +74,7 @@ void check_inputs(const v1::Job& job, Faults faults) {
 
 double memory_per_rank_gib(const v1::Job& job) {
   constexpr double kEngineGib = 0.3;
-  return kEngineGib + bytes_per_rank(job) / (1 << 30);
+  return kEngineGib + bytes_per_rank(job) / 0x1p30;
 }
 
 }  // namespace sla2

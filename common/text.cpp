@@ -9,6 +9,7 @@
 
 #include <algorithm>
 #include <array>
+#include <locale>
 #include <memory>
 #include <optional>
 #include <utility>
@@ -69,9 +70,7 @@ bool is_high(unsigned char byte) { return byte >= 0x80; }
 bool looks_western(std::string_view bytes) {
   constexpr std::string_view kInsideWords = "\x85\x91\x92\x93\x94\x96\x97\x9C\xA0\xAD\xB4\xB7";
   constexpr unsigned char kFirstLetter = 0xC0;
-  const auto is_letter = [&](size_t i) {
-    return i < bytes.size() && (bytes[i] | ' ') >= 'a' && (bytes[i] | ' ') <= 'z';
-  };
+  const auto is_letter = [&](size_t i) { return i < bytes.size() && std::isalpha(bytes[i], std::locale::classic()); };
   for (size_t start = 0; start < bytes.size(); ++start) {
     if (!is_high(bytes[start])) continue;
     size_t end = start;
@@ -97,7 +96,8 @@ bool looks_chinese(std::string_view bytes) {
     const unsigned char lead = bytes[i];
     if (!is_high(lead)) continue;
     const bool is_common = lead == 0xA1 || lead == 0xA3 || lead == 0xA8 || (lead >= 0xB0 && lead <= 0xD7);
-    if (!is_common || ++i == bytes.size() || static_cast<unsigned char>(bytes[i]) < 0xA1) return false;
+    ++i;
+    if (!is_common || i == bytes.size() || static_cast<unsigned char>(bytes[i]) < 0xA1) return false;
   }
   return true;
 }

@@ -146,7 +146,7 @@ TEST_F(Inputs, TheEstimateIsTheSameForEachLayoutOfAModel) {
 }
 
 TEST_F(Inputs, TheEstimateOfATinySampleIsTheModelsState) {
-  constexpr double kParametersGi = 1'418'996'800.0 / (1 << 30);
+  constexpr double kParametersGi = 1'418'996'800.0 / 0x1p30;
   const std::vector<std::string> tiny{"data.size=16x16", "data.frames=1"};
   EXPECT_NEAR(memory_per_rank_gib(load(kStart + "finetune:", tiny)), 16 * kParametersGi, 0.6);
   EXPECT_NEAR(memory_per_rank_gib(load(kStart + "calibrate:", tiny)), 4 * kParametersGi, 0.6);

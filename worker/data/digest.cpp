@@ -27,7 +27,7 @@ std::string digest_file(const std::filesystem::path& path) {
   }
   const std::unique_ptr<XXH3_state_t, decltype(&XXH3_freeState)> state(XXH3_createState(), XXH3_freeState);
   XXH3_128bits_reset(state.get());
-  std::string buffer(size_t{1} << 16, '\0');
+  std::string buffer(size_t{1} << 16U, '\0');
   std::ifstream stream(path, std::ios::binary);
   while (stream) {
     stream.read(buffer.data(), std::ssize(buffer));

@@ -34,7 +34,7 @@ uint64_t take_ebml_number(std::string_view& bytes) {
   const size_t length = bytes.empty() ? 1 : std::countl_zero(static_cast<uint8_t>(bytes.front())) + 1;
   if (length > std::min<size_t>(bytes.size(), 8)) return 0;
   uint64_t number = 0;
-  for (const uint8_t byte : bytes.substr(0, length)) number = number << 8 | byte;
+  for (const uint8_t byte : bytes.substr(0, length)) number = number << 8U | byte;
   bytes.remove_prefix(length);
   const uint64_t all_ones = (uint64_t{1} << (7 * length)) - 1;
   return (number & all_ones) == all_ones ? 0 : number & all_ones;
@@ -44,7 +44,7 @@ uint64_t take_ebml_number(std::string_view& bytes) {
 uint64_t declared_size(std::string_view head) {
   if (head.starts_with("RIFF") && head.size() >= 8) {
     uint32_t size = 0;
-    for (int i = 7; i >= 4; --i) size = size << 8 | static_cast<uint8_t>(head[i]);
+    for (int i = 7; i >= 4; --i) size = size << 8U | static_cast<uint8_t>(head[i]);
     return size == UINT32_MAX ? 0 : size;
   }
   if (!head.starts_with("\x1A\x45\xDF\xA3")) return 0;
@@ -100,6 +100,7 @@ void VideoFile::open_container(const fs::path& path) {
 
   const int best = av_find_best_stream(container, AVMEDIA_TYPE_VIDEO, -1, -1, nullptr, 0);
   // The cover of an audio file is a video stream too.
+  // NOLINTNEXTLINE(bugprone-signed-bitwise): FFmpeg's flags are ints
   if (best < 0 || (container->streams[best]->disposition & AV_DISPOSITION_ATTACHED_PIC) != 0) {
     throw Unusable("it has no video stream");
   }
@@ -120,7 +121,7 @@ void VideoFile::open_decoder() {
   int status = avcodec_parameters_to_context(decoder_.get(), &parameters);
   decoder_->pkt_timebase = stream_->time_base;
   decoder_->max_pixels = int64_t{kMaxSide} * kMaxSide;
-  decoder_->flags |= AV_CODEC_FLAG_BITEXACT;
+  decoder_->flags |= AV_CODEC_FLAG_BITEXACT;  // NOLINT(bugprone-signed-bitwise): FFmpeg's flags are ints
   if (status >= 0) status = avcodec_open2(decoder_.get(), codec, nullptr);
   if (status < 0) throw Unusable("its video cannot be decoded (" + describe(status) + ")");
 }
@@ -159,6 +160,7 @@ Frame VideoFile::next() {
   while ((status = avcodec_receive_frame(decoder_.get(), frame.get())) == AVERROR(EAGAIN)) feed_decoder();
   if (status == AVERROR_EOF) return nullptr;
   // Decoders paint over what is missing, and only flag it.
+  // NOLINTNEXTLINE(bugprone-signed-bitwise): FFmpeg's flags are ints
   if (status < 0 || frame->decode_error_flags != 0 || (frame->flags & AV_FRAME_FLAG_CORRUPT) != 0) {
     throw Unusable(fmt::format("it is damaged after frame {}", frames_));
   }

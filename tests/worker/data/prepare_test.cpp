@@ -149,7 +149,7 @@ TEST_F(Prepare, ADamagedEntryIsNeverTrainedOnAndIsEncodedAgain) {
   const fs::path entry = "cache/" + manifest.training[0].latents + ".safetensors";
   const std::string whole = read_file(folder / entry);
   std::string flipped = whole;
-  flipped.back() ^= 1;
+  ++flipped.back();
   for (const std::string& damaged : {flipped, whole.substr(0, whole.size() / 2)}) {
     folder.write(entry, damaged);
     EXPECT_THAT([&] { dataset.training(0); }, ThrowsMessage<InputError>(HasSubstr(manifest.training[0].name)));
