@@ -7,6 +7,7 @@
 
 #include "common/error.h"
 #include "worker/engine/commands.h"
+#include "worker/sample/command.h"
 
 namespace {
 
@@ -30,6 +31,7 @@ int run(int argc, char** argv) {
   std::string assignment_file;
   CLI::App* rank = app.add_subcommand("rank", "Runs one rank of a task, for sla2-worker");
   rank->add_option("--assignment", assignment_file, "A serialised sla2.v1.Assignment")->required();
+  sla2::sample::add_sample_command(app);
 
   try {
     app.parse(argc, argv);
