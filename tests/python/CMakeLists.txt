@@ -1,0 +1,1 @@
+sla2_pytest(python_test)
