@@ -4,7 +4,8 @@ sla2_library(sla2_clips
   PUBLIC sla2_common
   PRIVATE PkgConfig::libav PkgConfig::xxhash nlohmann_json::nlohmann_json spdlog::spdlog)
 
+# sla2_model comes first, so that its static protobuf reaches the linker before the shared one.
 sla2_library(sla2_data PCH tensor
   SOURCES cache.cpp dataset.cpp prepare.cpp
-  PUBLIC sla2_clips sla2_model
+  PUBLIC sla2_model sla2_clips
   PRIVATE spdlog::spdlog)
