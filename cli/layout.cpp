@@ -17,7 +17,7 @@ namespace {
 /// The columns of the character at `next`, which it moves past.
 int next_width(std::string_view text, size_t& next) {
   UChar32 c = 0;
-  U8_NEXT(text.data(), next, text.size(), c);
+  U8_NEXT(text.data(), next, text.size(), c);  // NOLINT(bugprone-inc-dec-in-conditions): inside ICU's macro
   if (u_charType(c) == U_NON_SPACING_MARK) return 0;
   const int kind = u_getIntPropertyValue(c, UCHAR_EAST_ASIAN_WIDTH);
   return kind == U_EA_WIDE || kind == U_EA_FULLWIDTH ? 2 : 1;

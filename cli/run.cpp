@@ -66,7 +66,7 @@ class RunLog {
   }
 
  private:
-  static constexpr std::streamoff kMostBytes = 16 << 20;
+  static constexpr std::streamoff kMostBytes = 16 * 1024 * 1024;
 
   fs::path path_;
   std::ofstream file_;

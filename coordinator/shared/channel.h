@@ -14,7 +14,7 @@ namespace sla2 {
 inline constexpr int kKeepaliveMs = 10'000;
 
 /// The largest message that either side accepts.
-inline constexpr int kMostMessageBytes = 64 << 20;
+inline constexpr int kMostMessageBytes = 64 * 1024 * 1024;
 
 /// A channel to the coordinator that reconnects within a second of its return.
 std::shared_ptr<grpc::Channel> open_channel(const Address& coordinator);

@@ -19,7 +19,7 @@ std::string random_id() {
 
 std::string printable_lines(std::string_view text, size_t most_bytes) {
   if (text.size() > most_bytes) {
-    const auto continues_character = [](unsigned char byte) { return (byte & 0xc0) == 0x80; };
+    const auto continues_character = [](unsigned char byte) { return (byte & 0xc0U) == 0x80; };
     while (most_bytes > 0 && continues_character(text[most_bytes])) --most_bytes;
     return printable_lines(text.substr(0, most_bytes)) + "...";
   }

@@ -19,7 +19,7 @@ namespace {
 constexpr auto kHeartbeatLimit = std::chrono::seconds(5);
 constexpr auto kRetryPause = std::chrono::milliseconds(500);
 /// Of log lines in one heartbeat. It also bounds the load that a talkative rank puts on the coordinator.
-constexpr int64_t kLogBudgetBytes = 256 << 10;
+constexpr int64_t kLogBudgetBytes = 256 * 1024;
 
 }  // namespace
 

@@ -54,14 +54,14 @@ std::string host_name() {
 }
 
 std::optional<std::string> shared_memory_advice() {
-  constexpr uintmax_t kDockerDefault = 64 << 20;
+  constexpr uintmax_t kDockerDefault = 64 * 1024 * 1024;
   std::error_code missing;
   const uintmax_t capacity = std::filesystem::space("/dev/shm", missing).capacity;
   if (missing || capacity > kDockerDefault) return std::nullopt;
   return fmt::format(
       "/dev/shm has only {} MiB, and NCCL fails when it is full. Give Docker --shm-size=1g, or in Kubernetes mount "
       "an emptyDir with medium: Memory there",
-      capacity >> 20);
+      capacity / 1024 / 1024);
 }
 
 }  // namespace sla2::agent

@@ -9,7 +9,7 @@ namespace {
 
 constexpr int kDeadlineCheckMs = 200;
 /// The default capacity of a pipe with the largest pages, so that one read empties it.
-constexpr size_t kReadBytes = 1 << 20;
+constexpr size_t kReadBytes = 1024 * 1024;
 
 }  // namespace
 

@@ -14,7 +14,7 @@ namespace sla2::agent {
 class RankRecord {
  public:
   static constexpr size_t kMostLineBytes = 2000;
-  static constexpr size_t kMostEventBytes = 64 << 10;
+  static constexpr size_t kMostEventBytes = 64 * 1024;
   static constexpr size_t kMostUnsentLines = 5000;
   static constexpr size_t kLastLines = 20;
 

@@ -15,7 +15,7 @@ using ::testing::ElementsAre;
 using ::testing::HasSubstr;
 
 constexpr Time kNow = Time(1h);
-constexpr int64_t kPlenty = 1 << 30;
+constexpr int64_t kPlenty = 1'000'000'000;
 
 std::vector<std::string> texts(const v1::RankReport& report) {
   std::vector<std::string> lines;
