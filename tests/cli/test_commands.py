@@ -7,6 +7,7 @@ import socket
 import subprocess
 
 import pytest
+
 from support.cluster import eventually, run_sla2
 from support.fake_jobs import HOLD, progress
 

@@ -11,6 +11,7 @@ import termios
 from contextlib import suppress
 
 import pytest
+
 from support.cluster import PATIENCE, eventually, is_alive, run_sla2
 from support.fake_jobs import HOLD, fail, progress
 

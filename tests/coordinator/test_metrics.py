@@ -7,6 +7,7 @@ import urllib.parse
 import urllib.request
 
 import pytest
+
 from support.cluster import eventually
 from support.fake_jobs import fail, progress
 

@@ -8,6 +8,7 @@ import threading
 from contextlib import closing, suppress
 
 import pytest
+
 from support.cluster import PATIENCE, eventually, is_alive
 from support.fake_jobs import HOLD, fail, progress
 

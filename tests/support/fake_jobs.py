@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+
 from support.cluster import Cluster, eventually
 
 HOLD = [["hold"]]

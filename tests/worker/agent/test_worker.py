@@ -5,6 +5,7 @@ import signal
 import subprocess
 
 import pytest
+
 from support.cluster import PATIENCE, Daemon, eventually, is_alive
 from support.fake_jobs import HOLD
 
