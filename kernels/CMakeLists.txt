@@ -18,7 +18,8 @@ sla2_library(sla2_cpu_kernels SOURCES ${cpu_sources})
 target_compile_options(sla2_cpu_kernels PRIVATE -O2 ${cpu_options})
 
 if(SLA2_TESTS)
-  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  # Watching the scopes of locals would force every vector into memory.
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all -fno-sanitize-address-use-after-scope)
   sla2_library(sla2_cpu_kernels_sanitized SOURCES ${cpu_sources})
   target_compile_options(sla2_cpu_kernels_sanitized PRIVATE -O1 -g1 ${cpu_options} ${sanitizers})
   target_link_options(sla2_cpu_kernels_sanitized INTERFACE ${sanitizers})

@@ -2,9 +2,10 @@
 
 #include <ATen/ATen.h>
 #include <ATen/CPUGeneratorImpl.h>
-#include <c10/core/impl/LocalDispatchKeySet.h>
+#include <ATen/Parallel.h>
 
 #include <cstdlib>
+#include <future>
 #include <stdexcept>
 
 #include "kernels/attention.h"
@@ -47,6 +48,23 @@ Results probe(const Backend& backend, int64_t dim) {
           {"the gradient of alpha_logit", gradients.alpha_logit}};
 }
 
+std::optional<std::string> compare_with_composed(const Backend& backend) {
+  at::init_num_threads();
+  for (const int64_t dim : {64, 128}) {
+    if (!backend.serves(at::kCPU, dim)) continue;
+    const Results expected = probe(composed::backend(), dim);
+    const Results actual = probe(backend, dim);
+    for (size_t i = 0; i < expected.size(); ++i) {
+      const auto& [what, right] = expected[i];
+      const auto error = ((actual[i].second - right).norm() / right.norm()).item<double>();
+      if (std::isnan(error) || error > kProbeTolerance) {
+        return c10::str("with heads of ", dim, ", ", what, " differs from composed's by ", error, " of its norm");
+      }
+    }
+  }
+  return std::nullopt;
+}
+
 const Backend& named_backend(const std::vector<Candidate>& candidates, std::string_view wanted) {
   if (wanted == composed::backend().name()) return composed::backend();
   const std::string setting = c10::str("SLA2_KERNEL is '", wanted, "', ");
@@ -76,21 +94,8 @@ const Backend& process_backend() {
 }  // namespace
 
 std::optional<std::string> find_mismatch(const Backend& backend) {
-  // The first call may come from under autocast or a tracer, which must not see the check.
-  const c10::impl::ForceDispatchKeyGuard plain(c10::default_included_set, c10::default_excluded_set);
-  for (const int64_t dim : {64, 128}) {
-    if (!backend.serves(at::kCPU, dim)) continue;
-    const Results expected = probe(composed::backend(), dim);
-    const Results actual = probe(backend, dim);
-    for (size_t i = 0; i < expected.size(); ++i) {
-      const auto& [what, right] = expected[i];
-      const auto error = ((actual[i].second - right).norm() / right.norm()).item<double>();
-      if (std::isnan(error) || error > kProbeTolerance) {
-        return c10::str("with heads of ", dim, ", ", what, " differs from composed's by ", error, " of its norm");
-      }
-    }
-  }
-  return std::nullopt;
+  // The caller may be under autocast or a tracer. Those are settings of its thread, and must not touch the check.
+  return std::async(std::launch::async, [&] { return compare_with_composed(backend); }).get();
 }
 
 const Backend& choose_backend(const std::vector<Candidate>& candidates, std::string_view wanted) {

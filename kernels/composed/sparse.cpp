@@ -41,7 +41,7 @@ class Piece {
 
 /// Bounds the scores alive at once: to what a processor's cache holds, or to enough to keep a GPU busy.
 std::vector<Piece> pieces(const Head& head) {
-  const int64_t most_scores = int64_t{1} << (head.q.is_cpu() ? 20 : 25);
+  const int64_t most_scores = head.q.is_cpu() ? 1'000'000 : 32'000'000;
   const int64_t step = std::max<int64_t>(1, most_scores / (head.kept.size(1) * kKeyBlock * kQueryBlock));
   std::vector<Piece> result;
   for (int64_t first = 0; first < head.q.size(0); first += step) {

@@ -98,7 +98,7 @@ class Heads {
 
 class Tuned final : public Backend {
  public:
-  Tuned(std::string name, const Kernels& kernels) : name_(std::move(name)), kernels_(kernels) {}
+  Tuned(std::string_view name, const Kernels& kernels) : name_(name), kernels_(kernels) {}
 
   std::string name() const override { return name_; }
 
@@ -186,8 +186,8 @@ class Tuned final : public Backend {
 
 }  // namespace
 
-std::unique_ptr<Backend> make_backend(std::string name, const Kernels& kernels) {
-  return std::make_unique<Tuned>(std::move(name), kernels);
+std::unique_ptr<Backend> make_backend(std::string_view name, const Kernels& kernels) {
+  return std::make_unique<Tuned>(name, kernels);
 }
 
 }  // namespace sla2::kernels::cpu

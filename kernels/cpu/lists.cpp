@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <atomic>
 #include <bit>
+#include <cmath>
 #include <numeric>
 #include <span>
 #include <thread>
@@ -19,8 +20,8 @@ std::span<const int32_t> kept_by(const Head& head, Index query_block) {
 
 /// An integer that orders as the score does. Unlike the float it orders NaN too, and the two zeros are one.
 int32_t rank(float score) {
-  const auto bits = std::bit_cast<int32_t>(score);
-  return bits < 0 ? -(bits & INT32_MAX) : bits;
+  const auto magnitude = std::bit_cast<int32_t>(std::fabs(score));
+  return std::signbit(score) ? -magnitude : magnitude;
 }
 
 }  // namespace

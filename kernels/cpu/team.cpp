@@ -1,7 +1,5 @@
 #include "kernels/cpu/team.h"
 
-#include <omp.h>
-
 #include <algorithm>
 #include <atomic>
 
@@ -16,7 +14,7 @@ namespace {
 class FlushDenormals {
 #ifdef __x86_64__
  public:
-  FlushDenormals() { _mm_setcsr(saved_ | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON); }
+  FlushDenormals() { _mm_setcsr(saved_ | unsigned{_MM_FLUSH_ZERO_ON} | unsigned{_MM_DENORMALS_ZERO_ON}); }
   ~FlushDenormals() { _mm_setcsr(saved_); }
 
  private:
@@ -45,8 +43,9 @@ void Team::run(Index items, bool in_runs, const void* work, void (*caller)(const
     take_items(0);
     return;
   }
+  std::atomic<Index> joined = 0;
 #pragma omp parallel num_threads(size_)
-  take_items(omp_get_thread_num());
+  take_items(joined++);
 }
 
 }  // namespace sla2::kernels::cpu

@@ -9,7 +9,7 @@ namespace sla2::kernels::cpu {
 namespace {
 
 constexpr size_t kCacheLine = 64;
-constexpr size_t kHugePage = size_t{2} << 20;
+constexpr size_t kHugePage = size_t{2} << 20U;
 
 // AddressSanitizer sees the end of an array only if each has an allocation of its own.
 #ifdef __SANITIZE_ADDRESS__

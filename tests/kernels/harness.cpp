@@ -13,7 +13,7 @@ namespace {
 /// Bytes of 0xFF are a NaN in every floating-point type.
 void poison_scratch_memory() {
   at::parallel_for(0, at::get_num_threads(), 1, [](int64_t /*first*/, int64_t /*last*/) {
-    constexpr size_t kEnoughForShortHeads = size_t{4} << 20;
+    constexpr size_t kEnoughForShortHeads = size_t{4} << 20U;
     cpu::Workspace& workspace = cpu::Workspace::of_this_thread();
     // Twice, because a workspace that has to grow keeps the memory only from its next use on.
     for (int pass = 0; pass < 2; ++pass) {

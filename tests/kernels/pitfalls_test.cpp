@@ -148,10 +148,11 @@ TEST_P(EveryBackend, ReadsViewsOfAFusedTensor) {
 
 TEST_P(EveryBackend, ReadsPastTwoToThe31) {
   constexpr int64_t kTokens = 70;
-  constexpr int64_t kFar = (int64_t{1} << 31) + 4096;
+  constexpr int64_t kFar = int64_t{INT32_MAX} + 4097;
   const Problem problem = random_problem(kTokens, 64, at::kBFloat16, 1, 2);
   // Only the pages that are touched take memory.
   constexpr size_t kBytes = 3 * kFar * sizeof(at::BFloat16);
+  // NOLINTNEXTLINE(bugprone-signed-bitwise): the flags are signed in POSIX.
   void* memory = mmap(nullptr, kBytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
   ASSERT_NE(memory, MAP_FAILED);
   const at::Tensor vast = at::from_blob(memory, {3 * kFar}, [](void* data) { munmap(data, kBytes); }, at::kBFloat16);

@@ -109,7 +109,7 @@ def test_the_environment_chooses_the_kernel(library):
 
 
 def test_no_wide_instruction_can_leak(build):
-    """The linker may swap any shared function for another file's copy, so each instruction set shares only its table."""
+    """The linker may swap a shared function for another file's copy, so an instruction set's file shares none."""
     listing = subprocess.run(
         ["nm", "--defined-only", "--extern-only", "--demangle", "-A", build / "kernels" / "libsla2_cpu_kernels.a"],
         capture_output=True,

@@ -40,7 +40,8 @@ TEST(Workspace, HoldsLessThanFourTimesTheInputs) {
     const Problem p = random_problem(16'380, 128, at::kBFloat16);
     attention(p.q.requires_grad_(), p.k, p.v, p.proj_q, p.proj_k, p.alpha_logit, 0.97, Quantization::kNone)
         .backward(p.grad);
-    EXPECT_LT(Workspace::of_this_thread().peak(), 4 * (p.q.nbytes() + p.k.nbytes() + p.v.nbytes()));
+    const size_t sparse_output = p.q.numel() * sizeof(float);
+    EXPECT_LT(Workspace::of_this_thread().peak() + sparse_output, 4 * (p.q.nbytes() + p.k.nbytes() + p.v.nbytes()));
     at::set_num_threads(threads);
   }).join();
 }

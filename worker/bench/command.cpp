@@ -22,7 +22,7 @@ std::string check_sparsity(const std::string& text) {
 }
 
 void add_attention(CLI::App& bench) {
-  constexpr int64_t kMostTokens = int64_t{1} << 24;
+  constexpr int64_t kMostTokens = 16'000'000;
   struct Arguments {
     AttentionOptions options;
     bool json = false;

@@ -17,10 +17,10 @@ void backward(Team& team, const Head& head, const MixInputs& inputs, const Sourc
   const auto scope = team.scope();
   const Index blocks = key_blocks(head.tokens);
   const Lists keepers = keeper_lists(team, head);
-  const Partial<kDim> partial{team.take<typename Partial<kDim>::Queries>(query_blocks(head.tokens)),
-                              team.take<KeyRows>(blocks), team.take<KeyRows>(blocks)};
+  const Partial<kDim> partial{out.q, team.take<KeyRows>(blocks), team.take<KeyRows>(blocks),
+                              team.take<float>(head.tokens)};
   mix_backward(team, head, inputs, grad, keepers, partial, out.alpha_logit);
-  SparseBackward<kDim>::run(team, head, grad, keepers, partial, out.q);
+  SparseBackward<kDim>::run(team, head, grad, keepers, partial);
 
   // Smoothing took the mean from K, so it takes the mean from K's gradient.
   float mean[kDim];

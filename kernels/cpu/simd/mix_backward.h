@@ -10,26 +10,24 @@
 namespace sla2::kernels::cpu {
 namespace {
 
-/// The gradients in float32, while both branches add to them, and what the sparse branch needs of the mix.
+/// The gradients while both branches add to them, and what the sparse branch needs of the mix.
 template <Index kDim>
 struct Partial {
-  struct Queries {
-    Grid<float, kQueryBlock, kDim> d_q;
-    float sparse_share[kQueryBlock];
-  };
   using KeyRows = Grid<float, kKeyBlock, kDim>;
 
-  Queries* queries;  ///< one for each query block
-  KeyRows* d_k;      ///< one for each key block; of the smoothed keys
-  KeyRows* d_v;
+  Destination d_q;      ///< the result itself: it gets only two terms, so 16 bits lose little
+  KeyRows* d_k;         ///< one for each key block; of the smoothed keys
+  KeyRows* d_v;         ///< one for each key block
+  float* sparse_share;  ///< one for each query
 };
 
 template <Index kDim>
 class QueryMixBackward {
  public:
-  /// Replaces the block's state with its gradient, fills `out`, and returns the gradient of the block's alpha_logit.
+  /// Replaces the block's state with its gradient, writes its queries' part of `out`, and returns the gradient of its
+  /// alpha_logit.
   float run(const Head& head, Index block, const MixInputs& inputs, const Source& grad, State<kDim>* states,
-            typename Partial<kDim>::Queries& out) {
+            const Partial<kDim>& out) {
     const Span span = span_of(block, kQueryBlock, head.tokens);
     State<kDim>& state = states[block];
     const Channels<kDim> z = state.z();
@@ -37,11 +35,10 @@ class QueryMixBackward {
     queries_.read(head, span, z, inputs.alpha_logit[block]);
     read_tile<kDim>(grad, span, grad_);
     transpose<kDim, kDim>(state, transposed_h_);
-    multiply<kQueryBlock, kDim, kDim>(operand(grad_), operand(transposed_h_), store_in(h_times_grad_),
-                                      queries_ahead<kDim>({inputs.sparse, Element::kFloat32, kDim}, block, head.tokens),
-                                      ahead(out.d_q));
+    multiply<kQueryBlock, kDim, kDim>(
+        operand(grad_), operand(transposed_h_), store_in(h_times_grad_),
+        queries_ahead<kDim>({inputs.sparse, Element::kFloat32, kDim}, block, head.tokens));
 
-    if (span.count < kQueryBlock) std::memset(&out, 0, sizeof out);
     Channels<kDim> d_z{};
     Channels<kDim> mass{};
     float d_logit = 0;
@@ -52,12 +49,12 @@ class QueryMixBackward {
       const float dot_sparse = (Channels<kDim>::at(&grad_(row, 0)) * Channels<kDim>::at(sparse + row * kDim)).sum()[0];
       const Channels<kDim> weights = phi * splat(queries_.linear_gain[row]);
       // The softmax's Jacobian has a second term, in phi(q) . d phi(q). Here that is zero.
-      (weights * (h_g - z * dot_linear)).store_at(&out.d_q(row, 0));
+      write_token(out.d_q, span.first + row, weights * (h_g - z * dot_linear));
       weights.store_at(&queries_.phi(row, 0));
       d_z = d_z - weights * dot_linear;
       mass = mass + weights;
       d_logit += queries_.sparse_share[row] * queries_.linear_share[row] * (dot_sparse - dot_linear[0]);
-      out.sparse_share[row] = queries_.sparse_share[row];
+      out.sparse_share[span.first + row] = queries_.sparse_share[row];
     }
     multiply<kDim, kQueryBlock, kDim>(transposed(queries_.phi), operand(grad_), store_in(state),
                                       queries_ahead<kDim>(head.q, block + 1, head.tokens),
@@ -114,7 +111,7 @@ void mix_backward(Team& team, const Head& head, const MixInputs& inputs, const S
 
   auto* query_workers = team.take<QueryMixBackward<kDim>>(team.size());
   team.for_each(query_blocks(head.tokens), [&](Index block, Index thread) {
-    d_alpha_logit[block] = query_workers[thread].run(head, block, inputs, grad, states, partial.queries[block]);
+    d_alpha_logit[block] = query_workers[thread].run(head, block, inputs, grad, states, partial);
   });
   sum_unlisted(team, states, query_blocks(head.tokens), keepers);
 

@@ -8,7 +8,7 @@ namespace {
 /// Runs a product's inner loop on registers alone for some milliseconds, and returns the operations done.
 template <class Arithmetic, class Vector, Index kProductsPerWord>
 double spin() {
-  constexpr Index kRounds = Index{1} << 20;
+  constexpr Index kRounds = 1'000'000;
   constexpr Index kChains = 12;
   typename Arithmetic::Sum sums[kChains] = {};
   Vector operand{};

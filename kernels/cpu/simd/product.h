@@ -60,10 +60,14 @@ template <class Arithmetic, Index kRows, Index kDepth, class Left, class Right, 
   right = right.from(0, first);
   typename Arithmetic::Sum sums[kRows * kTileVectors] = {};
   const auto each_sum = [&](const auto& visit) __attribute__((always_inline)) {
+#ifdef SLA2_COMPACT
+    for (Index i = 0; i < kRows * kTileVectors; ++i) visit(i / kTileVectors, i % kTileVectors * kLanes, sums[i]);
+#else
     // Not a loop: GCC gives an array registers only if its indices are constants from the start.
     [&]<Index... kSum>(std::integer_sequence<Index, kSum...>) __attribute__((always_inline)) {
       (visit(kSum / kTileVectors, kSum % kTileVectors * kLanes, sums[kSum]), ...);
     }(std::make_integer_sequence<Index, kRows * kTileVectors>());
+#endif
   };
 #pragma GCC unroll 1
   for (Index done = kPrefetchPeriod; done <= kDepth; done += kPrefetchPeriod) {
@@ -107,8 +111,9 @@ template <Index kRows, Index kDepth, Index kColumns, class Arithmetic = FloatAri
     for (Index top = 0; top < kRows - kRest; top += kTall) {
       multiply_tile<Arithmetic, kTall, kDepth>(left, right, top, first, finish, prefetch);
     }
-    if constexpr (kRest > 0)
+    if constexpr (kRest > 0) {
       multiply_tile<Arithmetic, kRest, kDepth>(left, right, kRows - kRest, first, finish, prefetch);
+    }
   }
 }
 

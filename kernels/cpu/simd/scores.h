@@ -1,5 +1,7 @@
 #pragma once
 
+#include <numbers>
+
 #include "kernels/cpu/simd/product.h"
 #include "kernels/cpu/simd/tile.h"
 #include "kernels/numerics.h"
@@ -10,8 +12,10 @@
 namespace sla2::kernels::cpu {
 namespace {
 
+/// log2(e) / sqrt(dim).
 template <Index kDim>
-constexpr float kScoreScale = kLog2E / __builtin_sqrtf(kDim);
+  requires(kDim == 64 || kDim == 128)
+constexpr float kScoreScale = kLog2E / (kDim == 64 ? 8 : 8 * std::numbers::sqrt2_v<float>);
 
 /// A key block's scores against a strip of queries.
 using StripScores = Grid<float, kKeyBlock, kStrip>;

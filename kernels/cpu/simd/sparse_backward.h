@@ -14,9 +14,9 @@ namespace {
 template <Index kDim>
 class SparseBackward {
  public:
-  /// Adds to partial.d_k and partial.d_v, and writes the sum of both branches' dQ to `d_q`.
-  static void run(Team& team, const Head& head, const Source& grad, const Lists& keepers, const Partial<kDim>& partial,
-                  const Destination& d_q) {
+  /// Adds to the gradients in `partial`.
+  static void run(Team& team, const Head& head, const Source& grad, const Lists& keepers,
+                  const Partial<kDim>& partial) {
     const auto scope = team.scope();
     auto* blocks = team.take<Block>(key_blocks(head.tokens));
     team.for_each(key_blocks(head.tokens), [&](Index block, Index /*thread*/) {
@@ -31,10 +31,10 @@ class SparseBackward {
       SparseBackward& worker = workers[thread];
       const Span span = span_of(block, kQueryBlock, head.tokens);
       const Row row{block, head.kept + block * head.width, head.counts[block], all_weights + thread * head.width};
-      worker.read(head, grad, span, partial.queries[block]);
+      worker.read(head, grad, span, partial);
       worker.weigh(head, row, blocks);
       worker.propagate(row, blocks, partial, turns);
-      write_tile<kDim>(partial.queries[block].d_q, span, d_q);
+      write_tile<kDim>(worker.d_q_, span, partial.d_q);
     });
   }
 
@@ -61,10 +61,12 @@ class SparseBackward {
     Weights* weights;
   };
 
-  void read(const Head& head, const Source& grad, Span span, const typename Partial<kDim>::Queries& mixed) {
+  void read(const Head& head, const Source& grad, Span span, const Partial<kDim>& partial) {
+    read_tile<kDim>({partial.d_q.data, partial.d_q.element, partial.d_q.stride}, span, d_q_);
     FloatScores<kDim>::pack_queries(head, span, queries_, transposed_queries_);
-    read_tile<kDim>(grad, span, grad_,
-                    [&](Index row, const Channels<kDim>& g) { return g * splat(mixed.sparse_share[row]); });
+    read_tile<kDim>(grad, span, grad_, [&](Index row, const Channels<kDim>& g) {
+      return g * splat(partial.sparse_share[span.first + row]);
+    });
     transpose<kQueryBlock, kDim>(grad_, transposed_grad_);
     for (Index query = 0; query < kQueryBlock; query += kLanes) {
       store(weighed_d_ + query, Floats{});
@@ -126,14 +128,13 @@ class SparseBackward {
 
   /// Goes through the row backwards, since its end is what the cache still holds.
   void propagate(const Row& row, const Block* blocks, const Partial<kDim>& partial, const Turns& turns) {
-    auto& d_q = partial.queries[row.query_block].d_q;
     for (Index i = row.count - 1; i >= 0; --i) {
       const Index next = i > 0 ? i - 1 : 0;
       const Index kept = row.kept[i];
       Weights& weights = row.weights[i];
       for (Index first = 0; first < kQueryBlock; first += kStrip) normalise(first, weights);
       multiply<kQueryBlock, kKeyBlock, kDim>(transposed(weights.d), operand(blocks[kept].keys),
-                                             add_to(d_q, kScoreScale<kDim> * kLn2), ahead(partial.d_v[kept]));
+                                             add_to(d_q_, kScoreScale<kDim> * kLn2), ahead(partial.d_v[kept]));
       turns.wait(kept, row.query_block);
       multiply<kKeyBlock, kQueryBlock, kDim>(operand(weights.p), operand(grad_), add_to(partial.d_v[kept], 1),
                                              ahead(partial.d_k[kept]), ahead(row.weights[next].p));
@@ -147,6 +148,7 @@ class SparseBackward {
   Tile<kDim, kQueryBlock> transposed_queries_;
   Tile<kQueryBlock, kDim> grad_;
   Tile<kDim, kQueryBlock> transposed_grad_;
+  Tile<kQueryBlock, kDim> d_q_;
   float top_[kQueryBlock];
   float total_[kQueryBlock];      ///< sum P, relative to top_
   float weighed_d_[kQueryBlock];  ///< sum P dP, likewise

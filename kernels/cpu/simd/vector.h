@@ -16,6 +16,7 @@
 //   add_bfloat16_products(sum, a, b)       adds each lane's two products; only with SLA2_AVX512_VNNI
 
 #include <cstring>
+#include <numbers>
 #include <utility>
 
 #if defined(SLA2_AVX2)
@@ -27,7 +28,8 @@
 #endif
 
 #if defined(SLA2_EMULATED) || defined(__SANITIZE_ADDRESS__)
-// These builds are for tests, and compile much faster without.
+// These builds are for tests. With their loops left rolled, they compile several times faster.
+#define SLA2_COMPACT
 #define SLA2_UNROLL
 #define SLA2_KEEP_IN_REGISTER(vector)
 #else
@@ -41,8 +43,8 @@ namespace sla2::kernels::cpu {
 namespace {
 
 constexpr float kInfinity = __builtin_inff();
-constexpr float kLog2E = 1.44269504088896341F;
-constexpr float kLn2 = 0.69314718055994531F;
+constexpr float kLog2E = std::numbers::log2e_v<float>;
+constexpr float kLn2 = std::numbers::ln2_v<float>;
 
 constexpr Index smaller(Index a, Index b) { return a < b ? a : b; }
 
@@ -123,26 +125,26 @@ inline Bits join_bytes(Bits a, Bits b, Bits c, Bits d) {
 /// Lane i of the result is lane kPick(i) of a followed by b.
 template <auto kPick>
 Floats shuffle(Floats a, Floats b) {
-  return [&]<Index... kLane>(std::integer_sequence<Index, kLane...>) {
+  return [&]<size_t... kLane>(std::index_sequence<kLane...>) {
     return __builtin_shufflevector(a, b, kPick(kLane)...);
-  }(std::make_integer_sequence<Index, kLanes>());
+  }(std::make_index_sequence<kLanes>());
 }
 
-template <Index kBit>
-constexpr Index opposite_lane(Index lane) {
+template <size_t kBit>
+constexpr size_t opposite_lane(size_t lane) {
   return lane ^ kBit;
 }
-template <Index kBit>
-constexpr Index from_low_halves(Index lane) {
+template <size_t kBit>
+constexpr size_t from_low_halves(size_t lane) {
   return (lane & kBit) != 0 ? kLanes + lane - kBit : lane;
 }
-template <Index kBit>
-constexpr Index from_high_halves(Index lane) {
+template <size_t kBit>
+constexpr size_t from_high_halves(size_t lane) {
   return from_low_halves<kBit>(lane) + kBit;
 }
 
 /// Combines all lanes, and gives the result in each.
-template <Index kBit = kLanes / 2, class Combine>
+template <size_t kBit = kLanes / 2, class Combine>
 Floats across_lanes(Floats x, const Combine& combine) {
   x = combine(x, shuffle<opposite_lane<kBit>>(x, x));
   if constexpr (kBit > 1) x = across_lanes<kBit / 2>(x, combine);
@@ -160,10 +162,10 @@ inline Floats magnitude_of_lanes(Floats magnitudes) {
 }
 
 /// Transposes a square of vectors, by exchanging one bit of the row's number with that of the lane's at a time.
-template <Index kBit = kLanes / 2>
+template <size_t kBit = kLanes / 2>
 [[gnu::always_inline]] inline void transpose(Floats (&rows)[kLanes]) {
   SLA2_UNROLL
-  for (Index row = 0; row < kLanes; ++row) {
+  for (size_t row = 0; row < kLanes; ++row) {
     if ((row & kBit) != 0) continue;
     const Floats a = rows[row];
     const Floats b = rows[row | kBit];

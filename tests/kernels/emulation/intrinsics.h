@@ -2,8 +2,6 @@
 
 #define SLA2_EMULATED
 #define SIMDE_ENABLE_NATIVE_ALIASES
-// Inlined into every product, they take minutes to compile.
-#define SIMDE_NO_INLINE
 
 #include <simde/x86/avx2.h>
 #include <simde/x86/f16c.h>
