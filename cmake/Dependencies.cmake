@@ -19,6 +19,8 @@ pkg_check_modules(xxhash REQUIRED IMPORTED_TARGET libxxhash)
 # SentencePiece exports its own, older protobuf, and a process crashes when the two bind to each other's symbols.
 # So a program that links it gets the system's protobuf statically, and exports none of that.
 # This needs the GNU linker: mold 1.10 exports the symbols regardless.
+# The shared protobuf comes last on every link line, where only the other programs still need it.
+string(APPEND CMAKE_CXX_STANDARD_LIBRARIES " -Wl,--as-needed ${Protobuf_LIBRARY}")
 find_package(ZLIB REQUIRED)
 find_library(SLA2_STATIC_PROTOBUF libprotobuf.a REQUIRED)
 target_link_libraries(PkgConfig::sentencepiece INTERFACE

@@ -81,6 +81,7 @@ void check_sections(const v1::Job& job, Faults& faults) {
     if (!job.has_data()) faults.add("data", "this section is missing; add it, with the path of the clips");
   }
   if (job.has_evaluate() && !job.has_finetune()) faults.add("evaluate", "this section needs a finetune section");
+  if (job.has_export_() && !job.has_finetune()) faults.add("export", "this section needs a finetune section");
 }
 
 void check_model(const v1::Model& model, Faults& faults) {

@@ -21,8 +21,8 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr const char* kJobFile = "job.json";
-constexpr std::array kResults{"checkpoints", "metrics.jsonl", "model",  "report.html",
-                              "report.json", "routers",       "samples"};
+constexpr std::array kResults{"checkpoints", "metrics.jsonl", "model",      "report.html", "report.json",
+                              "routers",     "samples",       "pretrained", "tasks",       "transformer.safetensors"};
 
 bool is_present(const fs::path& path) {
   std::error_code ignored;
@@ -43,14 +43,24 @@ void require_same_job(const v1::Job& job) {
                                job.output(), fmt::join(lines, "; ")));
 }
 
-// False if the folder is free.
-bool is_already_ours(const v1::Job& job) {
-  const fs::path folder = job.output();
-  // Results are looked for first: another process writes job.json before any of them.
+std::vector<std::string> results_in(const fs::path& folder) {
   std::vector<std::string> results;
   for (const char* name : kResults) {
     if (is_present(folder / name)) results.emplace_back(name);
   }
+  return results;
+}
+
+// A job that began and got nowhere, as on a wrong setting, has nothing to lose to its corrected self.
+bool holds_a_false_start(const fs::path& folder) {
+  return is_present(folder / kJobFile) && results_in(folder) == std::vector<std::string>{"tasks"};
+}
+
+// False if the folder is free.
+bool is_already_ours(const v1::Job& job) {
+  const fs::path folder = job.output();
+  // Results are looked for first: another process writes job.json before any of them.
+  const std::vector<std::string> results = results_in(folder);
   if (is_present(folder / kJobFile)) {
     require_same_job(job);
     return true;
@@ -90,11 +100,12 @@ void check_writable(const fs::path& folder) {
 
 void check_output(const v1::Job& job) {
   check_writable(job.output());
-  is_already_ours(job);
+  if (!holds_a_false_start(job.output())) is_already_ours(job);
 }
 
 void claim_output(const v1::Job& job) {
   check_writable(job.output());
+  if (holds_a_false_start(job.output())) write_file(fs::path(job.output()) / kJobFile, job_to_versioned_json(job));
   if (is_already_ours(job)) return;
   create_folders(job.output());
   if (!write_if_absent(fs::path(job.output()) / kJobFile, job_to_versioned_json(job))) require_same_job(job);

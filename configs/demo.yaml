@@ -30,3 +30,5 @@ finetune:
   batch: 4
   learning_rate: 3e-4
   checkpoint_every: 20
+evaluate:
+  steps: 12

@@ -17,8 +17,8 @@ ROOT = Path(__file__).resolve().parents[1]
 BUILD = ROOT / "build"
 WORK = BUILD / "tidy"
 CLANG_TIDY = Path(sys.executable).with_name("clang-tidy")
-# Clang cannot read GCC's precompiled headers, and the compiler has already judged the warnings.
-GCC_ONLY = re.compile(r" -include \S*cmake_pch\S*| -W\S+")
+# Clang cannot read GCC's precompiled headers or its omp.h, and the compiler has already judged the warnings.
+GCC_ONLY = re.compile(r" -include \S*cmake_pch\S*| -W\S+| -fopenmp")
 
 
 def is_ours(path: Path) -> bool:

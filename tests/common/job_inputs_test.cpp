@@ -172,6 +172,20 @@ TEST_F(Output, AnotherJobIsRefusedByItsDifferences) {
   EXPECT_EQ(read_file(folder / "runs/job/job.json"), before);
 }
 
+TEST_F(Output, AJobThatGotNowhereMayBeCorrected) {
+  claim_output(load(kStart + "seed: 1"));
+  folder.write("runs/job/tasks/prepare/attempts/a-1/held", "");
+  claim_output(load(kStart + "seed: 2"));
+  EXPECT_EQ(job_from_json(read_file(folder / "runs/job/job.json")).seed(), 2);
+  folder.write("runs/job/report.json", "");
+  EXPECT_THAT(error_of([&] { claim_output(load(kStart + "seed: 3")); }), HasSubstr("seed: 2 there"));
+}
+
+TEST_F(Output, AUsersPretrainedFolderIsKept) {
+  folder.write("runs/job/pretrained/notes.txt", "");
+  EXPECT_THAT(error_of([&] { claim_output(load(kStart)); }), HasSubstr("holds pretrained"));
+}
+
 TEST_F(Output, FilesOfUnknownOriginAreKept) {
   const v1::Job job = load(kStart);
   folder.write("runs/job/notes.txt", "");

@@ -18,6 +18,7 @@ data: {{path: {folder}/clips, cache: {folder}/cache, size: 144x112, frames: 17, 
 pretrain: {{steps: 12, batch: 3, learning_rate: 2e-3, checkpoint_every: 5}}
 calibrate: {{sparsity: [0.6, 0.8], steps: 20, holdout_inputs: 2, checkpoint_every: 7}}
 finetune: {{steps: 24, batch: 3, learning_rate: 1e-3, checkpoint_every: 10}}
+evaluate: {{steps: 3}}
 """
 
 

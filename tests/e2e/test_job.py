@@ -84,7 +84,11 @@ def test_gradients_are_clipped(job):
 
 
 def test_an_exported_model_is_a_base_for_another_job(job, unbroken):
-    kept = [line for line in job.file.read_text().splitlines() if line.startswith(("data", "finetune", "output"))]
+    kept = [
+        line
+        for line in job.file.read_text().splitlines()
+        if line.startswith(("data", "finetune", "evaluate", "output"))
+    ]
     job.file.write_text("\n".join([*kept, f"model: {{base: {unbroken.output / 'model'}}}"]))
     job.run("finetune.steps=2", "attention.quantization=none")
     report = job.report()

@@ -68,7 +68,7 @@ def test_the_reported_errors_are_those_of_the_published_router(job, method):
 def test_a_router_that_training_ruined_is_not_published(job):
     job.run("calibrate.learning_rate=10", engine=True)
     (level,) = job.report()["calibrate"]
-    assert level["error_learned"] > level["error_top_k"] == level["error_after"]
+    assert level["error_learned"] > level["error_top_k"] >= level["error_after"]
     assert torch.equal(load_file(job.output / "routers/0.875.safetensors")["blocks.0.proj_k"][1], torch.eye(DIM))
 
 

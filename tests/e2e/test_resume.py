@@ -17,11 +17,11 @@ def descendants(pid):
     return [*children, *(deeper for child in children for deeper in descendants(child))]
 
 
-def start_until(job, path):
+def start_until(job, path, *flags):
     """Starts the job, and returns its process once it has published `path`."""
-    process = subprocess.Popen(job.command(), stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
+    process = subprocess.Popen([*job.command(), *flags], stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
     deadline = time.monotonic() + 600
-    while not (job.output / path).exists():
+    while not any(job.output.glob(path)):
         assert process.poll() is None and time.monotonic() < deadline
         time.sleep(0.002)
     return process
@@ -71,6 +71,8 @@ def test_a_damaged_checkpoint_is_passed_over_by_name(job, unbroken):
     os.truncate(job.output / "checkpoints/step-000024/weights.safetensors", 1000)
     assert "step-000024: weights.safetensors does not match" in job.run()
     assert job.steps("finetune")[:20] == unbroken.steps("finetune")[:20]
+    # Their times show that the new weights were evaluated anew.
+    assert job.report()["samples"] != unbroken.report()["samples"]
     assert job.outcome() == unbroken.outcome()
 
 
@@ -80,3 +82,16 @@ def test_a_finished_job_does_nothing_again(job, unbroken):
     job.run("ranks=1")
     assert job.steps() == unbroken.steps()
     assert not (job.output / "checkpoints").exists()
+
+
+def test_a_rank_that_waits_for_its_gang_stops_at_once(job, build, tmp_path):
+    engine = tmp_path / "engine"
+    # The second rank of the first gang never arrives. An assignment's rank is its field 5.
+    engine.write_text(f"""#!/bin/sh
+if protoc --decode_raw < "$3" | grep -qx '5: 1'; then exec sleep 600; fi
+exec {build}/bin/sla2-engine "$@"
+""")
+    engine.chmod(0o755)
+    process = start_until(job, "tasks/pretrain/attempts/*/rendezvous", "--engine", engine)
+    process.terminate()
+    assert process.wait(120) == 3

@@ -36,6 +36,7 @@ class JobFolder:
             *self.output.glob("model/transformer/*"),
             *self.output.glob("model/sla2/*"),
         ]
+        files += self.output.glob("samples/*")
         files += max(self.output.glob("checkpoints/*")).iterdir()
         digests = {str(file.relative_to(self.output)): hashlib.sha256(file.read_bytes()).hexdigest() for file in files}
-        return digests, [step | {"seconds": None} for step in self.steps()], self.report()
+        return digests, [step | {"seconds": None} for step in self.steps()], self.report() | {"samples": None}

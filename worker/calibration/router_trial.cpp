@@ -39,26 +39,29 @@ void RouterTrial::measure(const LayerInput& input) {
   tokens_ = std::max(tokens_, input.grid.tokens());
 }
 
-model::Router RouterTrial::best() const {
+RouterTrial::Entrant RouterTrial::better_of(const Entrant& holder, const Entrant& challenger) {
   const c10::NoGradGuard no_grad;
-  model::Router router = top_k_.router;
-  for (int64_t index = 0; index < std::ssize(router.layers); ++index) {
-    const model::RouterLayer& learned = learned_.router.layers[index];
-    model::RouterLayer& layer = router.layers[index];
-    const at::Tensor wins = learned_wins()[index].to(layer.proj_q.device());
-    layer = {.proj_q = at::where(wins.view({-1, 1, 1}), learned.proj_q, layer.proj_q),
-             .proj_k = at::where(wins.view({-1, 1, 1}), learned.proj_k, layer.proj_k),
-             .alpha_logit = at::where(wins.view({-1, 1}), learned.alpha_logit, layer.alpha_logit)};
+  const at::Tensor wins = challenger.errors.lt(holder.errors);
+  Entrant better{holder.router, at::where(wins, challenger.errors, holder.errors)};
+  for (int64_t index = 0; index < wins.size(0); ++index) {
+    const model::RouterLayer& other = challenger.router.layers[index];
+    model::RouterLayer& layer = better.router.layers[index];
+    const at::Tensor heads = wins[index].to(layer.proj_q.device());
+    layer = {.proj_q = at::where(heads.view({-1, 1, 1}), other.proj_q, layer.proj_q),
+             .proj_k = at::where(heads.view({-1, 1, 1}), other.proj_k, layer.proj_k),
+             .alpha_logit = at::where(heads.view({-1, 1}), other.alpha_logit, layer.alpha_logit)};
   }
-  return router;
+  return better;
 }
+
+model::Router RouterTrial::best() const { return better_of(best_top_k(), learned_).router; }
 
 v1::CalibrationReport RouterTrial::report() const {
   const at::Tensor before = initial_.errors / inputs_;
   const at::Tensor top_k = top_k_.errors / inputs_;
   const at::Tensor learned = learned_.errors / inputs_;
-  const at::Tensor after = at::where(learned_wins(), learned, top_k);
-  const model::Router router = best();
+  const auto [router, best_errors] = better_of(best_top_k(), learned_);
+  const at::Tensor after = best_errors / inputs_;
 
   v1::CalibrationReport report;
   report.set_sparsity(router.sparsity);
@@ -67,7 +70,7 @@ v1::CalibrationReport RouterTrial::report() const {
   report.set_error_learned(average(learned));
   report.set_error_after(average(after));
   report.set_heads(after.numel());
-  report.set_top_k_heads(learned_wins().logical_not().sum().item<int>());
+  report.set_top_k_heads(best_errors.eq(best_top_k().errors).sum().item<int>());
   report.set_key_blocks(kernels::key_blocks(tokens_));
   report.set_kept_blocks(kernels::kept_blocks(report.key_blocks(), router.sparsity));
   for (int index = 0; index < after.size(0); ++index) {

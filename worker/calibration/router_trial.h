@@ -13,7 +13,7 @@ class RouterTrial {
 
   void measure(const LayerInput& input);
 
-  /// For each head, the learned router if it beat the top-k router, and otherwise the top-k router.
+  /// For each head, the router with the lowest error: the learned one, or top-k with alpha fitted or as it began.
   model::Router best() const;
   v1::CalibrationReport report() const;
 
@@ -24,8 +24,9 @@ class RouterTrial {
     at::Tensor errors;
   };
 
-  /// bool [layers, heads]. A NaN never wins.
-  at::Tensor learned_wins() const { return learned_.errors.lt(top_k_.errors); }
+  /// Each head's tensors and error from whichever has the lower error. A challenger that ties, or is NaN, loses.
+  static Entrant better_of(const Entrant& holder, const Entrant& challenger);
+  Entrant best_top_k() const { return better_of(top_k_, initial_); }
 
   Entrant initial_;
   Entrant top_k_;

@@ -13,7 +13,6 @@
 #include "common/error.h"
 #include "common/files.h"
 #include "common/job_file.h"
-#include "common/preflight.h"
 #include "kernels/attention.h"
 #include "worker/stages/stages.h"
 
@@ -23,6 +22,8 @@ namespace {
 constexpr int kEventDescriptor = 3;
 
 std::atomic<bool> stop_requested = false;
+
+bool wants_stop() { return stop_requested; }
 
 void stop_on(int signal) {
   struct sigaction action{};
@@ -88,10 +89,10 @@ int run_rank(const std::filesystem::path& assignment_file) {
   // Otherwise the next file to be opened would get that number, and the events with it.
   if (fcntl(kEventDescriptor, F_GETFD) < 0)
     throw InputError("a rank is started by sla2-worker; use `sla2 run` instead");
-  stop_on(SIGTERM);
   // Ctrl-C is for the process that supervises the job, which then stops the ranks in order.
   std::signal(SIGINT, SIG_IGN);
-  const stages::Supervisor supervisor{.report = send_event, .wants_stop = [] { return stop_requested.load(); }};
+  const stages::Supervisor supervisor{
+      .report = send_event, .wants_stop = wants_stop, .on_start = [] { stop_on(SIGTERM); }};
   return supervise(supervisor, [&] {
     v1::Assignment assignment;
     if (!assignment.ParseFromString(read_file(assignment_file)))
@@ -107,14 +108,15 @@ int run_job(const std::filesystem::path& job_file, const std::vector<std::string
     if (size != nullptr && std::string_view(size) != "1")
       throw InputError("this build has no MPI; use `sla2 run` for several ranks");
   }
-  stop_on(SIGTERM);
-  stop_on(SIGINT);
-  const stages::Supervisor supervisor{.report = [](const v1::Event&) {},
-                                      .wants_stop = [] { return stop_requested.load(); }};
+  const auto catch_signals = [] {
+    stop_on(SIGTERM);
+    stop_on(SIGINT);
+  };
+  const stages::Supervisor supervisor{
+      .report = [](const v1::Event&) {}, .wants_stop = wants_stop, .on_start = catch_signals};
   return supervise(supervisor, [&] {
     v1::Assignment assignment;
-    const v1::Job& job = *assignment.mutable_job() = load_job(job_file, overrides);
-    check_inputs(job);
+    const v1::Job& job = *assignment.mutable_job() = load_checked_job(job_file, overrides);
     if (job.ranks() > 1)
       spdlog::warn("the job asks for {} ranks, but without a coordinator it runs on one", job.ranks());
     std::random_device random;

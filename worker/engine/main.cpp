@@ -6,6 +6,7 @@
 #include <CLI/CLI.hpp>
 
 #include "common/error.h"
+#include "worker/bench/command.h"
 #include "worker/engine/commands.h"
 #include "worker/sample/command.h"
 
@@ -31,6 +32,7 @@ int run(int argc, char** argv) {
   std::string assignment_file;
   CLI::App* rank = app.add_subcommand("rank", "Runs one rank of a task, for sla2-worker");
   rank->add_option("--assignment", assignment_file, "A serialised sla2.v1.Assignment")->required();
+  sla2::bench::add_bench_command(app);
   sla2::sample::add_sample_command(app);
 
   try {

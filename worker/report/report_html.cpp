@@ -8,6 +8,7 @@
 #include "worker/report/chart.h"
 #include "worker/report/html.h"
 #include "worker/report/report.h"
+#include "worker/report/video.h"
 
 namespace sla2 {
 namespace {
@@ -20,12 +21,13 @@ constexpr const char* kHead = R"(<!DOCTYPE html>
 <html lang="en">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; media-src data:; style-src 'unsafe-inline'">
 <style>
 :root { color-scheme: light dark; --soft: #59636e; --rule: #d8dee4; }
 @media (prefers-color-scheme: dark) { :root { --soft: #9ba4ae; --rule: #3a4048; } }
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1000px; margin: 2rem auto; padding: 0 1rem; }
-h1, p, td { overflow-wrap: break-word; }
+blockquote { margin: 1rem 0 0; font-style: italic; }
+h1, p, td, blockquote { overflow-wrap: break-word; }
 h1 { margin-bottom: 0; }
 h2 { margin: 2.2rem 0 .4rem; border-bottom: 1px solid var(--rule); }
 p { color: var(--soft); margin: .4rem 0; }
@@ -35,6 +37,7 @@ th, td { padding: .3rem .9rem .3rem 0; border-bottom: 1px solid var(--rule); tex
 .figures :is(th, td):not(:first-child) { text-align: right; padding-left: .9rem; }
 .charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(420px, 100%), 1fr)); gap: 1rem; }
 figure { margin: .6rem 0 0; }
+video { width: 100%; }
 figcaption span { white-space: nowrap; color: var(--soft); font-size: 13px; }
 figcaption i { display: inline-block; width: .7em; height: .7em; margin: 0 .3em 0 .6em; }
 svg text { font-size: 11px; fill: var(--soft); }
@@ -97,6 +100,21 @@ std::string evaluation(const v1::Report& report) {
                       row("Fine-tuned, " + sparse, loss.tuned())});
 }
 
+std::string samples(const v1::Job& job, const v1::Report& report) {
+  const auto player = [&](const std::string& model, const v1::Video& video) {
+    return "<figure>" + html::video(job.output(), video.path()) +
+           element("figcaption", model + ": " + duration(video.seconds())) + "</figure>";
+  };
+  std::string markup = element("h2", "Samples") +
+                       element("p", "Each pair starts from the same noise. Times are of the denoising alone.");
+  for (const v1::SampleReport& sample : report.samples()) {
+    markup += element("blockquote", sample.prompt()) +
+              charts(player("Base, full attention", sample.base()) +
+                     player("Fine-tuned, SLA2 at " + percent(report.evaluate().sparsity()), sample.tuned()));
+  }
+  return markup;
+}
+
 std::string layer_chart(const v1::CalibrationReport& level) {
   html::Chart chart{"At " + percent(level.sparsity()), "layer", {{"before"}, {"top-k"}, {"after"}}};
   for (const v1::LayerErrors& layer : level.layers()) {
@@ -135,7 +153,7 @@ std::string calibration(const v1::Job& job, const v1::Report& report) {
          element("p",
                  "The squared error against full attention, over full attention's own energy, on held-out inputs. "
                  "Before: identity projections and α = ½. Top-k: α fitted. Learned: the projections fitted too. "
-                 "After: the published router, which has the better of the last two in each head.") +
+                 "After: the published router, which has the best of the three in each head.") +
          html::table(levels) + charts(figures) + folded("The errors of each layer", html::table(layers));
 }
 
@@ -196,6 +214,7 @@ std::string clips(const v1::Report& report) {
 std::string report_html(const v1::Job& job, const v1::Report& report, const Steps& steps) {
   std::string page = kHead + heading(job, report);
   if (job.has_finetune()) page += evaluation(report);
+  if (!report.samples().empty()) page += samples(job, report);
   if (job.has_calibrate()) page += calibration(job, report);
   page += training(job, steps);
   if (job.has_data()) page += clips(report);

@@ -23,6 +23,8 @@ class Stopped : public std::exception {
 struct Supervisor {
   std::function<void(const v1::Event&)> report;
   std::function<bool()> wants_stop;
+  /// Called once the gang has met. Until then there is nothing to save, and a stop should simply end the process.
+  std::function<void()> on_start;
 };
 
 /// What a stage has to work with. Only the leader may use the fence and the journal.

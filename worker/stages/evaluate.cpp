@@ -6,28 +6,27 @@
 
 #include "common/error.h"
 #include "worker/stages/handover.h"
+#include "worker/stages/prompt_sampler.h"
 #include "worker/stages/stages.h"
 #include "worker/training/flow_matching.h"
 
 namespace sla2::stages {
 
 v1::Report evaluate(const Context& context) {
-  constexpr int64_t kModels = 3;
   const c10::NoGradGuard no_grad;
   const data::Dataset dataset = load_dataset(context);
   const SparseModel model = load_calibrated_model(context, dataset);
   const int64_t levels = context.job.evaluate().timesteps();
   const int64_t inputs = dataset.held_out_size() * levels;
 
-  int64_t done = 0;
-  const auto held_out_loss = [&](const model::SelfAttention& attention) {
+  const auto held_out_loss = [&](const std::string& name, const model::SelfAttention& attention) {
     double sum = 0;
     for (int64_t input = 0; input < inputs; ++input) {
       const training::NoisedClip clip =
           training::held_out_clip(dataset, context.job.seed(), input / levels, input % levels, levels);
       sum += training::diffusion_loss(model.dit, clip, attention).item<double>();
       if (!std::isfinite(sum)) throw PermanentError("the held-out loss is not finite on " + clip.name);
-      context.advance("held-out inputs", ++done, kModels * inputs);
+      context.advance("inputs for " + name, input + 1, inputs);
     }
     return sum / static_cast<double>(inputs);
   };
@@ -36,10 +35,20 @@ v1::Report evaluate(const Context& context) {
   v1::EvaluationReport& losses = *result.mutable_evaluate();
   losses.set_sparsity(model.settings.router.sparsity);
   losses.set_inputs(inputs);
-  losses.set_base_full(held_out_loss(model::full_attention()));
-  losses.set_base_sparse(held_out_loss(model.attention()));
+  losses.set_base_full(held_out_loss("base_full", model::full_attention()));
+  losses.set_base_sparse(held_out_loss("base_sparse", model.attention()));
+  const PromptSampler sampler(context, dataset);
+  for (int index = 0; index < std::ssize(sampler.prompts()); ++index) {
+    v1::SampleReport& sample = *result.add_samples();
+    sample.set_prompt(sampler.prompts()[index]);
+    *sample.mutable_base() = sampler.sample(index, "base", model.dit, model::full_attention());
+  }
+
   apply_finetuning(context, model);
-  losses.set_tuned(held_out_loss(model.attention()));
+  losses.set_tuned(held_out_loss("tuned", model.attention()));
+  for (int index = 0; index < result.samples_size(); ++index) {
+    *result.mutable_samples(index)->mutable_tuned() = sampler.sample(index, "tuned", model.dit, model.attention());
+  }
 
   spdlog::info("held-out loss {:.5g} with full attention, {:.5g} with SLA2, {:.5g} after fine-tuning",
                losses.base_full(), losses.base_sparse(), losses.tuned());

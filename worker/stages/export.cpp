@@ -8,11 +8,15 @@ v1::Report export_model(const Context& context) {
   const SparseModel model = load_calibrated_model(context, load_dataset(context));
   apply_finetuning(context, model);
 
-  const v1::Model& parts = context.job.model();
+  if (context.job.export_().single_file()) {
+    const std::filesystem::path file = context.fence.draft("transformer.safetensors");
+    model::save_dit_file(model.dit, file);
+    context.fence.publish(file, context.paths.single_file());
+  }
+  // It may be the only copy of the weights, and so is never replaced.
+  if (std::filesystem::exists(context.paths.model())) return {};
   const std::filesystem::path draft = context.fence.draft("model");
-  model::write_pipeline(draft, model.dit,
-                        {.text_encoder = parts.has_text_encoder() ? parts.text_encoder() : parts.base(),
-                         .codec = parts.has_vae() ? parts.vae() : parts.base()});
+  model::write_pipeline(draft, model.dit, part_sources(context.job));
   model::write_sparse_settings(draft, model.settings);
   context.fence.publish(draft, context.paths.model());
   return {};

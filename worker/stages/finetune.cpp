@@ -12,6 +12,9 @@ v1::Report finetune(const Context& context) {
   const data::Dataset dataset = load_dataset(context);
   const SparseModel model = load_calibrated_model(context, dataset);
 
+  // An earlier evaluation was of the model that this one replaces.
+  if (context.is_leader()) context.journal.withdraw(v1::STAGE_EVALUATE);
+
   v1::Report result;
   result.set_kernel(kernels::kernel_name(at::kCPU, model.dit.config().head_dim()));
   result.set_quantization(kernels::quantization_name(model.settings.quantization));

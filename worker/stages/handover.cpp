@@ -1,11 +1,11 @@
 #include "worker/stages/handover.h"
 
 #include <ATen/ATen.h>
-#include <fmt/format.h>
+#include <spdlog/spdlog.h>
 
 #include "common/error.h"
 #include "common/files.h"
-#include "model/model_folder.h"
+#include "model/text_encoder.h"
 #include "worker/stages/step_loop.h"
 
 namespace sla2::stages {
@@ -30,10 +30,6 @@ model::Router load_router(const Context& context, const model::DitConfig& config
     return model::top_k_router(config.layers, config.heads, config.head_dim(), grid, sparsity);
   model::Router router = model::read_router(context.paths.router(sparsity));
   model::check_router_fits(router, config);
-  if (!router.grid) {
-    throw InputError(
-        "the recordings have no grid in their metadata, so their router's alpha cannot be laid over the clips");
-  }
   return router;
 }
 
@@ -43,6 +39,21 @@ data::Dataset load_dataset(const Context& context) {
   return {data::manifest_from_json(read_file(context.paths.dataset())), context.job.data().cache()};
 }
 
+model::PipelineSources part_sources(const v1::Job& job) {
+  const v1::Model& parts = job.model();
+  return {.text_encoder = parts.has_text_encoder() ? parts.text_encoder() : parts.base(),
+          .codec = parts.has_vae() ? parts.vae() : parts.base()};
+}
+
+void check_base_model(const v1::Job& job) {
+  if (!job.model().has_base()) return;
+  const int64_t expected = model::StoredDit(job.model().base()).config().text_dim;
+  const int64_t width = model::text_encoder_width(part_sources(job).text_encoder);
+  if (width == expected) return;
+  throw InputError(fmt::format("{} takes text features of width {}, but the text encoder gives {}", job.model().base(),
+                               expected, width));
+}
+
 model::Dit load_initial_model(const Context& context, const data::Dataset& dataset) {
   const v1::Model& settings = context.job.model();
   if (settings.has_new_()) {
@@ -50,12 +61,7 @@ model::Dit load_initial_model(const Context& context, const data::Dataset& datas
     return model::random_dit({sizes.dim(), sizes.heads(), sizes.layers(), sizes.ffn_dim(), dataset.text_width()},
                              context.job.seed());
   }
-  model::Dit dit = model::load_dit(settings.base());
-  if (dit.config().text_dim != dataset.text_width()) {
-    throw InputError(fmt::format("{} takes text features of width {}, but the text encoder gives {}", settings.base(),
-                                 dit.config().text_dim, dataset.text_width()));
-  }
-  return dit;
+  return model::load_dit(settings.base());
 }
 
 model::NamedTensors SparseModel::alphas() const {
@@ -78,13 +84,20 @@ SparseModel load_calibrated_model(const Context& context, const data::Dataset& d
 void apply_finetuning(const Context& context, const SparseModel& model) {
   const checkpoint::Checkpoints checkpoints(context.paths.finetune_checkpoints());
   const int64_t last = context.job.finetune().steps();
-  if (checkpoints.newest_intact() != last) {
+  if (checkpoints.newest_intact() == last) {
+    model::NamedTensors weights = model.alphas();
+    weights.insert(model.dit.parameters().begin(), model.dit.parameters().end());
+    checkpoints.restore(last, {{kWeights, weights}});
+  } else if (const auto exported = model::read_sparse_settings(context.paths.model())) {
+    spdlog::info("{} is gone, so the tuned weights come from the exported model", checkpoints.path(last).string());
+    model::StoredDit stored(context.paths.model());
+    for (const auto& [name, weight] : model.dit.parameters()) weight.copy_(stored.take(name, at::kCPU, at::kFloat));
+    const model::NamedTensors router = model::router_tensors(exported->router);
+    for (const auto& [name, alpha] : model.alphas()) alpha.copy_(router.at(name));
+  } else {
     throw PermanentError(checkpoints.path(last).string() +
                          " is missing or damaged; run the job again to redo its last steps");
   }
-  model::NamedTensors weights = model.alphas();
-  weights.insert(model.dit.parameters().begin(), model.dit.parameters().end());
-  checkpoints.restore(last, {{kWeights, weights}});
 }
 
 }  // namespace sla2::stages

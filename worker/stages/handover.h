@@ -2,6 +2,7 @@
 
 #include "kernels/quantization.h"
 #include "model/dit.h"
+#include "model/model_folder.h"
 #include "model/router.h"
 #include "worker/data/dataset.h"
 #include "worker/stages/context.h"
@@ -10,6 +11,12 @@
 namespace sla2::stages {
 
 data::Dataset load_dataset(const Context& context);
+
+/// Where the job's text encoder and codec come from.
+model::PipelineSources part_sources(const v1::Job& job);
+
+/// Throws InputError if model.base cannot be loaded or does not fit the text encoder. Reads no weight.
+void check_base_model(const v1::Job& job);
 
 /// The model that the job starts from: model.base, or model.new with random weights.
 model::Dit load_initial_model(const Context& context, const data::Dataset& dataset);

@@ -105,14 +105,24 @@ void Journal::rewind(int64_t step) {
 
 void Journal::add(const v1::Step& step) {
   steps_.push_back(step);
-  if (Clock::now() >= next_flush_) flush();
+  const Clock::time_point start = Clock::now();
+  if (start < next_flush_) return;
+  store_steps();
+  try {
+    summarize();
+  } catch (const std::runtime_error& error) {
+    // The task's end tries again, and fails on it; by then its work is saved.
+    spdlog::warn("the report is not up to date: {}", error.what());
+  }
+  next_flush_ = start + std::max<Clock::duration>(kFlushInterval, (Clock::now() - start) * kTimesFlushCost);
 }
 
-void Journal::flush() {
-  const Clock::time_point start = Clock::now();
-  fence_.write(paths_.steps(assignment_.task()), format_steps(steps_));
-  summarize();
-  next_flush_ = start + std::max<Clock::duration>(kFlushInterval, (Clock::now() - start) * kTimesFlushCost);
+void Journal::store_steps() const { fence_.write(paths_.steps(assignment_.task()), format_steps(steps_)); }
+
+void Journal::withdraw(v1::Stage stage) const {
+  for (const v1::Task& task : plan_tasks(assignment_.job())) {
+    if (task.stage() == stage && fs::exists(paths_.result(task))) fence_.remove(paths_.result(task));
+  }
 }
 
 void Journal::finish(v1::Report result) {

@@ -23,12 +23,15 @@ class Journal {
   /// Takes up the steps of earlier attempts as far as `step`. Later ones are going to be redone.
   void rewind(int64_t step);
   const std::vector<v1::Step>& steps() const { return steps_; }
-  /// Steps reach the files every few seconds, and at flush().
+  /// Steps are stored and summarized every few seconds.
   void add(const v1::Step& step);
-  void flush();
+  void store_steps() const;
 
   /// Stores the task's part of the report, which marks it as finished.
   void finish(v1::Report result);
+
+  /// Removes the result of the job's task of this stage, which then runs again.
+  void withdraw(v1::Stage stage) const;
 
   /// Brings metrics.jsonl and the reports up to date.
   void summarize() const;

@@ -18,6 +18,7 @@ class OutputPaths {
   Path report_json() const { return root_ / "report.json"; }
   Path report_html() const { return root_ / "report.html"; }
   Path model() const { return root_ / "model"; }
+  Path single_file() const { return root_ / "transformer.safetensors"; }
   Path pretrained() const { return root_ / "pretrained"; }
   Path router(double sparsity) const { return root_ / "routers" / (sparsity_label(sparsity) + ".safetensors"); }
   Path finetune_checkpoints() const { return root_ / "checkpoints"; }

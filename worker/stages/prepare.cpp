@@ -3,11 +3,14 @@
 #include <spdlog/spdlog.h>
 
 #include "common/files.h"
+#include "worker/stages/handover.h"
 #include "worker/stages/stages.h"
 
 namespace sla2::stages {
 
 v1::Report prepare(const Context& context) {
+  // First, since encoding the clips can take hours.
+  check_base_model(context.job);
   const data::Manifest manifest =
       data::prepare(context.job, [&](int done, int total) { context.advance("clips", done, total); });
   const std::filesystem::path path = context.paths.dataset();

@@ -16,10 +16,9 @@ namespace fs = std::filesystem;
 constexpr std::chrono::minutes kRendezvousTimeout{10};
 constexpr std::chrono::milliseconds kRendezvousPoll{50};
 
-std::string await_file(const fs::path& path, const Supervisor& supervisor) {
+std::string await_file(const fs::path& path) {
   const auto deadline = std::chrono::steady_clock::now() + kRendezvousTimeout;
   while (!fs::exists(path)) {
-    if (supervisor.wants_stop()) throw Stopped();
     if (std::chrono::steady_clock::now() > deadline) {
       throw std::runtime_error("rank 0 has not written " + path.string() + "; do all workers mount the output folder?");
     }
@@ -28,15 +27,14 @@ std::string await_file(const fs::path& path, const Supervisor& supervisor) {
   return read_file(path);
 }
 
-std::unique_ptr<parallel::Communicator> join_gang(const v1::Assignment& assignment, const checkpoint::Fence& fence,
-                                                  const Supervisor& supervisor) {
+std::unique_ptr<parallel::Communicator> join_gang(const v1::Assignment& assignment, const checkpoint::Fence& fence) {
   if (assignment.task().ranks() == 1) return parallel::single_rank();
   const fs::path address = fence.draft("rendezvous");
   return parallel::connect_gloo({.rank = assignment.rank(),
                                  .size = assignment.task().ranks(),
                                  .host = assignment.host(),
                                  .announce = [&](const std::string& text) { write_file(address, text); },
-                                 .await = [&] { return await_file(address, supervisor); }});
+                                 .await = [&] { return await_file(address); }});
 }
 
 // A result is not enough: what the user has removed, or what is damaged, is made again.
@@ -55,7 +53,7 @@ bool is_done(const Context& context) {
       return fs::exists(paths.model()) ||
              checkpoint::Checkpoints(paths.finetune_checkpoints()).newest_intact() == context.task.steps();
     case v1::STAGE_EXPORT:
-      return fs::exists(paths.model());
+      return fs::exists(paths.model()) && (!context.job.export_().single_file() || fs::exists(paths.single_file()));
     default:
       return true;
   }
@@ -90,7 +88,10 @@ void run_task(const v1::Assignment& assignment, const Supervisor& supervisor) {
     claim_output(assignment.job());
     fence.claim();
   }
-  const std::unique_ptr<parallel::Communicator> ranks = join_gang(assignment, fence, supervisor);
+  // Static, so that a failure is reported before the peers see their connections close and take the blame for it.
+  static std::unique_ptr<parallel::Communicator> ranks;
+  ranks = join_gang(assignment, fence);
+  supervisor.on_start();
   Journal journal(assignment, fence);
   const Context context{assignment.job(), assignment.task(), paths, *ranks, fence, journal, supervisor};
 

@@ -18,7 +18,7 @@ void check_finite(const checkpoint::State& state, int64_t step) {
       if (tensor.isfinite().all().item<bool>()) continue;
       throw PermanentError(
           fmt::format("training diverged: {} is not finite after step {}, so that step is not saved; "
-                      "lower the learning rate",
+                      "try a lower learning rate, in a new output folder",
                       name, step));
     }
   }
@@ -30,7 +30,7 @@ void check_not_stuck(const std::vector<v1::Step>& steps, int64_t total) {
   if (skipped < std::min(kMostSkippedInARow, total)) return;
   throw PermanentError(
       fmt::format("training diverged: the loss or its gradient was not finite in steps {} to {}; "
-                  "lower the learning rate, or remove the clips that the log names",
+                  "remove the clips that the log names, or try a lower learning rate in a new output folder",
                   steps.back().step() - skipped + 1, steps.back().step()));
 }
 
@@ -51,7 +51,7 @@ void save(const Context& context, const checkpoint::Checkpoints& checkpoints, co
   if (!context.is_leader()) return;
   check_finite(state, step);
   // First, so that no checkpoint is ever ahead of the steps on record.
-  context.journal.flush();
+  context.journal.store_steps();
   checkpoints.save(context.fence, step, state);
   v1::Event event;
   event.mutable_saved()->set_step(step);
