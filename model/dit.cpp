@@ -213,7 +213,7 @@ Dit random_dit(const DitConfig& config, uint64_t seed) {
   validate(config);
   // The generator reads only the low half of its seed. Its uniform numbers, unlike its normal ones, are the same on
   // every processor.
-  const at::Generator generator = at::detail::createCPUGenerator(seed ^ (seed >> 32));
+  const at::Generator generator = at::detail::createCPUGenerator(seed ^ (seed >> 32U));
   NamedTensors parameters;
   for (const auto& [name, shape] : parameter_shapes(config)) {
     if (shape.size() == 1) {

@@ -12,7 +12,7 @@ void validate(const DitConfig& config) {
       throw InputError(fmt::format("the model's {} is {}, and must be from 1 to {}", name, size, most));
     }
   };
-  constexpr int64_t kWidest = 1 << 20;
+  constexpr int64_t kWidest = 1U << 20U;
   check_size("dim", config.dim, kWidest);
   check_size("heads", config.heads, kWidest);
   check_size("layers", config.layers, 1024);

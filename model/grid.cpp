@@ -10,13 +10,16 @@ namespace sla2::model {
 
 Grid parse_grid(std::string_view text) {
   // Keeps the count of tokens far from overflow.
-  constexpr int64_t kLongestSide = 1 << 20;
+  constexpr int64_t kLongestSide = 1U << 20U;
   Grid grid;
   const char* next = text.data();
   const char* const end = next + text.size();
   bool sound = true;
   for (int64_t* side : {&grid.frames, &grid.rows, &grid.columns}) {
-    if (side != &grid.frames) sound = sound && next != end && *next++ == 'x';
+    if (side != &grid.frames) {
+      sound = sound && next != end && *next == 'x';
+      if (sound) ++next;
+    }
     next = std::from_chars(next, end, *side).ptr;
     sound = sound && *side >= 1 && *side <= kLongestSide;
   }

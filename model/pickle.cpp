@@ -149,8 +149,10 @@ class Unpickler {
       take(bytes);
       return push({});
     }
-    const size_t spare_bits = (64 - 8 * bytes) % 64;
-    push({.kind = Kind::kInteger, .integer = static_cast<int64_t>(take_number(bytes) << spare_bits) >> spare_bits});
+    uint64_t bits = take_number(bytes);
+    const bool is_negative = bytes > 0 && bits >> (8 * bytes - 1) != 0;
+    if (is_negative) bits |= ~uint64_t{0} << (8 * bytes - 1);
+    push({.kind = Kind::kInteger, .integer = static_cast<int64_t>(bits)});
   }
 
   void push(Value value) {

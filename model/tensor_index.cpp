@@ -9,7 +9,7 @@ namespace {
 
 constexpr size_t kMostDimensions = 16;
 // Leaves room for an element's size and a file offset.
-constexpr int64_t kMostElements = int64_t{1} << 56;
+constexpr int64_t kMostElements = uint64_t{1} << 56U;
 
 int64_t checked_product(int64_t left, int64_t right) {
   int64_t product = 0;

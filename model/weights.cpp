@@ -73,7 +73,9 @@ NamedTensors::const_iterator Weights::require(const std::string& name) const {
       fmt::format("{} lacks the tensor {}{}", place_, name, original == name ? "" : " (originally " + original + ")"));
 }
 
-bool Weights::contains(const std::string& name) const { return find(name) != tensors_.end(); }
+bool Weights::contains(const std::string& name) const {
+  return tensors_.contains(name) || tensors_.contains(original_name_(name));
+}
 
 int64_t Weights::size(const std::string& name, int64_t axis) const {
   const auto& [stored_name, tensor] = *require(name);

@@ -47,7 +47,7 @@ int64_t resident_bytes() {
 }
 
 TEST(Safetensors, ATensorLeavesMemoryWhileItsFileStaysMapped) {
-  constexpr int64_t kBytes = 32 << 20;
+  constexpr int64_t kBytes = 32'000'000;
   const ScratchFolder folder;
   write_safetensors(folder / "file", {.tensors = {{"large", at::ones({kBytes / 4})}, {"small", at::ones({1})}}});
   NamedTensors tensors = read_safetensors(folder / "file").tensors;

@@ -116,7 +116,7 @@ TEST(Dit, NewModelDependsOnItsSeedAlone) {
   const Dit first = random_dit(kSmall, 7);
   at::rand({3});
   expect_same_tensors(random_dit(kSmall, 7).parameters(), first.parameters());
-  for (const uint64_t seed : {uint64_t{8}, 7 + (uint64_t{1} << 32)}) {
+  for (const uint64_t seed : {uint64_t{8}, 7 + (uint64_t{1} << 32U)}) {
     EXPECT_FALSE(
         random_dit(kSmall, seed).parameters().at("proj_out.weight").equal(first.parameters().at("proj_out.weight")));
   }

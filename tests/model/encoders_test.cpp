@@ -59,7 +59,7 @@ TEST(Identity, FollowsContentsAndNotPlace) {
   EXPECT_NE(codec_identity("pixels"), codec);
 
   std::string tokenizer = read_file(folder / "tokenizer/spiece.model");
-  tokenizer.back() ^= 1;
+  ++tokenizer.back();
   write_file(folder / "tokenizer/spiece.model", tokenizer);
   EXPECT_NE(text_encoder_identity(folder.path()), text);
 }

@@ -96,7 +96,7 @@ void mutate(std::string& file, std::mt19937_64& random) {
   } else if (choice < 12) {
     file.replace(place, length, length, '\xff');
   } else {
-    file[place] = choice < 22 ? kTelling[random() % kTelling.size()] : char(file[place] ^ 1 << random() % 8);
+    file[place] = choice < 22 ? kTelling[random() % kTelling.size()] : char(uint8_t(file[place]) ^ 1U << random() % 8);
   }
 }
 

@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <array>
 #include <memory>
 #include <system_error>
@@ -79,11 +80,9 @@ Owned<AVCodecContext> open_encoder(int width, int height, int fps) {
   encoder->colorspace = AVCOL_SPC_BT709;
   encoder->color_primaries = AVCOL_PRI_BT709;
   encoder->color_trc = AVCOL_TRC_BT709;
-  encoder->flags |= AV_CODEC_FLAG_GLOBAL_HEADER;
+  check(av_opt_set(encoder.get(), "flags", "+global_header", 0));
   // The bytes would depend on the number of threads.
   encoder->thread_count = 1;
-  // Lowers the encoder's statistics below what is logged.
-  encoder->log_level_offset = AV_LOG_DEBUG - AV_LOG_INFO;
   check(av_opt_set(encoder->priv_data, "crf", "17", 0));
   check(avcodec_open2(encoder.get(), codec, nullptr));
   return encoder;
@@ -109,7 +108,7 @@ Owned<SwsContext> open_converter(int width, int height) {
       own(sws_getContext(width, height, AV_PIX_FMT_GBRP, width, height, AV_PIX_FMT_YUV420P,
                          SWS_BICUBIC | SWS_ACCURATE_RND | SWS_FULL_CHR_H_INP, nullptr, nullptr, nullptr));
   const int* const matrix = sws_getCoefficients(SWS_CS_ITU709);
-  constexpr int kUnchanged = 1 << 16;
+  constexpr int kUnchanged = 1U << 16U;
   check(sws_setColorspaceDetails(converter.get(), matrix, /*srcRange=*/1, matrix, /*dstRange=*/0, /*brightness=*/0,
                                  kUnchanged, kUnchanged));
   return converter;
@@ -162,6 +161,7 @@ void write_mp4(const std::filesystem::path& path, const at::Tensor& video, int f
                     " at ", fps);
   const auto height = static_cast<int>(video.size(2));
   const auto width = static_cast<int>(video.size(3));
+  av_log_set_level(std::min(av_log_get_level(), AV_LOG_WARNING));
   const MemoryFile draft;
   const Owned<AVCodecContext> encoder = open_encoder(width, height, fps);
   const Owned<AVFormatContext> muxer = open_muxer(draft.path(), *encoder);
