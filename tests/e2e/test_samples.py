@@ -1,6 +1,7 @@
 """The videos and the model files that a job ends with."""
 
 import base64
+import html
 import re
 import shutil
 import subprocess
@@ -30,9 +31,10 @@ def frames(path):
 
 
 def test_the_samples_are_those_of_the_base_and_the_exported_model(job, build, tmp_path):
-    prompt = "<b>Bars & stripes</b>"
+    prompt = "<u>Bars & stripes</u>"
     job.run(f"evaluate.prompts=[First., '{prompt}']", "evaluate.negative_prompt=blur", "seed=4", engine=True)
-    assert "&lt;b&gt;Bars &amp; stripes" in (job.output / "report.html").read_text()
+    page = (job.output / "report.html").read_text()
+    assert "<u>" not in page and f"<blockquote>{prompt}" in html.unescape(page)
     parts = ["--text-encoder", "google/flan-t5-small", "--vae", "pixels", "--size", "144x112", "--frames", 17]
     expected = {}
     for label, model in {"base": [job.output / "pretrained", *parts], "tuned": [job.output / "model"]}.items():

@@ -19,7 +19,7 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kLogMassCap = 3;
 constexpr double kLinearFloor = 1e-15;
 // The size of a piece's largest tensor, the outputs per key block.
-constexpr int64_t kPieceElements = int64_t{1} << 23;
+constexpr int64_t kPieceElements = 1U << 23U;
 
 // One head's keys and values, padded to whole blocks. J counts key blocks.
 struct KeyBlocks {

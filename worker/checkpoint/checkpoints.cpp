@@ -31,7 +31,7 @@ std::string checksum(const fs::path& path) {
   const std::unique_ptr<XXH3_state_t, decltype(&XXH3_freeState)> state(XXH3_createState(), XXH3_freeState);
   XXH3_64bits_reset(state.get());
   std::ifstream file(path, std::ios::binary);
-  std::vector<char> buffer(size_t{1} << 20);
+  std::vector<char> buffer(size_t{1} << 20U);
   while (file.read(buffer.data(), std::ssize(buffer)).gcount() > 0) {
     XXH3_64bits_update(state.get(), buffer.data(), file.gcount());
   }

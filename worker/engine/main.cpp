@@ -14,8 +14,8 @@ namespace {
 
 void tune_process() {
   // By default glibc returns each large tensor to the system, and a training step spends half its time on page faults.
-  mallopt(M_MMAP_THRESHOLD, 1 << 28);
-  mallopt(M_TRIM_THRESHOLD, 1 << 30);
+  mallopt(M_MMAP_THRESHOLD, 1U << 28U);
+  mallopt(M_TRIM_THRESHOLD, 1U << 30U);
   // Sharp softmaxes are full of denormal numbers, on which processors are many times slower. Threads inherit this.
   at::globalContext().setFlushDenormal(true);
 }

@@ -16,6 +16,7 @@ std::string report_json(const v1::Report& report) {
   if (!status.ok()) throw std::runtime_error("cannot write the report: " + status.ToString());
   nlohmann::ordered_json json = nlohmann::ordered_json::parse(text);
   // Protobuf takes an empty list for a zero, and prints it.
+  if (report.samples().empty()) json.erase("samples");
   if (report.calibrate().empty()) json.erase("calibrate");
   return json.dump(2) + "\n";
 }

@@ -10,7 +10,7 @@ extern "C" {
 namespace sla2::html {
 
 std::string video(const std::filesystem::path& folder, const std::string& name) {
-  constexpr uintmax_t kMostBytes = uintmax_t{32} << 20;
+  constexpr uintmax_t kMostBytes = uintmax_t{32} << 20U;
   std::error_code error;
   const uintmax_t size = std::filesystem::file_size(folder / name, error);
   if (error) return element("p", name + " cannot be read: " + error.message());

@@ -47,7 +47,7 @@ AdamW::AdamW(const std::vector<ParameterGroup>& groups) {
 
 // In pieces, because one float32 sum over billions of squares loses its small terms.
 double AdamW::gradient_norm() const {
-  constexpr int64_t kPiece = 1 << 20;
+  constexpr int64_t kPiece = 1U << 20U;
   std::vector<at::Tensor> norms;
   for (const at::Tensor& piece : gradients_.split(kPiece)) norms.push_back(piece.norm());
   return at::stack(norms).to(at::kDouble).norm().item<double>();

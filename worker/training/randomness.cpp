@@ -17,7 +17,7 @@ Key::Key(uint64_t seed, Purpose purpose) : bits_(mix(seed, static_cast<uint64_t>
 
 Key Key::operator[](uint64_t index) const { return Key(mix(bits_, index)); }
 
-double Key::uniform() const { return (static_cast<double>(bits_ >> 12) + 0.5) * 0x1p-52; }
+double Key::uniform() const { return (static_cast<double>(bits_ >> 12U) + 0.5) * 0x1p-52; }
 
 at::Tensor Key::normal(at::IntArrayRef shape) const {
   return at::randn(shape, at::detail::createCPUGenerator(bits_), at::kFloat);

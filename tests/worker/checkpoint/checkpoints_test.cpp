@@ -52,7 +52,7 @@ TEST_F(CheckpointsTest, PassesOverAnyAlteredTruncatedOrMissingFile) {
     const fs::path path = checkpoints.path(20) / name;
     const std::string intact = read_file(path);
     std::string altered = intact;
-    altered[altered.size() - 12] ^= 1;
+    ++altered[altered.size() - 12];
     for (const std::string& damaged : {altered, intact.substr(0, intact.size() / 2), std::string()}) {
       write_file(path, damaged);
       EXPECT_EQ(checkpoints.newest_intact(), 10);
