@@ -1,7 +1,8 @@
 # The CPU kernels know nothing of ATen. Only the file of an instruction set is compiled with its flags.
 set(cpu_sources cpu/instruction_sets.cpp cpu/lists.cpp cpu/team.cpp cpu/workspace.cpp)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  set(avx2 -mavx2 -mfma -mf16c)
+  # Skylake decodes a loop slowly if its branch crosses a 32-byte boundary.
+  set(avx2 -mavx2 -mfma -mf16c -Wa,-mbranches-within-32B-boundaries)
   set(avx512 ${avx2} -mavx512f -mavx512bw -mavx512dq -mavx512vl)
   set(avx512_vnni ${avx512} -mavx512vnni -mavx512bf16)
   foreach(name avx2 avx512 avx512_vnni)

@@ -87,28 +87,11 @@ void keep_faster(Phases& best, const Phases& run) {
   best.backward = backward;
 }
 
-SparsityTimes time_sparsity(const AttentionOptions& options, const Problem& problem, double sparsity) {
-  const kernels::Backend& tuned = kernels::select_backend(at::kCPU, options.dim);
-  const kernels::Backend& composed = kernels::composed::backend();
-  SparsityTimes times{sparsity, kernels::kept_blocks(kernels::key_blocks(problem.q.size(2)), sparsity)};
-  if (&tuned != &composed) times.tuned = {{Quantization::kNone}, {Quantization::kInt8}, {Quantization::kFp8}};
-  Phases of_composed;
-  // They take turns, so that a busy spell on the machine slows them alike.
-  for (int repeat = 0; repeat < options.repeats; ++repeat) {
-    keep_faster(of_composed, time_once(composed, problem, times.kept_blocks, Quantization::kNone, options.backward));
-    for (auto& [mode, phases] : times.tuned) {
-      keep_faster(phases, time_once(tuned, problem, times.kept_blocks, mode, options.backward));
-    }
-  }
-  times.composed = of_composed.time();
-  return times;
-}
-
 double operations_per_second(double (*spin)()) {
   kernels::cpu::Team team(at::get_num_threads(), kernels::cpu::Workspace::of_this_thread());
   std::vector<double> operations(team.size());
   double best = 0;
-  for (int repeat = 0; repeat < 10; ++repeat) {
+  for (int repeat = 0; repeat < 4; ++repeat) {
     Stopwatch stopwatch;
     team.for_each(team.size(), [&](int64_t item, int64_t /*thread*/) { operations[item] = spin(); });
     best = std::max(best, std::reduce(operations.begin(), operations.end()) / stopwatch.lap());
@@ -116,12 +99,33 @@ double operations_per_second(double (*spin)()) {
   return best;
 }
 
-std::optional<Peak> measure_peak(const std::string& kernel) {
+/// Measures the peak again, and keeps the highest so far.
+void raise_peak(AttentionTimes& times) {
   for (const kernels::cpu::InstructionSet& set : kernels::cpu::instruction_sets()) {
-    if (set.name != kernel) continue;
-    return Peak{operations_per_second(set.kernels->spin_on_floats), operations_per_second(set.kernels->spin_on_bytes)};
+    if (set.name != times.kernel) continue;
+    const Peak before = times.peak.value_or(Peak{});
+    times.peak = {std::max(before.float32, operations_per_second(set.kernels->spin_on_floats)),
+                  std::max(before.int8, operations_per_second(set.kernels->spin_on_bytes))};
   }
-  return std::nullopt;
+}
+
+SparsityTimes time_sparsity(AttentionTimes& all, const Problem& problem, double sparsity) {
+  const AttentionOptions& options = all.options;
+  const kernels::Backend& tuned = kernels::select_backend(at::kCPU, options.dim);
+  const kernels::Backend& composed = kernels::composed::backend();
+  SparsityTimes times{sparsity, kernels::kept_blocks(kernels::key_blocks(problem.q.size(2)), sparsity)};
+  if (&tuned != &composed) times.tuned = {{Quantization::kNone}, {Quantization::kInt8}, {Quantization::kFp8}};
+  Phases of_composed;
+  // The kernels and the peak take turns, so that a busy spell on the machine slows them alike.
+  for (int repeat = 0; repeat < options.repeats; ++repeat) {
+    keep_faster(of_composed, time_once(composed, problem, times.kept_blocks, Quantization::kNone, options.backward));
+    for (auto& [mode, phases] : times.tuned) {
+      keep_faster(phases, time_once(tuned, problem, times.kept_blocks, mode, options.backward));
+      raise_peak(all);
+    }
+  }
+  times.composed = of_composed.time();
+  return times;
 }
 
 std::string processor_name() {
@@ -137,7 +141,7 @@ std::string processor_name() {
 
 AttentionTimes time_attention(const AttentionOptions& options) {
   const std::string kernel = kernels::select_backend(at::kCPU, options.dim).name();
-  AttentionTimes times{options, processor_name(), at::get_num_threads(), kernel, measure_peak(kernel)};
+  AttentionTimes times{options, processor_name(), at::get_num_threads(), kernel};
   for (const int64_t tokens : options.tokens) {
     const Problem problem = make_problem(options, tokens);
     SizeTimes& size = times.sizes.emplace_back(SizeTimes{tokens});
@@ -149,7 +153,7 @@ AttentionTimes time_attention(const AttentionOptions& options) {
     }
     for (const double sparsity : options.sparsities) {
       spdlog::info("timing SLA2 on {} tokens at sparsity {}", tokens, sparsity);
-      size.sparsities.push_back(time_sparsity(options, problem, sparsity));
+      size.sparsities.push_back(time_sparsity(times, problem, sparsity));
     }
   }
   return times;

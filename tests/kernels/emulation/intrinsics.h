@@ -2,6 +2,10 @@
 
 #define SLA2_EMULATED
 #define SIMDE_ENABLE_NATIVE_ALIASES
+#ifdef __clang__
+// Clang's own SSE2 header declares a bfloat16 vector that clashes with SIMDe's.
+#define SIMDE_NO_NATIVE
+#endif
 
 #include <simde/x86/avx2.h>
 #include <simde/x86/f16c.h>
