@@ -64,6 +64,15 @@ TEST_P(EveryBackend, MatchesTheDefinitionWhenFewBlocksAreKept) {
   expect_close(run(problem, routing), defined_results(problem, routing), 1e-5);
 }
 
+TEST_P(EveryBackend, StaysAccurateWhenTheKeptBlockHoldsNearlyAllLinearWeight) {
+  // The other blocks' share is then below the rounding of the total, so it cannot be had by subtraction.
+  const Problem problem = random_problem(256, 64);
+  problem.q.select(3, 3) += 40;
+  problem.k.narrow(2, 0, kKeyBlock).select(3, 3) += 40;
+  const Routing routing = whole_routing(at::zeros({1, 1, 2, 1}, at::kInt));
+  EXPECT_LE(relative_error(output(problem, routing, Quantization::kNone), defined_results(problem, routing).out), 1e-4);
+}
+
 TEST_P(EveryBackend, GivesTheLogSumExpOfTheKeptScores) {
   const Problem problem = random_problem(200, 64, at::kFloat, 1, 2);
   const Routing routing = route(problem, 2);
