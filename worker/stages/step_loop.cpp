@@ -78,6 +78,7 @@ void run_steps(const Context& context, const checkpoint::State& state, int64_t c
     std::optional<v1::Step> step = take_step(number);
     if (!step) {
       if (number - 1 > saved) save(context, checkpoints, state, number - 1);
+      if (context.is_leader()) context.journal.summarize();
       throw Stopped();
     }
     step->set_stage(stage_name(context.task.stage()));
