@@ -4,4 +4,4 @@ sla2_library(sla2_cli
   PUBLIC sla2_agent
   PRIVATE sla2_common sla2_coordinator ICU::uc nlohmann_json::nlohmann_json)
 
-sla2_program(sla2_cli_main OUTPUT_NAME sla2 SOURCES main.cpp PRIVATE sla2_cli CLI11::CLI11)
+sla2_program(sla2_cli_main PCH plain OUTPUT_NAME sla2 SOURCES main.cpp PRIVATE sla2_cli CLI11::CLI11)

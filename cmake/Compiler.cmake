@@ -14,6 +14,12 @@ if(NOT CMAKE_BUILD_TYPE)
   add_compile_options(-O1)
 endif()
 
+# The first setting spares a miss the preprocessor's run, and the second lets ccache take precompiled headers.
+find_program(SLA2_CCACHE ccache)
+if(SLA2_CCACHE AND NOT SKBUILD AND NOT DEFINED CMAKE_CXX_COMPILER_LAUNCHER)
+  set(CMAKE_CXX_COMPILER_LAUNCHER env CCACHE_DEPEND=1 CCACHE_SLOPPINESS=pch_defines,time_macros "${SLA2_CCACHE}")
+endif()
+
 option(SLA2_WARNINGS_AS_ERRORS "Fail on compiler warnings" ON)
 set(SLA2_WARNINGS -Wall -Wextra -Wshadow -Wnon-virtual-dtor -Wimplicit-fallthrough -Wno-missing-field-initializers)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 13)

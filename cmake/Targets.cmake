@@ -2,19 +2,25 @@
 #   SOURCES  files, from the calling folder
 #   PUBLIC   libraries that the target's headers use
 #   PRIVATE  libraries that its sources alone use
-#   PCH      tensor (ATen) or service (gRPC): the precompiled header to use
+#   PCH      the precompiled header to use, one of those below
 
-function(sla2_precompiled_header name library)
+function(sla2_precompiled_header name)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "HEADERS;LINK")
   set(source "${PROJECT_BINARY_DIR}/pch/${name}.cpp")
   file(CONFIGURE OUTPUT "${source}" CONTENT "")
   add_library(sla2_pch_${name} OBJECT EXCLUDE_FROM_ALL "${source}")
-  target_link_libraries(sla2_pch_${name} PRIVATE ${library})
-  target_precompile_headers(sla2_pch_${name} PRIVATE ${ARGN} <chrono> <filesystem> <fstream> <map> <ranges> <span> <thread>)
+  target_link_libraries(sla2_pch_${name} PRIVATE ${arg_LINK})
+  target_precompile_headers(sla2_pch_${name} PRIVATE
+    ${arg_HEADERS} <chrono> <filesystem> <fstream> <map> <ranges> <span> <thread>)
 endfunction()
 
-sla2_precompiled_header(tensor sla2::torch <ATen/ATen.h>)
+sla2_precompiled_header(tensor HEADERS <ATen/ATen.h> LINK sla2::torch)
 if(NOT SLA2_OPERATOR_ONLY)
-  sla2_precompiled_header(service PkgConfig::grpc <grpcpp/grpcpp.h> <google/protobuf/message.h>)
+  set(plain <fmt/format.h> <google/protobuf/generated_message_reflection.h> <google/protobuf/message.h>
+            <nlohmann/json.hpp> <spdlog/spdlog.h>)
+  sla2_precompiled_header(plain HEADERS ${plain} LINK spdlog::spdlog)
+  sla2_precompiled_header(engine HEADERS <ATen/ATen.h> ${plain} LINK sla2::torch spdlog::spdlog)
+  sla2_precompiled_header(service HEADERS <grpcpp/grpcpp.h> ${plain} LINK PkgConfig::grpc spdlog::spdlog)
 endif()
 
 # A target sees only its own folder and those of the libraries it links, so an include that goes the wrong way
@@ -35,6 +41,9 @@ function(sla2_configure target)
   target_compile_options(${target} PRIVATE ${SLA2_WARNINGS})
   if(arg_PCH)
     target_precompile_headers(${target} REUSE_FROM sla2_pch_${arg_PCH})
+    # The header is of use only with the macros that it was compiled with.
+    get_target_property(libraries sla2_pch_${arg_PCH} LINK_LIBRARIES)
+    target_link_libraries(${target} PRIVATE ${libraries})
   endif()
   if(arg_OUTPUT_NAME)
     set_target_properties(${target} PROPERTIES OUTPUT_NAME ${arg_OUTPUT_NAME})

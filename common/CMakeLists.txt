@@ -1,8 +1,8 @@
-sla2_library(sla2_base
+sla2_library(sla2_base PCH plain
   SOURCES files.cpp hub_cache.cpp output_lock.cpp storage.cpp text.cpp
   PRIVATE fmt::fmt ICU::uc PkgConfig::uchardet)
 
-sla2_library(sla2_common
+sla2_library(sla2_common PCH plain
   SOURCES caption_files.cpp caption_table.cpp clip_list.cpp csv.cpp table_paths.cpp
           estimate.cpp faults.cpp input_files.cpp job_file.cpp job_reader.cpp job_rules.cpp memory_model.cpp
           model_sizes.cpp output_folder.cpp plan.cpp preflight.cpp setting_values.cpp settings.cpp shape.cpp

@@ -8,4 +8,4 @@ sla2_library(sla2_coordinator
   PUBLIC sla2_service_shared
   PRIVATE sla2_common SQLite::SQLite3 ${SLA2_GRPC_REFLECTION})
 
-sla2_program(sla2_coordinator_main OUTPUT_NAME sla2-coordinator SOURCES main.cpp PRIVATE sla2_coordinator CLI11::CLI11)
+sla2_program(sla2_coordinator_main PCH plain OUTPUT_NAME sla2-coordinator SOURCES main.cpp PRIVATE sla2_coordinator CLI11::CLI11)

@@ -4,4 +4,4 @@ sla2_library(sla2_agent
   PUBLIC sla2_service_shared
   PRIVATE ${CMAKE_DL_LIBS})
 
-sla2_program(sla2_worker_main OUTPUT_NAME sla2-worker SOURCES main.cpp PRIVATE sla2_agent CLI11::CLI11)
+sla2_program(sla2_worker_main PCH plain OUTPUT_NAME sla2-worker SOURCES main.cpp PRIVATE sla2_agent CLI11::CLI11)

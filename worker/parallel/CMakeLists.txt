@@ -1,4 +1,4 @@
-sla2_library(sla2_parallel PCH tensor
+sla2_library(sla2_parallel PCH engine
   SOURCES bucket.cpp c10d.cpp communicator.cpp gpu.cpp mpi.cpp network.cpp parameters.cpp sequence.cpp
   PUBLIC sla2::torch
   PRIVATE sla2_base PkgConfig::mpi spdlog::spdlog)

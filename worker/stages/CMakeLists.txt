@@ -1,4 +1,4 @@
-sla2_library(sla2_stages PCH tensor
+sla2_library(sla2_stages PCH engine
   SOURCES
     calibrate.cpp confinement.cpp diffusion_training.cpp evaluate.cpp export.cpp finetune.cpp handover.cpp journal.cpp prepare.cpp
     pretrain.cpp prompt_sampler.cpp run_task.cpp step_loop.cpp summary.cpp task_files.cpp

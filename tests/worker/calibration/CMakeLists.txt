@@ -1,1 +1,1 @@
-sla2_test(calibration_test PCH tensor SOURCES calibration_test.cpp PRIVATE sla2_calibration)
+sla2_test(calibration_test PCH engine SOURCES calibration_test.cpp PRIVATE sla2_calibration)

@@ -1,4 +1,4 @@
-sla2_test(parallel_test PCH tensor SOURCES communicator_test.cpp gangs.cpp trainee_test.cpp PRIVATE sla2_training spdlog::spdlog)
+sla2_test(parallel_test PCH engine SOURCES communicator_test.cpp gangs.cpp trainee_test.cpp PRIVATE sla2_training spdlog::spdlog)
 
 foreach(ranks 2 3 4)
   add_test(NAME parallel_test_mpi_${ranks}
@@ -7,6 +7,6 @@ foreach(ranks 2 3 4)
 endforeach()
 
 if(SLA2_CUDA)
-  sla2_test(gpu_test PCH tensor SOURCES gpu_test.cpp PRIVATE sla2_parallel)
+  sla2_test(gpu_test PCH engine SOURCES gpu_test.cpp PRIVATE sla2_parallel)
   set_tests_properties(gpu_test PROPERTIES ENVIRONMENT "CUDA_VISIBLE_DEVICES=;LD_LIBRARY_PATH=${CMAKE_LIBRARY_OUTPUT_DIRECTORY}")
 endif()

@@ -1,1 +1,1 @@
-sla2_test(sample_test PCH tensor SOURCES similarity_test.cpp PRIVATE sla2_sample)
+sla2_test(sample_test PCH engine SOURCES similarity_test.cpp PRIVATE sla2_sample)

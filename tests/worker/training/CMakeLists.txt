@@ -1,1 +1,1 @@
-sla2_test(training_test PCH tensor SOURCES training_test.cpp PRIVATE sla2_training)
+sla2_test(training_test PCH engine SOURCES training_test.cpp PRIVATE sla2_training)
