@@ -1,6 +1,6 @@
 #include "cli/follow.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <filesystem>
 #include <set>
@@ -62,7 +62,17 @@ int conclude(const v1::JobStatus& job, bool json) {
     fmt::print(stderr, "sla2: job {} was cancelled\n", job.id());
     return kExitFailed;
   }
-  fmt::print(stderr, "sla2: {}", failure_text(job.failure()));
+  std::vector<std::string> succeeded;
+  for (const v1::TaskStatus& task : job.tasks()) {
+    if (task.state() == v1::TASK_STATE_FAILED) fmt::print(stderr, "sla2: {}", failure_text(task.failure()));
+    if (task.state() == v1::TASK_STATE_SUCCEEDED && task.plan().stage() == v1::STAGE_EXPORT) {
+      succeeded.push_back(task.name());
+    }
+  }
+  if (!succeeded.empty()) {
+    fmt::print(stderr, "sla2: {} succeeded all the same; see {}\n", fmt::join(succeeded, ", "),
+               printable(job.output()));
+  }
   return job.failure().first().end().outcome() == v1::OUTCOME_BAD_INPUT ? kExitBadInput : kExitFailed;
 }
 

@@ -74,8 +74,12 @@ class RunLog {
 };
 
 agent::AgentOptions worker_options(const Arguments& arguments, const v1::Job& job) {
-  agent::AgentOptions options{.name = "local", .host = kLoopback, .gpus = agent::find_gpus()};
+  agent::AgentOptions options{.name = "local", .host = kLoopback};
+  if (job.device() != v1::Job::DEVICE_CPU) options.gpus = agent::find_gpus();
   const int gpus = options.gpus.count;
+  if (job.device() == v1::Job::DEVICE_CUDA && gpus == 0) {
+    throw InputError("device is cuda, but no GPU was found on this machine");
+  }
   std::vector<const v1::Job*> jobs{&job};
   for (const v1::Job& variant : job.variants()) jobs.push_back(&variant);
   const int most_ranks = std::ranges::max(jobs, {}, &v1::Job::ranks)->ranks();

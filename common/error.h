@@ -16,6 +16,15 @@ class PermanentError : public std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+/// Marks an error that all ranks of a gang throw together. They are still in step, and can go on to other work.
+struct OnAllRanks {};
+
+template <class Error>
+class ErrorOnAllRanks : public Error, public OnAllRanks {
+ public:
+  using Error::Error;
+};
+
 /// The exit statuses of all programs.
 inline constexpr int kExitDone = 0;
 inline constexpr int kExitFailed = 1;

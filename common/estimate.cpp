@@ -61,6 +61,11 @@ void advise(const v1::Job& job, const ModelSizes& sizes, Hardware hardware, std:
 
 }  // namespace
 
+ModelSizes sizes_of(const model::DitConfig& config) {
+  const auto real = [](int64_t size) { return static_cast<double>(size); };
+  return {real(config.dim), real(config.ffn_dim), real(config.layers), real(config.head_dim()), real(config.text_dim)};
+}
+
 double training_flops(const Workload& workload, double tokens) {
   constexpr double kKeyBlock = 64;
   const ModelSizes& sizes = workload.sizes;
@@ -76,7 +81,7 @@ double training_flops(const Workload& workload, double tokens) {
 }
 
 Estimate estimate(const v1::Job& job) {
-  const ModelSizes sizes = job.has_model() ? model_sizes(job.model()) : ModelSizes();
+  const ModelSizes sizes = job.has_model() ? sizes_of(transformer_config(job.model())) : ModelSizes();
   const Hardware here = std::filesystem::exists("/dev/nvidiactl") ? Hardware::kGpu : Hardware::kProcessor;
   Estimate result{.memory_per_rank_gib = peak_gib(job, sizes, here),
                   .memory_per_gpu_gib = peak_gib(job, sizes, Hardware::kGpu)};

@@ -4,11 +4,22 @@
 #include <string>
 #include <vector>
 
-#include "common/model_sizes.h"
+#include "common/job_model.h"
 #include "sla2/v1/task.pb.h"
 
 // What a job costs, from its settings and the model's sizes alone. docs/scaling.md compares it with measurements.
 namespace sla2 {
+
+/// The sizes that a transformer's memory and work depend on, in the type that estimates are made in.
+struct ModelSizes {
+  double dim = 0;
+  double ffn_dim = 0;
+  double layers = 0;
+  double head_dim = 128;
+  double text_dim = 4096;
+};
+
+ModelSizes sizes_of(const model::DitConfig& config);
 
 struct Workload {
   ModelSizes sizes;
@@ -16,6 +27,7 @@ struct Workload {
   std::optional<double> sparsity;
   /// 0 when all weights are trained.
   double lora_rank = 0;
+  model::Scheme scheme;
 };
 
 /// Of one sample's forward and backward pass through the blocks, without recomputation.

@@ -100,6 +100,10 @@ void rename_durably(const fs::path& from, const fs::path& to) {
   sync_parent(to);
 }
 
+void remove_durably(const fs::path& path) {
+  if (fs::remove(path)) sync_parent(path);
+}
+
 void create_folders(const fs::path& path) {
   if (path.empty() || fs::is_directory(path)) return;
   create_folders(path.parent_path());

@@ -35,6 +35,9 @@ void write_file(const std::filesystem::path& path, std::string_view contents);
 /// Renames a file or folder and syncs the folder that it lands in.
 void rename_durably(const std::filesystem::path& from, const std::filesystem::path& to);
 
+/// Removes a file, if it is there, and syncs its folder.
+void remove_durably(const std::filesystem::path& path);
+
 /// Creates a folder and those that lead to it, each synced into its parent.
 void create_folders(const std::filesystem::path& path);
 

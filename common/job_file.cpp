@@ -8,6 +8,7 @@
 #include <nlohmann/json.hpp>
 
 #include "common/error.h"
+#include "common/job_model.h"
 #include "common/job_reader.h"
 #include "common/job_rules.h"
 #include "common/preflight.h"
@@ -74,6 +75,7 @@ v1::Job load(const fs::path& path, const std::vector<std::string>& overrides, Fa
   // A key that could not be read would be reported again as missing.
   faults.throw_if_any();
   name_after_file(job, path, folder, faults);
+  inherit_from_base(job);
   apply_rules(job, faults);
   read_variants(variants, document, folder, job);
   return job;
@@ -147,9 +149,9 @@ v1::Job resolve_job(v1::Job job) {
 
 void validate_job(const v1::Job& job) {
   const v1::Job resolved = resolve_job(job);
-  std::vector<std::string> lines = settings::differences(resolved, job, true);
+  std::vector<std::string> lines = settings::differences(resolved, job);
   for (int i = 0; i < job.variants_size(); ++i) {
-    for (const std::string& line : settings::differences(resolved.variants(i), job.variants(i), true)) {
+    for (const std::string& line : settings::differences(resolved.variants(i), job.variants(i))) {
       lines.push_back(fmt::format("variants.{}.{}", job.variants(i).name(), line));
     }
   }

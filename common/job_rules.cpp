@@ -7,6 +7,7 @@
 #include <filesystem>
 
 #include "common/error.h"
+#include "common/plan.h"
 #include "common/setting_values.h"
 #include "common/text.h"
 #include "common/yaml_tree.h"
@@ -242,8 +243,9 @@ void add_variant(v1::Job& job, v1::Job variant, Faults& faults) {
   if (!variant.variants().empty()) faults.add("variants", "a variant has no variants of its own");
   faults.throw_if_any();
 
-  variant.set_output(std::filesystem::path(job.output()) / "variants" / variant.name());
+  variant.set_output(variant_folder(job, variant.name()));
   variant.set_priority(job.priority());
+  job.has_device() ? variant.set_device(job.device()) : variant.clear_device();
   if (job.has_data() && variant.has_data() && !variant.data().has_cache()) {
     variant.mutable_data()->set_cache(job.data().cache());
   }

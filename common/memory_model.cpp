@@ -32,9 +32,24 @@ struct Rank {
 
   // What autograd keeps of a block for a token: the residual stream, and the inputs of norms, are float32.
   double kept_per_token(const Workload& work) const {
-    const double wide = work.sparsity ? 7 : 6;
-    const double narrow = (work.sparsity ? 12 : 11) - (work.lora_rank > 0 ? 2 : 0);
-    return (wide * kFloat + narrow * width()) * sizes.dim + 2 * width() * sizes.ffn_dim;
+    const double narrow = work.lora_rank > 0 ? 9 : 11;
+    return (6 * kFloat + narrow * width() + kept_by_attention(work)) * sizes.dim + 2 * width() * sizes.ffn_dim;
+  }
+
+  // For a token and a channel, beyond what full attention keeps.
+  double kept_by_attention(const Workload& work) const {
+    if (!work.sparsity) return 0;
+    const double weights = most_tokens(job) * (1 - *work.sparsity) / sizes.head_dim;
+    switch (work.scheme.method) {
+      case model::Method::kSla:
+        return 7 * kFloat + width();
+      case model::Method::kVsa:
+        return 6 * kFloat + 2 * width();
+      case model::Method::kVmoba:
+        return (8 + weights) * kFloat;
+      default:
+        return (work.scheme.centroids ? 2 : 1) * kFloat + width();
+    }
   }
 
   double activations(const Workload& work) const {
@@ -117,7 +132,8 @@ double peak_gib(const v1::Job& job, const ModelSizes& sizes, Hardware hardware) 
 Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stage) {
   if (stage != v1::STAGE_FINETUNE) return {sizes};
   const bool is_full = job.attention().method() == v1::Attention::METHOD_FULL;
-  return {sizes, is_full ? std::nullopt : std::optional(job.finetune().sparsity()), 1.0 * job.finetune().lora().rank()};
+  return {sizes, is_full ? std::nullopt : std::optional(job.finetune().sparsity()), 1.0 * job.finetune().lora().rank(),
+          scheme_of(job)};
 }
 
 double most_tokens(const v1::Job& job) {

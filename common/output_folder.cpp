@@ -14,6 +14,7 @@
 #include "common/error.h"
 #include "common/files.h"
 #include "common/job_file.h"
+#include "common/output_paths.h"
 #include "common/settings.h"
 
 namespace sla2 {
@@ -32,14 +33,24 @@ bool is_present(const fs::path& path) {
   return fs::exists(fs::symlink_status(path, ignored));
 }
 
-void require_same_job(const v1::Job& job) {
-  v1::Job owner = stored_job(job.output());
-  // Fine-tuning stores what it chose in place of auto.
+// The stored job, as its file gave it: fine-tuning stores what it chose in place of auto.
+v1::Job as_asked_for(v1::Job stored, const v1::Job& job) {
   if (job.attention().quantization() == v1::Attention::QUANTIZATION_AUTO &&
-      owner.attention().quantization() != v1::Attention::QUANTIZATION_NONE) {
-    owner.mutable_attention()->set_quantization(v1::Attention::QUANTIZATION_AUTO);
+      stored.attention().quantization() != v1::Attention::QUANTIZATION_NONE) {
+    stored.mutable_attention()->set_quantization(v1::Attention::QUANTIZATION_AUTO);
   }
-  const std::vector<std::string> lines = settings::differences(owner, job, false);
+  return stored;
+}
+
+bool must_stay(const v1::Rule& rule) {
+  return !rule.operational() && std::ranges::any_of(stage_plans(), [&](const StagePlan& plan) {
+    return !plan.may_be_redone && settings::read_by(stage_name(plan.stage))(rule);
+  });
+}
+
+void require_same_job(const v1::Job& job) {
+  const std::vector<std::string> lines =
+      settings::differences(as_asked_for(stored_job(job.output()), job), job, must_stay);
   if (lines.empty()) return;
   throw InputError(fmt::format("{} holds another job ({}); choose another output folder, or delete that one",
                                job.output(), fmt::join(lines, "; ")));
@@ -53,15 +64,27 @@ std::vector<std::string> results_in(const fs::path& folder) {
   return results;
 }
 
+// job.json gives the settings of every result in the folder, so those of other settings go before it changes.
 // Variants may come and go, since each has a folder and a job.json of its own.
-void store_variants(const v1::Job& job) {
-  v1::Job stored = stored_job(job.output());
+void store_changes(const v1::Job& job) {
+  const v1::Job stored = stored_job(job.output());
   const auto name = &v1::Job::name;
-  if (std::ranges::equal(stored.variants(), job.variants(), {}, name, name)) return;
-  const v1::Attention attention = stored.attention();
-  stored = job;
-  *stored.mutable_attention() = attention;
-  write_file(fs::path(job.output()) / kJobFile, job_to_versioned_json(stored));
+  bool has_changed = !std::ranges::equal(stored.variants(), job.variants(), {}, name, name);
+  const v1::Job asked = as_asked_for(stored, job);
+  for (const StagePlan& plan : stage_plans()) {
+    const auto makes_stale = [reads = settings::read_by(stage_name(plan.stage))](const v1::Rule& rule) {
+      return !rule.operational() && reads(rule);
+    };
+    if (settings::differences(asked, job, makes_stale).empty()) continue;
+    has_changed = true;
+    for (const char* file : {OutputPaths::kPartialResult, OutputPaths::kResult}) {
+      remove_durably(OutputPaths::task_folder(job.output(), stage_name(plan.stage)) / file);
+    }
+  }
+  if (!has_changed) return;
+  v1::Job changed = job;
+  *changed.mutable_attention() = stored.attention();
+  write_file(fs::path(job.output()) / kJobFile, job_to_versioned_json(changed));
 }
 
 // A job that began and got nowhere, as on a wrong setting, has nothing to lose to its corrected self.
@@ -101,6 +124,8 @@ bool write_if_absent(const fs::path& path, const std::string& contents) {
 
 }  // namespace
 
+bool has_begun(const fs::path& folder) { return is_present(folder / kJobFile) && !holds_a_false_start(folder); }
+
 v1::Job stored_job(const fs::path& folder) {
   try {
     return job_from_json(read_file(folder / kJobFile));
@@ -128,7 +153,7 @@ void check_output(const v1::Job& job) {
 void claim_output(const v1::Job& job) {
   check_writable(job.output());
   if (holds_a_false_start(job.output())) write_file(fs::path(job.output()) / kJobFile, job_to_versioned_json(job));
-  if (is_already_ours(job)) return store_variants(job);
+  if (is_already_ours(job)) return store_changes(job);
   create_folders(job.output());
   if (!write_if_absent(fs::path(job.output()) / kJobFile, job_to_versioned_json(job))) require_same_job(job);
 }

@@ -4,130 +4,142 @@
 
 #include <algorithm>
 #include <map>
-#include <string_view>
-#include <utility>
 
 #include "common/error.h"
+#include "common/settings.h"
 #include "common/text.h"
 
 namespace sla2 {
-
 namespace {
 
-// As if the job had no variants, and were none.
-std::vector<v1::Task> own_tasks(const v1::Job& job) {
-  std::vector<v1::Task> tasks;
-  std::vector<std::string> previous;
-  const auto make = [&](v1::Stage stage, int steps) -> v1::Task& {
-    v1::Task& task = tasks.emplace_back();
-    task.set_name(stage_name(stage));
-    task.set_stage(stage);
-    task.set_ranks(takes_a_gang(stage) ? job.ranks() : 1);
-    if (stage == v1::STAGE_PREPARE) {
-      task.set_min_ranks(1);
-    } else if (takes_a_gang(stage)) {
-      task.set_min_ranks(job.min_ranks());
-      task.set_rank_multiple(job.parallel().sequence());
+using Tasks = std::vector<v1::Task>;
+
+// The names of the tasks of the first of these stages that has any.
+std::vector<std::string> first_present(const std::vector<v1::Stage>& stages, const Tasks& tasks) {
+  std::vector<std::string> names;
+  for (auto stage = stages.begin(); stage != stages.end() && names.empty(); ++stage) {
+    for (const v1::Task& task : tasks) {
+      if (task.stage() == *stage) names.push_back(task.name());
     }
-    task.set_steps(steps);
-    task.mutable_after()->Add(previous.begin(), previous.end());
-    return task;
-  };
-  const auto then = [&](v1::Stage stage, int steps = 0) { previous = {make(stage, steps).name()}; };
-
-  if (job.has_data()) then(v1::STAGE_PREPARE);
-  if (job.has_pretrain()) then(v1::STAGE_PRETRAIN, job.pretrain().steps());
-  if (calibrates(job)) {
-    const bool has_weights = job.attention().method() != v1::Attention::METHOD_VMOBA;
-    std::vector<std::string> levels;
-    for (const double sparsity : job.calibrate().sparsity()) {
-      v1::Task& task = make(v1::STAGE_CALIBRATE, has_weights ? job.calibrate().steps() : 0);
-      task.set_sparsity(sparsity);
-      task.set_name(short_name(task));
-      levels.push_back(task.name());
-    }
-    previous = std::move(levels);
   }
-  if (job.has_finetune()) {
-    then(v1::STAGE_FINETUNE, job.finetune().steps());
-    then(v1::STAGE_EVALUATE);
-    then(v1::STAGE_EXPORT);
-  }
-  return tasks;
-}
-
-// The settings that decide a stage's result. Of the evaluation, only the part that measures the base model.
-std::string inputs_of(const v1::Job& job, v1::Stage stage) {
-  v1::Job inputs;
-  inputs.set_seed(job.seed());
-  *inputs.mutable_model() = job.model();
-  *inputs.mutable_data() = job.data();
-  if (stage != v1::STAGE_PREPARE) *inputs.mutable_pretrain() = job.pretrain();
-  if (stage == v1::STAGE_CALIBRATE) {
-    *inputs.mutable_calibrate() = job.calibrate();
-    inputs.mutable_calibrate()->clear_sparsity();
-    *inputs.mutable_attention() = job.attention();
-    inputs.mutable_attention()->clear_quantization();
-    inputs.mutable_attention()->clear_sparsity_per_layer();
-  } else if (stage == v1::STAGE_EVALUATE) {
-    *inputs.mutable_evaluate() = job.evaluate();
-    inputs.set_precision(job.precision());
-  }
-  return inputs.SerializeAsString();
-}
-
-v1::Task as_task_of(const std::string& variant, v1::Task task) {
-  task.set_variant(variant);
-  if (!variant.empty()) task.set_name(task.name() + "@" + variant);
-  return task;
-}
-
-std::vector<std::string> names_of(const v1::Job& job) {
-  std::vector<std::string> names{""};
-  for (const v1::Job& variant : job.variants()) names.push_back(variant.name());
   return names;
 }
 
-// The first task of this name that has the same inputs as the variant's.
-v1::Task first_like(const v1::Job& job, const std::string& variant, const std::string& name, v1::Stage stage) {
-  const std::string inputs = inputs_of(variant_of(job, variant), stage);
-  for (const std::string& other : names_of(job)) {
-    if (inputs_of(variant_of(job, other), stage) != inputs) continue;
-    for (const v1::Task& task : own_tasks(variant_of(job, other))) {
-      if (task.name() == name) return as_task_of(other, task);
+// The tasks of the job and of each variant, as far as a given one.
+class Planner {
+ public:
+  Planner(const v1::Job& job, const std::string& last_variant) : job_(job) {
+    for (const std::string& variant : variant_names(job)) {
+      plans_.push_back(plan(variant));
+      if (variant == last_variant) return;
+    }
+    variant_of(job, last_variant);
+  }
+
+  const std::vector<Tasks>& plans() const { return plans_; }
+
+ private:
+  Tasks plan(const std::string& variant) const {
+    const v1::Job& job = variant_of(job_, variant);
+    Tasks tasks;
+    for (const StagePlan& stage : stage_plans()) {
+      const std::vector<std::string> earlier = first_present(stage.follows, tasks);
+      for (v1::Task task : stage.tasks(job)) {
+        task.set_stage(stage.stage);
+        task.set_ranks(stage.takes_a_gang ? job.ranks() : 1);
+        task.mutable_after()->Assign(earlier.begin(), earlier.end());
+        task = as_task_of(variant, std::move(task));
+        if (stage.is_shared) task = same_work(task).value_or(task);
+        if (stage.stage == v1::STAGE_EVALUATE) reuse_base_evaluation(task, tasks);
+        tasks.push_back(std::move(task));
+      }
+    }
+    return tasks;
+  }
+
+  bool reads_the_same(const v1::Task& one, const v1::Task& other) const {
+    return short_name(one) == short_name(other) &&
+           settings::differences(variant_of(job_, one.variant()), variant_of(job_, other.variant()),
+                                 settings::read_by(stage_name(one.stage())))
+               .empty();
+  }
+
+  std::optional<v1::Task> same_work(const v1::Task& task) const {
+    for (const Tasks& plan : plans_) {
+      for (const v1::Task& other : plan) {
+        if (std::ranges::equal(task.after(), other.after()) && reads_the_same(task, other)) return other;
+      }
+    }
+    return std::nullopt;
+  }
+
+  // The base model is what stage 1 would take.
+  void reuse_base_evaluation(v1::Task& task, const Tasks& own) const {
+    const std::vector<v1::Stage>& makers = plan_of(v1::STAGE_CALIBRATE).follows;
+    for (const Tasks& plan : plans_) {
+      if (first_present(makers, plan) != first_present(makers, own)) continue;
+      for (const v1::Task& other : plan) {
+        if (!reads_the_same(task, other)) continue;
+        task.add_after(other.name());
+        task.add_may_fail(other.name());
+        return;
+      }
     }
   }
-  throw std::logic_error("no task is named " + name);
-}
+
+  const v1::Job& job_;
+  std::vector<Tasks> plans_;
+};
 
 }  // namespace
 
-std::vector<v1::Task> tasks_of(const v1::Job& job, const std::string& variant) {
-  std::vector<v1::Task> tasks = own_tasks(variant_of(job, variant));
-  std::map<std::string, std::string> full_names;
-  for (v1::Task& task : tasks) {
-    const bool may_be_shared = task.stage() < v1::STAGE_FINETUNE;
-    task = may_be_shared ? first_like(job, variant, task.name(), task.stage()) : as_task_of(variant, task);
-    full_names[short_name(task)] = task.name();
-    for (std::string& earlier : *task.mutable_after()) earlier = full_names.at(earlier);
-    if (task.stage() != v1::STAGE_EVALUATE) continue;
-    if (const v1::Task base = base_evaluation(job, variant); base.variant() != variant) task.add_after(base.name());
+std::vector<Tasks> plan_waves(const v1::Job& job) {
+  const Planner planner(job, variant_names(job).back());
+  std::vector<Tasks> waves;
+  std::map<std::string, size_t> wave_of;
+  for (const Tasks& plan : planner.plans()) {
+    for (const v1::Task& task : plan) {
+      size_t wave = 0;
+      for (const std::string& earlier : task.after()) wave = std::max(wave, wave_of.at(earlier) + 1);
+      if (!wave_of.emplace(task.name(), wave).second) continue;
+      waves.resize(std::max(waves.size(), wave + 1));
+      waves[wave].push_back(task);
+    }
   }
+  return waves;
+}
+
+std::vector<Tasks> plan_rounds(const v1::Job& job, int processes) {
+  std::vector<Tasks> rounds;
+  for (const Tasks& wave : plan_waves(job)) {
+    int idle = 0;
+    for (const v1::Task& task : wave) {
+      const int taken = plan_of(task.stage()).takes_a_gang ? processes : 1;
+      if (idle < taken) {
+        rounds.emplace_back();
+        idle = processes;
+      }
+      rounds.back().push_back(task);
+      idle -= taken;
+    }
+  }
+  return rounds;
+}
+
+Tasks plan_tasks(const v1::Job& job) {
+  Tasks tasks;
+  for (Tasks& wave : plan_waves(job)) std::ranges::move(wave, std::back_inserter(tasks));
   return tasks;
 }
 
-std::vector<v1::Task> plan_tasks(const v1::Job& job) {
-  std::vector<v1::Task> tasks;
-  for (const std::string& variant : names_of(job)) {
-    std::ranges::copy_if(tasks_of(job, variant), std::back_inserter(tasks),
-                         [&](const v1::Task& task) { return task.variant() == variant; });
-  }
-  std::ranges::stable_sort(tasks, {}, &v1::Task::stage);
-  return tasks;
-}
+Tasks tasks_of(const v1::Job& job, const std::string& variant) { return Planner(job, variant).plans().back(); }
 
-v1::Task base_evaluation(const v1::Job& job, const std::string& variant) {
-  return first_like(job, variant, stage_name(v1::STAGE_EVALUATE), v1::STAGE_EVALUATE);
+std::optional<v1::Task> base_evaluation(const v1::Job& job, const std::string& variant) {
+  const Tasks own = tasks_of(job, variant);
+  const auto task = std::ranges::find(own, v1::STAGE_EVALUATE, &v1::Task::stage);
+  if (task == own.end() || task->may_fail().empty()) return std::nullopt;
+  const Tasks all = plan_tasks(job);
+  return *std::ranges::find(all, task->may_fail(0), &v1::Task::name);
 }
 
 const v1::Job& variant_of(const v1::Job& job, const std::string& variant) {
@@ -138,21 +150,29 @@ const v1::Job& variant_of(const v1::Job& job, const std::string& variant) {
   return *found;
 }
 
+std::vector<std::string> variant_names(const v1::Job& job) {
+  std::vector<std::string> names{""};
+  for (const v1::Job& variant : job.variants()) names.push_back(variant.name());
+  return names;
+}
+
+std::filesystem::path variant_folder(const v1::Job& job, const std::string& variant) {
+  const std::filesystem::path output = job.output();
+  return variant.empty() ? output : output / "variants" / variant;
+}
+
+v1::Task as_task_of(const std::string& variant, v1::Task task) {
+  task.set_variant(variant);
+  task.set_name(short_name(task) + (variant.empty() ? "" : "@" + variant));
+  return task;
+}
+
 std::string short_name(const v1::Task& task) {
   return stage_name(task.stage()) + (task.has_sparsity() ? "-" + sparsity_label(task.sparsity()) : "");
 }
 
-bool calibrates(const v1::Job& job) {
-  return job.has_calibrate() && job.attention().method() != v1::Attention::METHOD_FULL;
-}
-
-bool takes_a_gang(v1::Stage stage) {
-  return stage == v1::STAGE_PREPARE || stage == v1::STAGE_PRETRAIN || stage == v1::STAGE_FINETUNE;
-}
-
-std::string stage_name(v1::Stage stage) {
-  constexpr std::string_view kPrefix = "STAGE_";
-  return lower_case(v1::Stage_Name(v1::Stage_IsValid(stage) ? stage : v1::STAGE_UNSPECIFIED).substr(kPrefix.size()));
+bool needs(const v1::Task& task, const std::string& earlier) {
+  return std::ranges::count(task.after(), earlier) > std::ranges::count(task.may_fail(), earlier);
 }
 
 std::string sparsity_label(double sparsity) { return fmt::format("{}", sparsity); }

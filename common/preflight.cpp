@@ -6,9 +6,8 @@
 
 #include "common/clip_list.h"
 #include "common/error.h"
-#include "common/hub_cache.h"
 #include "common/input_files.h"
-#include "common/model_sizes.h"
+#include "common/job_model.h"
 #include "common/output_folder.h"
 #include "common/text.h"
 
@@ -42,9 +41,15 @@ void check_inputs(const v1::Job& job, Faults faults) {
   const v1::Model& model = job.model();
   const std::string& recordings = job.calibrate().recordings();
   check("output", true, [&] { check_output(job); });
-  check("model.base", model.has_base(), [&] { model_sizes(model); });
-  check("model.vae", model.has_vae() && model.vae() != "pixels", [&] { resolve_model(model.vae()); });
-  check("model.text_encoder", model.has_text_encoder(), [&] { resolve_model(model.text_encoder()); });
+  bool has_transformer = !model.has_base();
+  check("model.base", model.has_base(), [&] {
+    transformer_config(model);
+    base_router_settings(model);
+    has_transformer = true;
+  });
+  check("model.vae", job.has_model() && has_transformer, [&] { check_codec(model, /*must_load=*/false); });
+  check("model.text_encoder", job.has_model() && has_transformer,
+        [&] { check_text_encoder(model, /*must_load=*/false); });
   bool can_list = !job.data().has_encoding();
   check("data.encoding", job.data().has_encoding(), [&] {
     check_code_page(job.data().encoding());

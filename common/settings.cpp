@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <stdexcept>
 
 #include "common/faults.h"
@@ -57,21 +58,28 @@ std::string spell_all(const std::vector<Value>& values) {
   return words.size() == 1 ? words.front() : fmt::format("[{}]", fmt::join(words, ", "));
 }
 
-void compare(const Message& there, const Message& here, const std::string& section, bool with_operational,
-             std::vector<std::string>& lines) {
+v1::Rule within(const v1::Rule& section, const Field& field) {
+  v1::Rule rule = rule_of(field);
+  if (!rule.read_by().empty() || rule.operational()) return rule;
+  *rule.mutable_read_by() = section.read_by();
+  rule.set_operational(section.operational());
+  return rule;
+}
+
+void compare(const Message& there, const Message& here, const std::string& section, const v1::Rule& section_rule,
+             const Filter& counts, std::vector<std::string>& lines) {
   const auto& access = *here.GetReflection();
   for (const Field* field : fields_of(*here.GetDescriptor())) {
-    if (rule_of(*field).operational() && !with_operational) continue;
+    const v1::Rule rule = within(section_rule, *field);
     const std::string key = join_keys(section, field->name());
-    if (field->message_type() == nullptr) {
-      const std::vector<Value> old_values = values_of(there, *field);
-      const std::vector<Value> new_values = values_of(here, *field);
-      if (old_values == new_values) continue;
-      lines.push_back(fmt::format("{}: {} there, {} here", key, spell_all(old_values), spell_all(new_values)));
-    } else if (access.HasField(there, field) != access.HasField(here, field)) {
+    if (field->message_type() != nullptr && access.HasField(there, field) == access.HasField(here, field)) {
+      compare(access.GetMessage(there, field), access.GetMessage(here, field), key, rule, counts, lines);
+    } else if (counts && !counts(rule)) {
+      continue;
+    } else if (field->message_type() != nullptr) {
       lines.push_back(key + (access.HasField(here, field) ? ": absent there" : ": absent here"));
-    } else {
-      compare(access.GetMessage(there, field), access.GetMessage(here, field), key, with_operational, lines);
+    } else if (const std::vector<Value> was = values_of(there, *field), now = values_of(here, *field); was != now) {
+      lines.push_back(fmt::format("{}: {} there, {} here", key, spell_all(was), spell_all(now)));
     }
   }
 }
@@ -130,9 +138,15 @@ std::string spell(const Value& value) {
   return std::visit([](const auto& typed) { return fmt::format("{}", typed); }, value);
 }
 
-std::vector<std::string> differences(const Message& there, const Message& here, bool with_operational) {
+Filter read_by(const std::string& stage) {
+  return [stage](const v1::Rule& rule) {
+    return rule.read_by().empty() ? !rule.operational() : std::ranges::count(rule.read_by(), stage) > 0;
+  };
+}
+
+std::vector<std::string> differences(const Message& there, const Message& here, const Filter& counts) {
   std::vector<std::string> lines;
-  compare(there, here, "", with_operational, lines);
+  compare(there, here, "", {}, counts, lines);
   return lines;
 }
 

@@ -3,6 +3,7 @@
 #include <google/protobuf/message.h>
 
 #include <cstdint>
+#include <functional>
 #include <string>
 #include <variant>
 #include <vector>
@@ -36,7 +37,13 @@ void add_value(Message& message, const Field& field, const Value& value);
 /// As a job file would spell it.
 std::string spell(const Value& value);
 
+/// Which keys count, by their rules. A key's rule takes from its section's what it does not say itself.
+using Filter = std::function<bool(const v1::Rule&)>;
+
+/// The keys that a stage reads.
+Filter read_by(const std::string& stage);
+
 /// A line for each key whose values differ, such as "seed: 0 there, 1 here".
-std::vector<std::string> differences(const Message& there, const Message& here, bool with_operational);
+std::vector<std::string> differences(const Message& there, const Message& here, const Filter& counts = {});
 
 }  // namespace sla2::settings

@@ -6,8 +6,10 @@
 #include <array>
 
 #include "common/error.h"
+#include "common/job_model.h"
 #include "common/job_reader.h"
 #include "common/job_rules.h"
+#include "common/plan.h"
 #include "common/text.h"
 
 namespace sla2 {
@@ -15,7 +17,7 @@ namespace {
 
 using Type = YamlNode::Type;
 
-constexpr std::array kKeysOfTheWhole{"name", "output", "priority", "variants"};
+constexpr std::array kKeysOfTheWhole{"name", "output", "priority", "device", "variants"};
 
 void require_section(const YamlNode& node, const std::string& key, const char* example) {
   if (node.type != Type::kScalar && node.type != Type::kList) return;
@@ -65,6 +67,9 @@ void read_variants(const std::vector<YamlNode>& variants, const YamlNode& docume
     faults.throw_if_any();
     faults.locate("variants", changes.place);
     variant.set_name(changes.key);
+    variant.set_output(variant_folder(job, variant.name()));
+    // A stored job has no folder to start paths from, and no key left to fill in.
+    if (!folder.empty()) inherit_from_base(variant);
     add_variant(job, std::move(variant), faults);
   }
 }

@@ -62,6 +62,9 @@ std::string Coordinator::submit(const v1::SubmitJobRequest& request, Time now) {
   status.set_name(request.job().name());
   status.set_output(canonical_folder(request.job().output()));
   status.set_priority(request.job().priority());
+  if (request.job().has_device()) {
+    status.set_device(request.job().device() == v1::Job::DEVICE_CUDA ? v1::DEVICE_GPU : v1::DEVICE_CPU);
+  }
   JobChange planned(status, policy_.retry, now);
   planned.plan(tasks);
   const bool is_locked = is_output_locked(status.output());
@@ -229,7 +232,7 @@ StoredJob Coordinator::forget(const std::string& id) {
 const StoredJob& Coordinator::unended_job(const std::string& id) {
   const v1::JobStatus status = find_status(id);
   if (status.state() == v1::JOB_STATE_SUCCEEDED) throw InputError(fmt::format("job {} has succeeded", id));
-  if (is_ending(status)) {
+  if (status.cancelled() || has_ended(status.state())) {
     throw InputError(fmt::format("job {} {}; submitted again, it goes on from its last checkpoint", id,
                                  status.has_failure() ? "has failed" : "was cancelled"));
   }

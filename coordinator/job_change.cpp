@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "common/plan.h"
 #include "common/text.h"
 #include "coordinator/blame.h"
 #include "coordinator/lifecycle.h"
@@ -41,14 +42,21 @@ v1::RestartCause restart_cause(v1::Outcome first_failure) {
   }
 }
 
+bool is_lost(const v1::TaskStatus& task) {
+  return task.state() == v1::TASK_STATE_FAILED || task.state() == v1::TASK_STATE_CANCELLED;
+}
+
 }  // namespace
 
 const v1::TaskStatus* awaited_task(const v1::JobStatus& job, const v1::TaskStatus& task) {
+  const v1::TaskStatus* awaited = nullptr;
   for (const std::string& name : task.plan().after()) {
     const auto earlier = std::ranges::find(job.tasks(), name, &v1::TaskStatus::name);
-    if (earlier != job.tasks().end() && earlier->state() != v1::TASK_STATE_SUCCEEDED) return &*earlier;
+    if (earlier == job.tasks().end() || earlier->state() == v1::TASK_STATE_SUCCEEDED) continue;
+    if (is_lost(*earlier) && needs(task.plan(), name)) return &*earlier;
+    if (!is_lost(*earlier) && awaited == nullptr) awaited = &*earlier;
   }
-  return nullptr;
+  return awaited;
 }
 
 JobChange::JobChange(v1::JobStatus job, const RetryPolicy& policy, Time now)
@@ -189,13 +197,13 @@ void JobChange::end_attempt(v1::TaskStatus& task) {
     task.clear_restart_cause();
     credit_workers(task);
     note(task, fmt::format("attempt {} succeeded", task.attempt()));
-  } else if (failure && !is_ending(job_) &&
+  } else if (failure && !job_.cancelled() &&
              (task.stop_cause() != v1::STOP_CAUSE_REQUESTED || is_final(outcome(failure->first())))) {
     retry_or_give_up(task, *failure);
   } else {
-    advance(task, is_ending(job_) ? TaskEvent::kCancel : TaskEvent::kRequeue);
+    advance(task, job_.cancelled() ? TaskEvent::kCancel : TaskEvent::kRequeue);
     task.clear_ready_at();
-    if (task.restart_cause() == v1::RESTART_CAUSE_UNSPECIFIED && !is_ending(job_)) {
+    if (task.restart_cause() == v1::RESTART_CAUSE_UNSPECIFIED && !job_.cancelled()) {
       task.set_restart_cause(v1::RESTART_CAUSE_INTERRUPTED);
     }
     const auto killed = std::ranges::find(task.ranks(), v1::OUTCOME_KILLED, outcome);
@@ -230,8 +238,8 @@ void JobChange::retry_or_give_up(v1::TaskStatus& task, const v1::AttemptFailure&
   task.set_restart_cause(restart_cause(outcome));
   if ((is_final(outcome) && !input_served_before) || task.failures() > policy_.retries) {
     advance(task, TaskEvent::kGiveUp);
-    *job_.mutable_failure() = task.failure();
-    note(task, fmt::format("attempt {} failed, and no other follows: {}", task.attempt(), describe(first)));
+    if (!job_.has_failure()) *job_.mutable_failure() = task.failure();
+    note(task, fmt::format("attempt {} failed, and no other follows: {}", task.attempt(), describe(first)), true);
     return;
   }
   const double pause =
@@ -252,13 +260,15 @@ void JobChange::credit_workers(const v1::TaskStatus& task) {
 /// Draws the consequences of a change for the other tasks and for the job.
 void JobChange::settle() {
   for (v1::TaskStatus& task : *job_.mutable_tasks()) {
-    if (is_ending(job_)) {
+    // A task comes after those that it waits for, so one pass carries a failure to all that need its result.
+    const v1::TaskStatus* awaited = task.state() == v1::TASK_STATE_WAITING ? awaited_task(job_, task) : nullptr;
+    if (job_.cancelled() || (awaited != nullptr && is_lost(*awaited))) {
       stop(task, v1::STOP_CAUSE_REQUESTED);
       if (task.state() == v1::TASK_STATE_WAITING) advance(task, TaskEvent::kCancel);
     }
     if (task.state() != v1::TASK_STATE_WAITING) {
       task.clear_waiting();
-    } else if (const v1::TaskStatus* awaited = awaited_task(job_, task)) {
+    } else if (awaited != nullptr) {
       task.set_waiting("comes after " + awaited->name());
     } else if (job_.paused()) {
       task.clear_ready_at();

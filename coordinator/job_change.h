@@ -17,7 +17,7 @@ struct Gang {
   int threads = 1;
 };
 
-/// A task of the job that has to succeed before this one starts and has not, or null.
+/// A task of the job that keeps this one from starting, or null. One that does so for good goes first.
 const v1::TaskStatus* awaited_task(const v1::JobStatus& job, const v1::TaskStatus& task);
 
 /// The rules of a job's life. It works on a copy of the status, which the caller stores before anyone acts on it.

@@ -46,17 +46,16 @@ void advance(v1::TaskStatus& task, TaskEvent event) {
   task.set_state(*next);
 }
 
-bool is_ending(const v1::JobStatus& job) { return job.cancelled() || job.has_failure(); }
-
 v1::JobState job_state(const v1::JobStatus& job) {
   if (std::ranges::any_of(job.tasks(), holds_slots, &v1::TaskStatus::state)) {
-    return is_ending(job) || job.paused() ? v1::JOB_STATE_STOPPING : v1::JOB_STATE_RUNNING;
+    return job.cancelled() || job.paused() ? v1::JOB_STATE_STOPPING : v1::JOB_STATE_RUNNING;
   }
   const auto succeeded = [](const v1::TaskStatus& task) { return task.state() == v1::TASK_STATE_SUCCEEDED; };
   if (std::ranges::all_of(job.tasks(), succeeded)) return v1::JOB_STATE_SUCCEEDED;
-  if (job.has_failure()) return v1::JOB_STATE_FAILED;
-  if (job.cancelled()) return v1::JOB_STATE_CANCELLED;
-  return job.paused() ? v1::JOB_STATE_PAUSED : v1::JOB_STATE_QUEUED;
+  if (std::ranges::count(job.tasks(), v1::TASK_STATE_WAITING, &v1::TaskStatus::state) > 0) {
+    return job.paused() ? v1::JOB_STATE_PAUSED : v1::JOB_STATE_QUEUED;
+  }
+  return job.has_failure() ? v1::JOB_STATE_FAILED : v1::JOB_STATE_CANCELLED;
 }
 
 }  // namespace sla2::coordinator

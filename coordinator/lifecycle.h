@@ -18,7 +18,7 @@ enum class TaskEvent {
   kRequeue,
   /// The attempt failed, and no other will follow.
   kGiveUp,
-  /// Its job is ending, and it has no ranks left.
+  /// Its job is cancelled or a task that it needs has failed, and it has no ranks left.
   kCancel,
 };
 
@@ -27,9 +27,6 @@ std::optional<v1::TaskState> next_state(v1::TaskState state, TaskEvent event);
 
 /// Follows the table. Throws std::logic_error where it has no row.
 void advance(v1::TaskStatus& task, TaskEvent event);
-
-/// The job was cancelled, or a task has failed for good.
-bool is_ending(const v1::JobStatus& job);
 
 /// The state that follows from the job's tasks.
 v1::JobState job_state(const v1::JobStatus& job);

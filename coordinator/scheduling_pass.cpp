@@ -74,10 +74,9 @@ void Coordinator::add_reason(v1::TaskStatus& task, const StoredJob& job, int tas
 }
 
 void Coordinator::run_scheduler(Time now) {
-  const auto has_gpus = [](const auto& entry) { return entry.second.offer.gpus() > 0; };
-  const v1::Device for_new_jobs = std::ranges::any_of(workers_, has_gpus) ? v1::DEVICE_GPU : v1::DEVICE_CPU;
   Pool gpus = gather_workers(v1::DEVICE_GPU, now);
   Pool processors = gather_workers(v1::DEVICE_CPU, now);
+  const v1::Device for_new_jobs = gpus.offers.empty() ? v1::DEVICE_CPU : v1::DEVICE_GPU;
 
   Time next_due = Time::max();
   const auto wake_at = [&](Time time) {

@@ -27,9 +27,6 @@ class Codec {
   virtual at::Tensor decode_latents(const at::Tensor& latents) const = 0;
 };
 
-/// The source that names the fixed linear codec, which has no weights.
-inline constexpr std::string_view kPixelsCodec = "pixels";
-
 /// `source` is "pixels", or a path or a name in the local Hugging Face cache: a Wan2.1 VAE, or a whole model in any
 /// layout, whose own codec is then meant. Throws InputError, naming the cause.
 std::unique_ptr<Codec> load_codec(const std::string& source, at::Device device = at::kCPU);

@@ -2,12 +2,12 @@
 
 #include <ATen/CPUGeneratorImpl.h>
 #include <fmt/format.h>
-#include <xxhash.h>
 
 #include <charconv>
 #include <cmath>
 
 #include "common/activity.h"
+#include "common/digest.h"
 #include "common/error.h"
 #include "model/qk_norm.h"
 
@@ -258,7 +258,7 @@ DitSource random_weights(const DitConfig& config, uint64_t seed) {
             if (shape.size() == 1) return at::full(shape, name.ends_with(".bias") ? 0 : 1, at::kFloat);
             // Uniform numbers, unlike normal ones, are the same on every processor.
             const double bound = initial_bound(name, shape);
-            const uint64_t own_seed = XXH3_64bits_withSeed(name.data(), name.size(), seed);
+            const uint64_t own_seed = seeded_hash(name, seed);
             return at::empty(shape, at::kFloat).uniform_(-bound, bound, at::detail::createCPUGenerator(own_seed));
           }};
 }

@@ -1,12 +1,12 @@
 #include "model/layout.h"
 
 #include <fmt/format.h>
-#include <xxhash.h>
 
 #include <map>
 #include <regex>
 #include <set>
 
+#include "common/digest.h"
 #include "common/error.h"
 #include "common/hub_cache.h"
 #include "model/json_file.h"
@@ -136,22 +136,26 @@ std::vector<fs::path> PartFiles::weights() const {
   return files;
 }
 
-std::string PartFiles::digest() const {
-  constexpr size_t kSamples = 64;
-  constexpr size_t kSampleBytes = 16384;
+std::vector<fs::path> PartFiles::all() const {
   std::vector<fs::path> files = weights();
   if (files.empty()) throw InputError(fmt::format("{} holds no weights", location_.string()));
   for (const std::optional<fs::path>& file : {config(), tokenizer()}) {
     if (file) files.push_back(*file);
   }
+  return files;
+}
+
+std::string PartFiles::sampled_digest() const {
+  constexpr size_t kSamples = 64;
+  constexpr size_t kSampleBytes = 16384;
   uint64_t hash = 0;
-  for (const fs::path& path : files) {
+  for (const fs::path& path : all()) {
     const MappedFile file(path);
     const size_t size = file.bytes().size();
     hash += size;
     for (size_t offset = 0; offset < size; offset += std::max(kSampleBytes, size / kSamples)) {
       const std::string_view sample = file.bytes().substr(offset, kSampleBytes);
-      hash = XXH3_64bits_withSeed(sample.data(), sample.size(), hash);
+      hash = seeded_hash(sample, hash);
     }
   }
   return fmt::format("{:016x}", hash);

@@ -24,9 +24,11 @@ class PartFiles {
   std::vector<std::filesystem::path> weights() const;
   /// The file that lists the shards.
   std::optional<std::filesystem::path> shard_index() const;
+  /// The weights, of which there must be some, and then the config and the tokenizer.
+  std::vector<std::filesystem::path> all() const;
 
   /// A hash of the part's files that reads only their sizes and evenly spread samples.
-  std::string digest() const;
+  std::string sampled_digest() const;
 
  private:
   std::filesystem::path location_;

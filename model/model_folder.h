@@ -4,17 +4,13 @@
 #include <string>
 
 #include "model/dit.h"
+#include "model/stored_dit.h"
 #include "model/weights.h"
 
 namespace sla2::model {
 
-/// A DiT on disk, mapped and checked. `source` is a path or a name in the local Hugging Face cache: a diffusers
-/// pipeline or transformer folder, an original Wan2.1 folder, or a single file. Throws InputError, naming the cause, as
-/// all loaders here do.
+/// Maps the DiT that index_dit() finds.
 DitSource open_dit(const std::string& source);
-
-/// open_dit(source).config, or what config.json says if the weights are not there.
-DitConfig load_dit_config(const std::string& source);
 
 /// Writes a folder, creating it if need be, that diffusers' WanTransformer3DModel loads.
 void save_dit(const DitSource& dit, const std::filesystem::path& folder);

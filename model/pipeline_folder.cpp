@@ -38,7 +38,8 @@ bool link_part(const fs::path& folder, const PartFiles& files, const std::string
   return true;
 }
 
-void write_converted(const fs::path& path, Weights& weights, const NamedShapes& shapes, at::ScalarType widest) {
+void write_converted(const fs::path& path, const WeightIndex& index, const NamedShapes& shapes, at::ScalarType widest) {
+  Weights weights(index);
   TensorFile file{.metadata = {{"format", "pt"}}};
   for (const auto& [name, shape] : shapes) {
     const at::Tensor value = weights.take(name);
@@ -62,7 +63,7 @@ void write_tokenizer(const fs::path& folder, const PartFiles& files, const std::
 }
 
 // Returns the encoder's class in transformers.
-std::string write_text_encoder(const fs::path& pipeline, const PartFiles& files, StoredT5& t5) {
+std::string write_text_encoder(const fs::path& pipeline, const PartFiles& files, const StoredT5& t5) {
   const T5Config& config = t5.config;
   const fs::path folder = pipeline / "text_encoder";
   create_folders(folder);
@@ -73,8 +74,8 @@ std::string write_text_encoder(const fs::path& pipeline, const PartFiles& files,
     is_umt5 = JsonFile(folder / "config.json").find<std::string>("model_type") == "umt5";
   } else {
     // Widened to float32, an FP8 umT5 would take 23 GB. bfloat16 holds it with room to spare.
-    const bool has_fp8 = std::ranges::any_of(
-        t5.weights.stored(), [](const auto& entry) { return c10::isFloat8Type(entry.second.scalar_type()); });
+    const bool has_fp8 = std::ranges::any_of(t5.weights.stored(),
+                                             [](const auto& entry) { return entry.second.type.starts_with("F8_"); });
     write_converted(folder / "model.safetensors", t5.weights, parameter_shapes(config),
                     has_fp8 ? at::kBFloat16 : at::kFloat);
     write_file(folder / "config.json",
@@ -99,7 +100,7 @@ std::string write_text_encoder(const fs::path& pipeline, const PartFiles& files,
 }
 
 void write_vae(const fs::path& folder, const PartFiles& files) {
-  StoredVae vae = open_vae(files);
+  const StoredVae vae = index_vae(files);
   const bool diffusers_names = vae.weights.stored().contains("quant_conv.weight");
   if (diffusers_names && link_part(folder, files, "diffusion_pytorch_model")) return;
   const VaeConfig& config = vae.config;
@@ -141,7 +142,7 @@ void write_scheduler(const fs::path& folder) {
 
 void write_pipeline(const fs::path& folder, const DitSource& dit, const PipelineSources& sources) {
   const PartFiles text_files(sources.text_encoder, Part::kTextEncoder);
-  StoredT5 t5 = open_t5(text_files);
+  const StoredT5 t5 = index_t5(text_files);
   if (t5.config.width != dit.config.text_dim) {
     throw InputError(fmt::format("the text encoder {} is {} wide, but the model reads text that is {} wide",
                                  t5.weights.place(), t5.config.width, dit.config.text_dim));

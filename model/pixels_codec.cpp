@@ -1,20 +1,12 @@
 #include "model/pixels_codec.h"
 
-#include <fmt/core.h>
-
 #include <array>
 #include <numbers>
 
-#include "common/files.h"
 #include "model/dit_config.h"
-#include "model/json_file.h"
-#include "model/layout.h"
 
 namespace sla2::model {
 namespace {
-
-constexpr const char* kMarker = "pixels.json";
-constexpr int64_t kMarkerVersion = 1;
 
 struct Component {
   // Brightness, red against blue, or green against both.
@@ -109,17 +101,5 @@ class PixelsCodec final : public Codec {
 }  // namespace
 
 std::unique_ptr<Codec> make_pixels_codec() { return std::make_unique<PixelsCodec>(); }
-
-void write_pixels_marker(const std::filesystem::path& folder) {
-  write_file(folder / kMarker, fmt::format("{{\"format_version\": {}}}\n", kMarkerVersion));
-}
-
-bool is_pixels_source(const std::string& source) {
-  if (source == kPixelsCodec) return true;
-  const std::filesystem::path marker = PartFiles(source, Part::kCodec).location() / kMarker;
-  if (!std::filesystem::exists(marker)) return false;
-  check_format_version(marker, JsonFile(marker).get<int64_t>("format_version"), kMarkerVersion);
-  return true;
-}
 
 }  // namespace sla2::model

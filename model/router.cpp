@@ -3,11 +3,9 @@
 #include <fmt/format.h>
 
 #include <charconv>
-#include <sstream>
 
 #include "common/error.h"
 #include "common/files.h"
-#include "common/text.h"
 #include "kernels/blocks.h"
 #include "model/json_file.h"
 
@@ -16,10 +14,8 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr int64_t kRouterVersion = 1;
 constexpr int64_t kSettingsVersion = 1;
 constexpr int64_t kMostLayers = 1024;
-constexpr std::array kMethodNames = {"sla2", "full", "sla", "vsa", "vmoba"};
 
 std::string stored_name(size_t layer, const char* tensor) { return fmt::format("blocks.{}.{}", layer, tensor); }
 
@@ -53,34 +49,6 @@ RouterLayer untrained_layer(const Scheme& scheme, int64_t heads, int64_t dim, in
   return layer;
 }
 
-// -1 if it is no number.
-template <typename Number>
-Number number_in(std::string_view text) {
-  Number number = -1;
-  return std::from_chars(text.begin(), text.end(), number).ptr == text.end() ? number : -1;
-}
-
-std::string entry_of(const TensorFile& file, const std::string& key, const std::string& otherwise = "") {
-  const auto found = file.metadata.find(key);
-  return found == file.metadata.end() ? otherwise : found->second;
-}
-
-double parse_sparsity(std::string_view text) {
-  const auto sparsity = number_in<double>(text);
-  if (std::isnan(sparsity) || sparsity < 0 || sparsity >= 1) throw InputError("it has no sparsity from 0 to below 1");
-  return sparsity;
-}
-
-Scheme parse_scheme(const TensorFile& file) {
-  const auto is = [&](const char* key, const std::string& usual, const std::string& other) {
-    const std::string word = entry_of(file, key, usual);
-    if (word != usual && word != other) throw InputError(fmt::format("its {} is neither {} nor {}", key, usual, other));
-    return word == other;
-  };
-  return {parse_method(entry_of(file, "method", "sla2")), is("order", "raster", "tiles"),
-          is("tail", "linear", "centroid")};
-}
-
 // Takes the next layer's tensors out of the file.
 RouterLayer take_layer(TensorFile& file, const Router& router) {
   // Sides of 2, 3 and 4 stand for the heads, the channels and the query blocks.
@@ -104,15 +72,12 @@ RouterLayer take_layer(TensorFile& file, const Router& router) {
   return layer;
 }
 
-Router parse_router(TensorFile file) {
-  Router router{.sparsity = parse_sparsity(entry_of(file, "sparsity")), .scheme = parse_scheme(file)};
-  if (file.metadata.contains("grid")) router.grid = parse_grid(file.metadata.at("grid"));
-  if (router.scheme.tiles && !router.grid) throw InputError("it has tiles but no grid");
-
-  std::istringstream levels(entry_of(file, "layer_sparsity"));
-  for (std::string level; std::getline(levels, level, ',');) router.layer_sparsity.push_back(parse_sparsity(level));
+Router parse_router(TensorFile file, const RouterSettings& settings) {
+  Router router{settings};
   if (router_tensors(top_k_router(1, 1, 1, {1, 1, 1}, 0, router.scheme)).empty()) {
-    const auto layers = number_in<int64_t>(entry_of(file, "layers"));
+    const std::string& text = file.metadata["layers"];
+    int64_t layers = 0;
+    std::from_chars(text.data(), text.data() + text.size(), layers);
     if (layers < 1 || layers > kMostLayers) throw InputError("it does not say how many layers it is for");
     router.layers.resize(layers);
   } else {
@@ -128,17 +93,9 @@ Router parse_router(TensorFile file) {
 
 }  // namespace
 
-std::string method_name(Method method) { return kMethodNames.at(static_cast<size_t>(method)); }
-
-Method parse_method(const std::string& name) {
-  const auto* found = std::ranges::find(kMethodNames, name);
-  if (found != kMethodNames.end()) return static_cast<Method>(found - kMethodNames.begin());
-  throw InputError(fmt::format("'{}' is none of the methods {}", printable(name), fmt::join(kMethodNames, ", ")));
-}
-
 Router top_k_router(int64_t layers, int64_t heads, int64_t head_dim, const Grid& grid, double sparsity,
                     const Scheme& scheme) {
-  Router router{.sparsity = sparsity, .grid = grid, .scheme = scheme};
+  Router router{{.sparsity = sparsity, .grid = grid, .scheme = scheme}};
   for (int64_t layer = 0; layer < layers; ++layer) {
     router.layers.push_back(untrained_layer(scheme, heads, head_dim, kernels::query_blocks(grid.tokens())));
   }
@@ -186,26 +143,17 @@ Router on_device(const Router& router, at::Device device) {
 
 Router read_router(const fs::path& path) {
   TensorFile file = read_safetensors(path);
-  check_format_version(path, number_in<int64_t>(entry_of(file, "format_version")), kRouterVersion);
+  const RouterSettings settings = parse_router_metadata(file.metadata, path);
   try {
-    return parse_router(std::move(file));
+    return parse_router(std::move(file), settings);
   } catch (const InputError& error) {
     throw InputError(fmt::format("cannot load the router {}: {}", path.string(), error.what()));
   }
 }
 
 void write_router(const fs::path& path, const Router& router) {
-  TensorFile file{
-      .tensors = router_tensors(router),
-      .metadata = {{"format_version", fmt::to_string(kRouterVersion)}, {"sparsity", fmt::to_string(router.sparsity)}}};
-  if (router.grid) file.metadata["grid"] = format_grid(*router.grid);
-  if (router.scheme.method != Method::kSla2) file.metadata["method"] = method_name(router.scheme.method);
-  if (router.scheme.tiles) file.metadata["order"] = "tiles";
-  if (router.scheme.centroids) file.metadata["tail"] = "centroid";
+  TensorFile file{router_tensors(router), router_metadata(router)};
   if (file.tensors.empty()) file.metadata["layers"] = fmt::to_string(router.layers.size());
-  if (!router.layer_sparsity.empty()) {
-    file.metadata["layer_sparsity"] = fmt::format("{}", fmt::join(router.layer_sparsity, ","));
-  }
   write_safetensors(path, file);
 }
 
@@ -224,7 +172,7 @@ void check_router_fits(const Router& router, const DitConfig& config) {
 void write_sparse_settings(const fs::path& pipeline, const SparseSettings& settings) {
   const Router& router = settings.router;
   create_folders(pipeline / "sla2");
-  write_router(pipeline / "sla2/router.safetensors", router);
+  write_router(router_file_in(pipeline), router);
   write_file(pipeline / "sla2/config.json",
              fmt::format(R"({{
   "format_version": {},
@@ -245,7 +193,7 @@ std::optional<SparseSettings> read_sparse_settings(const fs::path& pipeline) {
   check_format_version(config.path(), config.get<int64_t>("format_version"), kSettingsVersion);
   const std::string place = config.path().string();
 
-  SparseSettings settings{.router = read_router(pipeline / "sla2/router.safetensors")};
+  SparseSettings settings{.router = read_router(router_file_in(pipeline))};
   if (config.get<std::string>("method") != method_name(settings.router.scheme.method)) {
     throw InputError(place + " names another method than its router was trained for");
   }

@@ -8,24 +8,9 @@
 
 #include "kernels/quantization.h"
 #include "model/dit.h"
+#include "model/stored_router.h"
 
 namespace sla2::model {
-
-enum class Method { kSla2, kFull, kSla, kVsa, kVmoba };
-
-/// As in a job file: "sla2".
-std::string method_name(Method method);
-/// Throws InputError on any other word.
-Method parse_method(const std::string& name);
-
-/// A kind of self-attention. docs/methods.md defines each.
-struct Scheme {
-  Method method = Method::kSla2;
-  /// Blocks hold neighbours in space and time. For sla2 and sla.
-  bool tiles = false;
-  /// For sla2, in place of its linear branch.
-  bool centroids = false;
-};
 
 /// Each scheme has some of these, and the others are undefined.
 struct RouterLayer {
@@ -45,16 +30,8 @@ struct RouterLayer {
 };
 
 /// What a scheme adds to a model. Copies share their tensors.
-struct Router {
-  double sparsity = 0;
-  /// The tokens that it was trained on. Recordings may have no grid.
-  std::optional<Grid> grid;
+struct Router : RouterSettings {
   std::vector<RouterLayer> layers;
-  Scheme scheme;
-  /// If it is not empty, `sparsity` is the budget that these were chosen under.
-  std::vector<double> layer_sparsity;
-
-  double sparsity_of(int64_t layer) const { return layer_sparsity.empty() ? sparsity : layer_sparsity.at(layer); }
 };
 
 /// The untrained router, in float32 on the CPU. For SLA2: identity projections and alpha = 1/2.

@@ -1,15 +1,10 @@
 #include "model/safetensors.h"
 
-#include <fmt/core.h>
-
 #include <algorithm>
 #include <array>
 #include <cstring>
 
-#include "common/error.h"
 #include "common/files.h"
-#include "model/mapped_file.h"
-#include "model/pth_archive.h"
 #include "model/safetensors_header.h"
 
 namespace sla2::model {
@@ -33,53 +28,34 @@ constexpr auto kElementTypes = std::to_array<ElementType>({{"BOOL", at::kBool},
                                                            {"I64", at::kLong},
                                                            {"F64", at::kDouble}});
 
-// `alone` says that no other tensor has these bytes, so that they can go when this one does.
-at::Tensor map_tensor(const std::shared_ptr<MappedFile>& file, const StoredTensor& stored, bool alone) {
-  const at::ScalarType type = std::ranges::find(kElementTypes, stored.type, &ElementType::name)->type;
-  if (stored.bytes == 0) return at::empty(stored.shape, type);
-  char* const start = file->data() + stored.offset;
-  const int64_t size = element_size(stored.type);
-  if (stored.offset % size != 0) {
-    const at::Tensor aligned = at::empty({stored.bytes / size}, type);
-    std::memcpy(aligned.data_ptr(), start, stored.bytes);
-    if (alone) file->release(stored.offset, stored.bytes);
-    return aligned.as_strided(stored.shape, stored.strides);
-  }
-  const auto release = [file, offset = stored.offset, bytes = alone ? stored.bytes : 0](void*) {
-    file->release(offset, bytes);
-  };
-  return at::from_blob(start, stored.shape, stored.strides, release, type);
-}
-
-TensorFile map_tensors(const std::filesystem::path& path, TensorIndex (*parse)(std::string_view)) {
-  const auto file = std::make_shared<MappedFile>(path);
-  TensorIndex index;
-  try {
-    index = parse(file->bytes());
-  } catch (const FormatError& error) {
-    throw InputError(fmt::format("cannot load {}: {}", path.string(), error.what()));
-  }
-  // Tensors of a .pth file may be views of one another. Sorted by offset, each need only be held against the next.
-  std::multimap<int64_t, decltype(index.tensors)::const_pointer> by_offset;
-  for (const auto& entry : index.tensors) by_offset.emplace(entry.second.offset, &entry);
-  TensorFile result{.metadata = index.metadata};
-  int64_t covered = 0;
-  for (auto place = by_offset.begin(); place != by_offset.end(); ++place) {
-    const auto& [name, stored] = *place->second;
-    const int64_t end = stored.offset + stored.bytes;
-    const auto next = std::next(place);
-    const bool alone = stored.offset >= covered && (next == by_offset.end() || next->first >= end);
-    result.tensors[name] = map_tensor(file, stored, alone);
-    covered = std::max(covered, end);
-  }
+TensorFile map_tensors(const IndexedFile& file) {
+  TensorFile result{.metadata = file.metadata};
+  for (const auto& [name, tensor] : file.tensors) result.tensors[name] = map_tensor(tensor);
   return result;
 }
 
 }  // namespace
 
-TensorFile read_safetensors(const std::filesystem::path& path) { return map_tensors(path, parse_safetensors); }
+at::Tensor map_tensor(const IndexedTensor& stored) {
+  const at::ScalarType type = std::ranges::find(kElementTypes, stored.type, &ElementType::name)->type;
+  if (stored.bytes == 0) return at::empty(stored.shape, type);
+  char* const start = stored.file->data() + stored.offset;
+  const int64_t size = element_size(stored.type);
+  if (stored.offset % size != 0) {
+    const at::Tensor aligned = at::empty({stored.bytes / size}, type);
+    std::memcpy(aligned.data_ptr(), start, stored.bytes);
+    if (stored.is_alone) stored.file->release(stored.offset, stored.bytes);
+    return aligned.as_strided(stored.shape, stored.strides);
+  }
+  const auto release = [file = stored.file, offset = stored.offset, bytes = stored.is_alone ? stored.bytes : 0](void*) {
+    file->release(offset, bytes);
+  };
+  return at::from_blob(start, stored.shape, stored.strides, release, type);
+}
 
-NamedTensors read_pth(const std::filesystem::path& path) { return map_tensors(path, parse_pth).tensors; }
+TensorFile read_safetensors(const std::filesystem::path& path) { return map_tensors(index_safetensors(path)); }
+
+NamedTensors read_pth(const std::filesystem::path& path) { return map_tensors(index_pth(path)).tensors; }
 
 void write_safetensors(const std::filesystem::path& path, const TensorFile& file, const TensorSource& source) {
   // The widest elements go first, which aligns every tensor without the gaps that the format forbids.

@@ -7,6 +7,8 @@
 #include <map>
 #include <string>
 
+#include "model/weight_index.h"
+
 namespace sla2::model {
 
 using NamedTensors = std::map<std::string, at::Tensor>;
@@ -17,6 +19,9 @@ struct TensorFile {
   NamedTensors tensors;
   std::map<std::string, std::string> metadata;
 };
+
+/// See read_safetensors().
+at::Tensor map_tensor(const IndexedTensor& stored);
 
 /// Maps the file: a tensor's bytes are read when they are used, and leave memory with the tensor. Writing to a tensor
 /// never reaches the file. Tensors are aligned to their element alone, so clone those that are computed with for long.

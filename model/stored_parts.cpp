@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "common/error.h"
+#include "common/files.h"
 #include "model/json_file.h"
 #include "model/mapped_file.h"
 #include "model/original_names.h"
@@ -12,11 +13,14 @@
 namespace sla2::model {
 namespace {
 
+constexpr const char* kMarker = "pixels.json";
+constexpr int64_t kMarkerVersion = 1;
+
 std::string t5_name(int64_t layer, const char* name) {
   return fmt::format("encoder.block.{}.layer.{}.weight", layer, name);
 }
 
-T5Config infer_t5_config(const Weights& weights) {
+T5Config infer_t5_config(const WeightIndex& weights) {
   if (!weights.contains(t5_name(0, "0.SelfAttention.q"))) {
     throw InputError(weights.place() + " holds no T5 or umT5 text encoder");
   }
@@ -46,11 +50,10 @@ void apply_t5_settings(const JsonFile& file, T5Config& config) {
   config.eps = file.find<double>("layer_norm_epsilon").value_or(config.eps);
 }
 
-std::string read_tokenizer(const PartFiles& files, const Weights& weights) {
+std::string read_tokenizer(const PartFiles& files, const WeightIndex& weights) {
   // ComfyUI keeps it among the tensors.
   if (const auto found = weights.stored().find("spiece_model"); found != weights.stored().end()) {
-    const at::Tensor bytes = found->second.contiguous();
-    return {static_cast<const char*>(bytes.const_data_ptr()), bytes.nbytes()};
+    return std::string(found->second.file->bytes().substr(found->second.offset, found->second.bytes));
   }
   if (const auto path = files.tokenizer()) return std::string(MappedFile(*path).bytes());
   throw InputError(weights.place() + " has no tokenizer; put its spiece.model beside the weights");
@@ -59,7 +62,7 @@ std::string read_tokenizer(const PartFiles& files, const Weights& weights) {
 std::string down_block(int block, const char* name) { return fmt::format("encoder.down_blocks.{}.{}", block, name); }
 
 // The encoder's names, unlike the decoder's, do not depend on the number of blocks.
-VaeConfig infer_vae_config(const Weights& weights) {
+VaeConfig infer_vae_config(const WeightIndex& weights) {
   if (!weights.contains("encoder.conv_in.weight") || !weights.contains("quant_conv.weight")) {
     throw InputError(weights.place() + " holds no Wan2.1 VAE");
   }
@@ -75,7 +78,7 @@ VaeConfig infer_vae_config(const Weights& weights) {
   return config;
 }
 
-Weights open_vae_weights(const PartFiles& files, int residual_blocks) {
+WeightIndex index_vae_weights(const PartFiles& files, int residual_blocks) {
   return {files,
           [residual_blocks](const std::string& name) { return original_vae_name(name, residual_blocks); },
           {"vae.", "first_stage_model.", "model_state.", "state_dict."}};
@@ -83,8 +86,8 @@ Weights open_vae_weights(const PartFiles& files, int residual_blocks) {
 
 }  // namespace
 
-StoredT5 open_t5(const PartFiles& files) {
-  Weights weights(files, original_t5_name, {"state_dict."});
+StoredT5 index_t5(const PartFiles& files) {
+  WeightIndex weights(files, original_t5_name, {"state_dict."});
   T5Config config = infer_t5_config(weights);
   if (const auto path = files.config()) apply_t5_settings(JsonFile(*path), config);
   if (config.buckets < 4 || config.max_distance <= config.buckets / 4) {
@@ -96,10 +99,10 @@ StoredT5 open_t5(const PartFiles& files) {
   return {std::move(weights), config, std::move(tokenizer)};
 }
 
-StoredVae open_vae(const PartFiles& files) {
-  const VaeConfig config = infer_vae_config(open_vae_weights(files, VaeConfig().residual_blocks));
+StoredVae index_vae(const PartFiles& files) {
+  const VaeConfig config = infer_vae_config(index_vae_weights(files, VaeConfig().residual_blocks));
   // The original files do not hold Wan2.1's statistics.
-  StoredVae vae{.weights = open_vae_weights(files, config.residual_blocks),
+  StoredVae vae{.weights = index_vae_weights(files, config.residual_blocks),
                 .config = config,
                 .mean = {-0.7571, -0.7089, -0.9113, 0.1075, -0.1745, 0.9653, -0.1517, 1.5508, 0.4134, -0.0715, 0.5517,
                          -0.3632, -0.1922, -0.9497, 0.2503, -0.2921},
@@ -119,6 +122,26 @@ StoredVae open_vae(const PartFiles& files) {
     }
   }
   return vae;
+}
+
+int64_t text_encoder_width(const std::string& source) {
+  const PartFiles files(source, Part::kTextEncoder);
+  if (const auto config = files.config()) {
+    if (const auto width = JsonFile(*config).find<int64_t>("d_model")) return *width;
+  }
+  return index_t5(files).config.width;
+}
+
+void write_pixels_marker(const std::filesystem::path& folder) {
+  write_file(folder / kMarker, fmt::format("{{\"format_version\": {}}}\n", kMarkerVersion));
+}
+
+bool is_pixels_source(const std::string& source) {
+  if (source == kPixelsCodec) return true;
+  const std::filesystem::path marker = PartFiles(source, Part::kCodec).location() / kMarker;
+  if (!std::filesystem::exists(marker)) return false;
+  check_format_version(marker, JsonFile(marker).get<int64_t>("format_version"), kMarkerVersion);
+  return true;
 }
 
 }  // namespace sla2::model

@@ -9,8 +9,8 @@
 #include "common/activity.h"
 #include "common/error.h"
 #include "model/caption.h"
-#include "model/json_file.h"
 #include "model/stored_parts.h"
+#include "model/weights.h"
 
 // SentencePiece and LibTorch both export this name: one for an object, the other for an int that it never reads.
 // Without a definition that is large enough, the object would be built over LibTorch's neighbouring variables.
@@ -36,10 +36,10 @@ at::Tensor position_buckets(int64_t length, const T5Config& config) {
   return at::where(distances < near, distances, far) + (offsets > 0) * half;
 }
 
-at::Tensor run_layer(const StoredT5& t5, int64_t layer, const at::Tensor& input, const at::Tensor& buckets) {
-  const T5Config& config = t5.config;
+at::Tensor run_layer(const T5Config& config, const Weights& weights, int64_t layer, const at::Tensor& input,
+                     const at::Tensor& buckets) {
   const auto weight = [&](const char* name, int64_t owner) {
-    return t5.weights.value(fmt::format("encoder.block.{}.layer.{}.weight", owner, name)).to(at::kFloat);
+    return weights.value(fmt::format("encoder.block.{}.layer.{}.weight", owner, name)).to(at::kFloat);
   };
   const auto linear = [&](const char* name, const at::Tensor& x) { return at::linear(x, weight(name, layer)); };
 
@@ -62,23 +62,24 @@ at::Tensor run_layer(const StoredT5& t5, int64_t layer, const at::Tensor& input,
 }  // namespace
 
 struct TextEncoder::Parts {
-  Parts(StoredT5 stored, at::Device place) : t5(std::move(stored)), device(place) {}
+  Parts(StoredT5 stored, at::Device place) : t5(std::move(stored)), weights(t5.weights), device(place) {}
 
   StoredT5 t5;
+  Weights weights;
   at::Device device;
   sentencepiece::SentencePieceProcessor tokenizer;
 };
 
 TextEncoder::TextEncoder(const std::string& source, at::Device device) {
-  auto parts = std::make_shared<Parts>(open_t5(PartFiles(source, Part::kTextEncoder)), device);
-  StoredT5& t5 = parts->t5;
+  auto parts = std::make_shared<Parts>(index_t5(PartFiles(source, Part::kTextEncoder)), device);
+  const StoredT5& t5 = parts->t5;
   if (!parts->tokenizer.LoadFromSerializedProto(t5.tokenizer).ok()) {
     throw InputError(fmt::format("the tokenizer of {} is not a SentencePiece model", t5.weights.place()));
   }
   if (parts->tokenizer.GetPieceSize() > t5.config.vocabulary || parts->tokenizer.eos_id() != kEndToken) {
     throw InputError(fmt::format("the tokenizer of {} is another model's", t5.weights.place()));
   }
-  t5.weights.keep(parameter_shapes(t5.config), device);
+  parts->weights.keep(parameter_shapes(t5.config), device);
   parts_ = std::move(parts);
 }
 
@@ -98,12 +99,12 @@ at::Tensor TextEncoder::encode(std::string_view caption) const {
   const StoredT5& t5 = parts_->t5;
   const at::Tensor tokens = at::tensor(tokenize(caption)).to(parts_->device);
   const at::Tensor buckets = position_buckets(tokens.size(0), t5.config).to(parts_->device);
-  at::Tensor x = t5.weights.rows("shared.weight", tokens).to(at::kFloat);
+  at::Tensor x = parts_->weights.rows("shared.weight", tokens).to(at::kFloat);
   for (int64_t layer = 0; layer < t5.config.layers; ++layer) {
-    x = run_layer(t5, layer, x, buckets);
+    x = run_layer(t5.config, parts_->weights, layer, x, buckets);
     note_work();
   }
-  const at::Tensor scale = t5.weights.value("encoder.final_layer_norm.weight").to(at::kFloat);
+  const at::Tensor scale = parts_->weights.value("encoder.final_layer_norm.weight").to(at::kFloat);
   at::Tensor features = at::rms_norm(x, t5.config.width, scale, t5.config.eps).cpu();
   if (!features.isfinite().all().item<bool>()) {
     throw InputError(t5.weights.place() + " gives NaN or infinity, so its weights are damaged");
@@ -111,17 +112,9 @@ at::Tensor TextEncoder::encode(std::string_view caption) const {
   return features;
 }
 
-int64_t text_encoder_width(const std::string& source) {
-  const PartFiles files(source, Part::kTextEncoder);
-  if (const auto config = files.config()) {
-    if (const auto width = JsonFile(*config).find<int64_t>("d_model")) return *width;
-  }
-  return open_t5(files).config.width;
-}
-
 // The number changes whenever the same files would give other features.
 std::string text_encoder_identity(const std::string& source) {
-  return "t5-1-" + PartFiles(source, Part::kTextEncoder).digest();
+  return "t5-1-" + PartFiles(source, Part::kTextEncoder).sampled_digest();
 }
 
 }  // namespace sla2::model

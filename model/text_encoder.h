@@ -29,9 +29,6 @@ class TextEncoder {
   std::shared_ptr<const Parts> parts_;
 };
 
-/// TextEncoder(source).width(), from config.json alone where there is one.
-int64_t text_encoder_width(const std::string& source);
-
 /// A key for caches of encodings. It follows the files' contents, not their place, and reads only samples of them.
 std::string text_encoder_identity(const std::string& source);
 

@@ -6,6 +6,7 @@
 
 #include "common/activity.h"
 #include "model/stored_parts.h"
+#include "model/weights.h"
 
 namespace sla2::model {
 namespace {
@@ -125,8 +126,9 @@ class Vae final : public Codec {
  public:
   Vae(StoredVae stored, std::string identity, at::Device device)
       : config_(stored.config), identity_(std::move(identity)), options_(at::device(device).dtype(at::kFloat)) {
+    Weights weights(stored.weights);
     for (const auto& [name, shape] : parameter_shapes(config_)) {
-      at::Tensor value = stored.weights.take(name).to(options_, /*non_blocking=*/false, /*copy=*/true);
+      at::Tensor value = weights.take(name).to(options_, /*non_blocking=*/false, /*copy=*/true);
       if (name.ends_with(".weight")) {
         // A convolution of pictures is one of video that is one frame deep.
         value = (value.dim() == 4 ? value.unsqueeze(2) : value).contiguous(at::MemoryFormat::ChannelsLast3d);
@@ -175,11 +177,11 @@ class Vae final : public Codec {
 }  // namespace
 
 std::unique_ptr<Codec> load_vae(const PartFiles& files, at::Device device) {
-  StoredVae stored = open_vae(files);
+  StoredVae stored = index_vae(files);
   return std::make_unique<Vae>(std::move(stored), vae_identity(files), device);
 }
 
 // The number changes whenever the same files would give other latents.
-std::string vae_identity(const PartFiles& files) { return "wan-vae-1-" + files.digest(); }
+std::string vae_identity(const PartFiles& files) { return "wan-vae-1-" + files.sampled_digest(); }
 
 }  // namespace sla2::model

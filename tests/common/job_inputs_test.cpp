@@ -9,6 +9,7 @@
 #include "common/output_folder.h"
 #include "common/plan.h"
 #include "common/preflight.h"
+#include "model/safetensors_header.h"
 #include "tests/common/job_fixture.h"
 
 namespace sla2::testing {
@@ -37,8 +38,19 @@ TEST_F(Plan, RunsLevelsSideBySideAndFineTunesAfterAll) {
   EXPECT_THAT(outline(job),
               ElementsAre("prepare 3x0", "pretrain 3x7 <prepare", "calibrate-0.9 1x200 <pretrain",
                           "calibrate-0.97 1x200 <pretrain", "finetune 3x500 <calibrate-0.9 <calibrate-0.97",
-                          "evaluate 1x0 <finetune", "export 1x0 <evaluate"));
+                          "export 1x0 <finetune", "evaluate 1x0 <finetune"));
   EXPECT_EQ(plan_tasks(job)[3].sparsity(), 0.97);
+}
+
+TEST_F(Plan, RoundsKeepGangsApartAndTheOrderOfTheEdges) {
+  const v1::Job job = load(kStart + "calibrate:\nfinetune:\nvariants: {full: {attention.method: full}}");
+  std::vector<std::string> rounds;
+  for (const std::vector<v1::Task>& round : plan_rounds(job, 2)) {
+    std::string& names = rounds.emplace_back();
+    for (const v1::Task& task : round) names += task.name() + " ";
+  }
+  EXPECT_THAT(rounds, ElementsAre("prepare ", "calibrate-0.95 calibrate-0.96 ", "calibrate-0.97 ", "finetune@full ",
+                                  "finetune ", "export@full ", "export evaluate ", "evaluate@full "));
 }
 
 TEST_F(Plan, LeavesOutAbsentStages) {
@@ -63,6 +75,22 @@ class Inputs : public JobFixture {
     folder.write(repository / "refs/main", "abc\n");
     return folder.write(repository / "snapshots/abc/config.json", R"({"dim": 1536, "ffn_dim": 8960, "num_layers": 30})")
         .parent_path();
+  }
+
+  // Writes the tensors of the 1.3B model whose names `is_in_it` accepts, as a file with holes in place of their values.
+  void write_wan(const std::string& name, const std::function<bool(const std::string&)>& is_in_it) const {
+    model::TensorIndex index;
+    int64_t bytes = 0;
+    for (const auto& [tensor, shape] :
+         model::parameter_shapes({.dim = 1536, .heads = 12, .layers = 30, .ffn_dim = 8960})) {
+      if (!is_in_it(tensor)) continue;
+      model::StoredTensor stored{
+          .type = "BF16", .shape = shape, .strides = model::dense_strides(shape), .offset = bytes};
+      bytes += stored.bytes = model::extent_in_bytes(stored);
+      index.tensors[tensor] = stored;
+    }
+    const fs::path file = folder.write(name, model::format_safetensors_header(index));
+    fs::resize_file(file, fs::file_size(file) + bytes);
   }
 
   std::string fault(const std::string& text, const std::vector<std::string>& overrides = {}) const {
@@ -104,9 +132,9 @@ TEST_F(Inputs, EachMissingInputIsNamedWithItsLine) {
       {data + "model: {base: none}", "2: model.base: none does not exist"},
       {data + "model: {base: no/such}", "2: model.base: no/such is neither a path nor in the Hugging Face cache"},
       {data + "model: {base: clips}", "2: model.base: clips holds neither config.json nor weights"},
-      {data + "model: {base: i2v}", "2: model.base: i2v/config.json describes a model with 36 input channels"},
-      {data + "model: {base: other}", "2: model.base: other does not describe a Wan transformer"},
-      {data + "model: {base: one/a.safetensors}", "2: model.base: one/a.safetensors is not a safetensors file"},
+      {data + "model: {base: i2v}", "2: model.base: i2v/config.json is an image-to-video or control model"},
+      {data + "model: {base: other}", "2: model.base: other/config.json lacks 'num_layers'"},
+      {data + "model: {base: one/a.safetensors}", "2: model.base: one/a.safetensors is empty"},
       {data + "model:\n  base: Wan-AI/Wan2.1-T2V-1.3B\n  text_encoder: t5", "4: model.text_encoder: t5 does not exist"},
       {kStart + "output: one/a.mp4", "3: output: one/a.mp4 is not a folder"},
       {"calibrate:\n  recordings: one", "2: calibrate.recordings: one holds just one of the recordings"},
@@ -114,20 +142,34 @@ TEST_F(Inputs, EachMissingInputIsNamedWithItsLine) {
   for (const auto& [text, message] : cases) EXPECT_THAT(fault(text), StartsWith("job.yaml:" + message));
 }
 
+TEST_F(Inputs, WhatTheLoaderWouldRefuseIsRefused) {
+  write_wan("lacking.safetensors", [](const std::string& name) { return name != "blocks.7.norm2.bias"; });
+  write_wan("alone.safetensors", [](const std::string&) { return true; });
+  write_wan("cut.safetensors", [](const std::string&) { return true; });
+  fs::resize_file(folder / "cut.safetensors", 1U << 20U);
+  const std::string sizes = R"("dim": 1536, "ffn_dim": 8960, "num_layers": 30)";
+  folder.write("vace/config.json", "{" + sizes + R"(, "model_type": "vace"})");
+  folder.write("heads/config.json", "{" + sizes + R"(, "num_heads": 7})");
+  folder.write("experts/transformer/config.json", "{" + sizes + "}");
+  folder.write("experts/transformer_2/config.json", "{" + sizes + "}");
+  folder.write("pickle.pth", "no archive");
+  for (const auto& [base, cause] : std::map<std::string, std::string>{{"lacking.safetensors", "lacks the tensor"},
+                                                                      {"alone.safetensors", "no T5"},
+                                                                      {"cut.safetensors", "cut short"},
+                                                                      {"vace", "of type vace"},
+                                                                      {"heads", "7 heads"},
+                                                                      {"experts", "Wan2.2"},
+                                                                      {"pickle.pth", "cannot load"}}) {
+    EXPECT_THAT(fault("data: {path: clips}\nmodel: {base: " + base + "}"), HasSubstr(cause));
+  }
+}
+
 TEST_F(Inputs, TheEstimateIsTheSameForEachLayoutOfAModel) {
   folder.write("pipeline/transformer/config.json",
                R"({"num_attention_heads": 12, "attention_head_dim": 128, "ffn_dim": 8960, "num_layers": 30})");
-  const auto write_blocks = [&](const std::string& name, int first, int end) {
-    std::string header = "{";
-    for (int i = first; i < end; ++i)
-      header += fmt::format(R"("blocks.{}.ffn.0.weight": {{"shape": [8960, 1536]}},)", i);
-    header.back() = '}';
-    const uint64_t length = header.size();
-    folder.write(name, std::string(reinterpret_cast<const char*>(&length), sizeof length) + header);
-  };
-  write_blocks("comfy/split_files/diffusion_models/wan.safetensors", 0, 30);
-  write_blocks("shards/wan-00001-of-00002.safetensors", 0, 20);
-  write_blocks("shards/wan-00002-of-00002.safetensors", 20, 30);
+  write_wan("comfy/split_files/diffusion_models/wan.safetensors", [](const std::string&) { return true; });
+  write_wan("shards/wan-00001-of-00002.safetensors", [](const std::string& name) { return name < "blocks.20"; });
+  write_wan("shards/wan-00002-of-00002.safetensors", [](const std::string& name) { return name >= "blocks.20"; });
 
   const double expected = estimate(load(kStart + "finetune:")).memory_per_rank_gib;
   for (const char* base :
@@ -180,6 +222,19 @@ TEST_F(Output, TheSameJobMayReturnWithOtherOperationalKeys) {
   folder.write("a/b/metrics.jsonl", "");
   fs::rename(folder / "a/b", folder / "moved");
   EXPECT_NO_THROW(claim_output(load(kStart + "output: moved\nname: n\nranks: 2\nfinetune: {checkpoint_every: 3}")));
+}
+
+TEST_F(Output, OtherEvaluationSettingsWithdrawThatResultAlone) {
+  claim_output(load(kStart + "finetune:"));
+  const fs::path tuned = folder.write("runs/job/tasks/finetune/result.json", "");
+  const fs::path evaluated = folder.write("runs/job/tasks/evaluate/result.json", "");
+  folder.write("runs/job/report.json", "");
+  claim_output(load(kStart + "precision: bfloat16\nfinetune:"));
+  EXPECT_TRUE(fs::exists(evaluated));
+  claim_output(load(kStart + "finetune:\nevaluate: {steps: 3}"));
+  EXPECT_TRUE(fs::exists(tuned));
+  EXPECT_FALSE(fs::exists(evaluated));
+  EXPECT_EQ(stored_job(folder / "runs/job").evaluate().steps(), 3);
 }
 
 TEST_F(Output, AnotherJobIsRefusedByItsDifferences) {

@@ -2,6 +2,7 @@
 
 #include "common/output_folder.h"
 #include "common/plan.h"
+#include "common/settings.h"
 #include "tests/common/job_fixture.h"
 
 namespace sla2::testing {
@@ -64,6 +65,36 @@ TEST_F(Variants, WorkThatIsTheSameIsDoneOnce) {
           waits("evaluate@plain", "finetune@plain", "evaluate"), waits("prepare@other"),
           waits("finetune@other", "prepare@other"), waits("evaluate@other", "finetune@other"),
           waits("finetune@again", "prepare@other"), waits("evaluate@again", "finetune@again", "evaluate@other")));
+}
+
+TEST_F(Variants, ATaskIsSharedUnlessAKeyThatItOrAnEarlierOneReadsDiffers) {
+  const std::vector<std::pair<std::string, std::string>> own_tasks = {
+      {"precision: bfloat16", "pretrain calibrate-0.9 calibrate-0.97 "},
+      {"pretrain.shift: 2", "pretrain calibrate-0.9 calibrate-0.97 "},
+      {"attention.tail: centroid", "calibrate-0.9 calibrate-0.97 "},
+      {"data.cache: /elsewhere", "prepare pretrain calibrate-0.9 calibrate-0.97 "},
+      {"ranks: 2, threads: 3, parallel.recompute: true, calibrate.checkpoint_every: 3", ""},
+      {"attention.quantization: none, finetune.batch: 1, evaluate.steps: 1", ""}};
+  for (const auto& [changes, expected] : own_tasks) {
+    std::string names;
+    for (const v1::Task& task : tasks_of(load("pretrain:\n" + start + "  a: {" + changes + "}"), "a")) {
+      if (task.variant() == "a" && plan_of(task.stage()).is_shared) names += short_name(task) + " ";
+    }
+    EXPECT_EQ(names, expected) << changes;
+  }
+}
+
+void expect_known_readers(const settings::Section& section, const std::vector<std::string>& stages) {
+  for (const settings::Field* field : settings::fields_of(section)) {
+    EXPECT_THAT(settings::rule_of(*field).read_by(), ::testing::IsSubsetOf(stages)) << field->full_name();
+    if (field->message_type() != nullptr) expect_known_readers(*field->message_type(), stages);
+  }
+}
+
+TEST(Schema, NamesOnlyStagesThatExist) {
+  std::vector<std::string> stages;
+  for (const StagePlan& plan : stage_plans()) stages.push_back(stage_name(plan.stage));
+  expect_known_readers(*v1::Job::descriptor(), stages);
 }
 
 TEST_F(Variants, AFaultIsToldWithItsLineAndItsVariant) {

@@ -137,6 +137,26 @@ TEST_F(CoordinatorTest, GangHasHungOnlyWhenAllOfItStandsStillForManyOfItsSteps) 
   EXPECT_TRUE(is_killed(still(1001), still(1001)));
 }
 
+TEST_F(CoordinatorTest, JobGetsGpusOnlyIfSomeAreInServiceOrItAsksForThem) {
+  v1::HeartbeatRequest gpus = worker("gpus", 4);
+  gpus.mutable_worker()->set_gpus(4);
+  const auto device_for = [&, number = 0](v1::Job::Device wanted) mutable {
+    v1::SubmitJobRequest request = job_request(number++);
+    if (wanted != v1::Job::DEVICE_UNSPECIFIED) request.mutable_job()->set_device(wanted);
+    const std::string id = coordinator->submit(request, now);
+    pass(500ms, {gpus, worker("processors", 4)});
+    const v1::TaskStatus task = coordinator->job(id).tasks(0);
+    return task.ranks().empty() ? task.waiting() : task.ranks(0).worker();
+  };
+  EXPECT_EQ(device_for(v1::Job::DEVICE_UNSPECIFIED), "gpus");
+  EXPECT_EQ(device_for(v1::Job::DEVICE_CPU), "processors");
+  v1::DrainWorkerRequest drain;
+  drain.set_name("gpus");
+  coordinator->drain(drain, now);
+  EXPECT_EQ(device_for(v1::Job::DEVICE_UNSPECIFIED), "processors");
+  EXPECT_EQ(device_for(v1::Job::DEVICE_CUDA), "needs 1 GPU, and no worker offers one");
+}
+
 TEST_F(CoordinatorTest, RankThatWillNotDieIsGivenUp) {
   v1::CancelJobRequest cancel;
   cancel.set_id(coordinator->submit(job_request(0), now));

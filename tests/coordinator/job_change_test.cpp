@@ -113,6 +113,30 @@ TEST_F(JobRules, RetriesBackOffAndEnd) {
   EXPECT_EQ(change.job().tasks(1).state(), v1::TASK_STATE_CANCELLED);
 }
 
+TEST(JobWithVariants, AFailureCancelsOnlyWhatNeedsItsResult) {
+  std::vector<v1::Task> tasks(4);
+  for (int index = 0; index < 4; ++index) tasks[index].set_name(std::to_string(index));
+  tasks[1].add_after("0");
+  tasks[3].add_after("1");
+  tasks[3].add_may_fail("1");
+  JobChange change({}, {}, kNow);
+  change.plan(tasks);
+  const Gang one{std::vector<v1::RankStatus>(1)};
+  change.start(0, one);
+  change.start(2, one);
+  change.end_rank(0, 0, ended(v1::OUTCOME_PERMANENT));
+  EXPECT_EQ(change.job().tasks(1).state(), v1::TASK_STATE_CANCELLED);
+  EXPECT_EQ(change.job().tasks(2).state(), v1::TASK_STATE_RUNNING);
+  EXPECT_TRUE(change.job().tasks(3).has_ready_at());
+
+  change.end_rank(2, 0, ended(v1::OUTCOME_DONE));
+  EXPECT_EQ(change.job().state(), v1::JOB_STATE_QUEUED);
+  change.start(3, one);
+  change.end_rank(3, 0, ended(v1::OUTCOME_DONE));
+  EXPECT_EQ(change.job().state(), v1::JOB_STATE_FAILED);
+  EXPECT_EQ(change.job().failure().task(), "0");
+}
+
 TEST_F(JobRules, OnlyANewCheckpointForgivesFailures) {
   std::vector<int> failures;
   for (const int step : {10, 10, 10, 20}) {

@@ -25,6 +25,12 @@ def lay_out(version, build, folder):
     return JobFolder(build, folder, (version / "job.yaml").read_text())
 
 
+def untuned_weights(job):
+    output = job.file.parent / "untuned"
+    job.run(f"output={output}", "calibrate=null", "finetune={steps: 1, batch: 1, learning_rate: 0}", engine=True)
+    return load_file(output / WEIGHTS)
+
+
 @pytest.mark.parametrize("version", sorted(FORMATS.iterdir()), ids=lambda path: path.name)
 def test_a_stored_job_resumes_to_the_model_that_it_gave_then(version, build, tmp_path):
     job = lay_out(version, build, tmp_path)
@@ -37,6 +43,11 @@ def test_a_stored_job_resumes_to_the_model_that_it_gave_then(version, build, tmp
     assert job.steps()[:-2] == steps[:-2]
     assert [step["loss"] for step in job.steps()] == pytest.approx([step["loss"] for step in steps], rel=1e-4)
     assert report["calibrate"][0].items() <= job.report()["calibrate"][0].items()
+    if version.name == "version-1":
+        # Its average, with a decay of one half over four steps, kept a sixteenth of the untuned weights.
+        untuned = untuned_weights(job)
+        weights = {name: (tensor - untuned[name] / 16) * 16 / 15 for name, tensor in weights.items()}
+        del report["evaluate"]["tuned"]
     assert {key: job.report()["evaluate"][key] for key in report["evaluate"]} == pytest.approx(
         report["evaluate"], rel=1e-4
     )

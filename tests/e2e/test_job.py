@@ -75,7 +75,9 @@ def test_an_exported_model_is_a_base_for_another_job(job, unbroken):
     job.run("finetune.steps=2", "attention.quantization=none")
     report = job.report()
     assert report["quantization"] == "none"
-    assert report["evaluate"]["sparsity"] == 0.97
+    assert report["evaluate"]["sparsity"] == 0.8
+    before, after = (load_file(run.output / "model/sla2/router.safetensors") for run in (unbroken, job))
+    assert torch.equal(before["blocks.1.proj_q"], after["blocks.1.proj_q"])
     assert report["evaluate"]["base_full"] < unbroken.report()["evaluate"]["base_full"]
 
 

@@ -48,6 +48,17 @@ def test_the_average_is_what_is_exported(job):
             assert torch.equal(tensor, average[name]) and not torch.equal(tensor, last[name]), name
 
 
+def test_the_average_holds_nothing_of_the_untuned_weights(job):
+    settings = ["pretrain=null", "finetune.steps=2", "finetune.checkpoint_every=2", "evaluate.skip=true"]
+    job.run(*SHORT, *settings, "finetune.steps=1", engine=True)
+    first = load_file(job.output / "checkpoints/step-000001/weights.safetensors")
+    shutil.rmtree(job.output)
+    job.run(*SHORT, *settings, "finetune.ema=0.999", engine=True)
+    second = load_file(job.output / "checkpoints/step-000002/weights.safetensors")
+    for name, tensor in load_file(job.output / "model/transformer/diffusion_pytorch_model.safetensors").items():
+        torch.testing.assert_close(tensor, (0.999 * first[name] + second[name]) / 1.999, rtol=0, atol=1e-6)
+
+
 def test_the_learning_rate_follows_its_schedule(job):
     settings = ["pretrain.steps=6", "pretrain.warmup_steps=2", "pretrain.schedule=linear", "finetune.schedule=cosine"]
     job.run(*SHORT, *settings, engine=True)

@@ -5,6 +5,7 @@
 
 #include <cmath>
 #include <limits>
+#include <utility>
 
 #include "common/activity.h"
 #include "kernels/routing.h"
@@ -19,8 +20,12 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 // In the gradient, an unkept block counts as at most e^3 times the kept mass, or one such block would drown the rest.
 constexpr double kLogMassCap = 3;
 constexpr double kLinearFloor = 1e-15;
-// The size of a piece's largest tensor, the outputs per key block.
-constexpr int64_t kPieceElements = 1U << 23U;
+// These count a piece's largest tensor, the outputs per key block. A processor is fastest on small pieces. On a GPU
+// each operation costs a launch, so a piece is a whole head at 720p.
+constexpr int64_t kProcessorPieceElements = 1U << 23U;
+constexpr int64_t kGpuPieceElements = 1U << 28U;
+// Pieces wait for one backward pass until they hold this much.
+constexpr int64_t kBackwardElements = 1U << 27U;
 
 // One head's keys and values, padded to whole blocks. J counts key blocks.
 struct KeyBlocks {
@@ -129,8 +134,9 @@ class ErrorSum {
     }
   }
 
-  void add(int64_t head, int64_t first, const QueryPiece& piece, const KeyBlocks& keys, const at::Tensor& full,
-           const at::Tensor& weights) {
+  /// The piece's error. Once its backward pass has run, collect() takes the gradients.
+  at::Tensor add(int64_t head, int64_t first, const QueryPiece& piece, const KeyBlocks& keys, const at::Tensor& full,
+                 const at::Tensor& weights) {
     const auto part = [&](const at::Tensor& x) { return x.detach()[head].narrow(0, first, full.size(0)); };
     // Leaves of their own, so that the piece's tensors are freed as soon as its backward pass ends.
     Choice leaves = choice_;
@@ -139,11 +145,15 @@ class ErrorSum {
       if (leaf.defined()) leaf = part(leaf).clone().requires_grad_(leaf.requires_grad());
     }
     const at::Tensor error = ((masked_attention(leaves, piece, keys) - full).square() * weights).sum();
-    error.backward();
     errors_[head].add_(error.detach());
     for (const auto member : kChosen) {
-      if ((leaves.*member).requires_grad()) part(gradients_.*member).copy_((leaves.*member).grad());
+      if ((leaves.*member).requires_grad()) waiting_.emplace_back(leaves.*member, part(gradients_.*member));
     }
+    return error;
+  }
+
+  void collect() {
+    for (const auto& [leaf, gradient] : std::exchange(waiting_, {})) gradient.copy_(leaf.grad());
   }
 
   /// Has the relative error's value and, through terms that are zero in value, its gradient.
@@ -162,6 +172,8 @@ class ErrorSum {
   Choice choice_;
   Choice gradients_;
   at::Tensor errors_;
+  /// Each leaf, and its place in gradients_.
+  std::vector<std::pair<at::Tensor, at::Tensor>> waiting_;
 };
 
 }  // namespace
@@ -191,10 +203,18 @@ std::vector<at::Tensor> sampled_errors(const at::Tensor& q, const at::Tensor& k,
   const at::TensorOptions options = choices.at(0).mask.options();
   const int64_t blocks = sample.blocks.size(0);
   const int64_t per_query = kernels::key_blocks(q.size(1)) * std::max(q.size(2), kKeyBlock);
-  const int64_t piece_blocks = std::max<int64_t>(1, kPieceElements / (per_query * sample.tokens.size(1)));
+  const int64_t piece_elements = q.is_cpu() ? kProcessorPieceElements : kGpuPieceElements;
+  const int64_t piece_blocks = std::max<int64_t>(1, piece_elements / (per_query * sample.tokens.size(1)));
 
   std::vector<ErrorSum> sums(choices.begin(), choices.end());
   const at::Tensor energies = at::zeros({q.size(0)}, options);
+  std::vector<at::Tensor> waiting;
+  int64_t held = 0;
+  const auto backward = [&] {
+    if (!waiting.empty()) at::stack(std::exchange(waiting, {})).sum().backward();
+    for (ErrorSum& sum : sums) sum.collect();
+    held = 0;
+  };
   for (int64_t head = 0; head < q.size(0); ++head) {
     note_work();
     const KeyBlocks keys = split_keys(k[head].to(options), v[head].to(options));
@@ -204,9 +224,12 @@ std::vector<at::Tensor> sampled_errors(const at::Tensor& q, const at::Tensor& k,
       const at::Tensor weights = sample.weights.slice(0, first, first + piece_blocks).to(options).view({-1, 1, 1});
       const at::Tensor full = blend(piece.log_masses.softmax(-1), piece);
       energies[head].add_((full.square() * weights).sum());
-      for (ErrorSum& sum : sums) sum.add(head, first, piece, keys, full, weights);
+      for (ErrorSum& sum : sums) waiting.push_back(sum.add(head, first, piece, keys, full, weights));
+      held += per_query * piece.features.size(0) * piece.features.size(1);
+      if (held >= kBackwardElements) backward();
     }
   }
+  backward();
   std::vector<at::Tensor> errors;
   errors.reserve(sums.size());
   for (const ErrorSum& sum : sums) errors.push_back(sum.relative_to(energies));

@@ -1,17 +1,16 @@
 #include "worker/checkpoint/checkpoints.h"
 
 #include <spdlog/spdlog.h>
-#include <xxhash.h>
 
 #include <charconv>
-#include <fstream>
 #include <nlohmann/json.hpp>
 #include <optional>
+#include <regex>
 #include <set>
 #include <thread>
 #include <vector>
 
-#include "common/activity.h"
+#include "common/digest.h"
 #include "common/error.h"
 #include "common/files.h"
 
@@ -20,7 +19,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr int kFormatVersion = 1;
+constexpr int kFormatVersion = 2;
 constexpr std::string_view kManifest = "checkpoint.json";
 constexpr std::string_view kPrefix = "step-";
 // The second is for the day that the newest turns out to be damaged.
@@ -47,17 +46,9 @@ void await_receipts(const fs::path& draft, int writers, const std::stop_token& a
   }
 }
 
-std::string checksum(const fs::path& path) {
-  const std::unique_ptr<XXH3_state_t, decltype(&XXH3_freeState)> state(XXH3_createState(), XXH3_freeState);
-  XXH3_64bits_reset(state.get());
-  std::ifstream file(path, std::ios::binary);
-  std::vector<char> buffer(size_t{1} << 20U);
-  while (file.read(buffer.data(), std::ssize(buffer)).gcount() > 0) {
-    XXH3_64bits_update(state.get(), buffer.data(), file.gcount());
-    note_work();
-  }
-  if (!file.eof()) throw std::system_error(errno, std::generic_category(), "cannot read " + path.string());
-  return fmt::format("{:016x}", XXH3_64bits_digest(state.get()));
+bool is_of_group(const std::string& file, const std::string& group) {
+  static const std::regex ending(R"((-\d{5,}-of-\d{5,})?\.safetensors)");
+  return file.starts_with(group) && std::regex_match(file.substr(group.size()), ending);
 }
 
 std::vector<int64_t> steps_newest_first(const fs::path& folder) {
@@ -74,26 +65,12 @@ std::vector<int64_t> steps_newest_first(const fs::path& folder) {
   return steps;
 }
 
-// A file that cannot be read throws instead: a storage fault that passes must not cost a good checkpoint.
-std::optional<std::string> find_damage(const fs::path& folder, int64_t step) {
-  if (!fs::exists(folder / kManifest)) return fmt::format("{} is missing", kManifest);
-  try {
-    const auto manifest = nlohmann::json::parse(read_file(folder / kManifest));
-    if (const int version = manifest.at("format_version"); version > kFormatVersion) {
-      throw InputError(fmt::format("{} has format version {}, and this release reads up to {}; upgrade sla2",
-                                   folder.string(), version, kFormatVersion));
-    }
-    if (manifest.at("step") != step) return "it holds step " + manifest.at("step").dump();
-    const Checksums checksums = manifest.at("xxh3");
-    if (checksums.empty()) return fmt::format("{} lists no files", kManifest);
-    for (const auto& [name, expected] : checksums) {
-      if (!fs::exists(folder / name)) return name + " is missing";
-      if (checksum(folder / name) != expected) return name + " does not match its checksum";
-    }
-  } catch (const nlohmann::json::exception&) {
-    return fmt::format("{} is damaged", kManifest);
+nlohmann::json manifest_json(int64_t step, const v1::Provenance& origin, const Checksums& checksums) {
+  nlohmann::json inputs = nlohmann::json::array();
+  for (const v1::Artifact& input : origin.inputs()) {
+    inputs.push_back({{"role", input.role()}, {"path", input.path()}, {"digest", input.digest()}});
   }
-  return std::nullopt;
+  return {{"format_version", kFormatVersion}, {"step", step}, {"inputs", inputs}, {"xxh3", checksums}};
 }
 
 }  // namespace
@@ -106,7 +83,7 @@ void Checkpoints::save(const Fence& fence, int64_t step, const State& state, Wri
   for (const auto& [group, slices] : state) {
     const std::string name = file_name(group, writer);
     write_group(draft / name, slices);
-    checksums[name] = checksum(draft / name);
+    checksums[name] = checksum_file(draft / name);
   }
   // Files rather than a collective, so that a save needs nothing from the threads that train.
   if (writer.index > 0) {
@@ -118,8 +95,7 @@ void Checkpoints::save(const Fence& fence, int64_t step, const State& state, Wri
     checksums.merge(nlohmann::json::parse(read_file(draft / receipt_name(other))).get<Checksums>());
     fs::remove(draft / receipt_name(other));
   }
-  const nlohmann::json manifest = {{"format_version", kFormatVersion}, {"step", step}, {"xxh3", checksums}};
-  write_file(draft / kManifest, manifest.dump(2) + "\n");
+  write_file(draft / kManifest, manifest_json(step, origin_, checksums).dump(2) + "\n");
   fence.publish(draft, path(step));
 
   size_t seen = 0;
@@ -128,13 +104,52 @@ void Checkpoints::save(const Fence& fence, int64_t step, const State& state, Wri
   }
 }
 
-int64_t Checkpoints::newest_intact() const {
+int64_t Checkpoints::newest_before(int64_t limit) const {
   for (const int64_t step : steps_newest_first(folder_)) {
-    const std::optional<std::string> damage = find_damage(path(step), step);
-    if (!damage) return step;
-    spdlog::warn("passing over the checkpoint {}: {}", path(step).string(), *damage);
+    if (step < limit) return step;
   }
   return 0;
+}
+
+// A file that cannot be read throws instead: a storage fault that passes must not cost a good checkpoint.
+std::optional<Manifest> Checkpoints::manifest(int64_t step) const {
+  if (!fs::exists(manifest_path(step))) return std::nullopt;
+  try {
+    const auto json = nlohmann::json::parse(read_file(manifest_path(step)));
+    Manifest manifest{.version = json.at("format_version")};
+    if (manifest.version > kFormatVersion) {
+      throw InputError(fmt::format("{} has format version {}, and this release reads up to {}; upgrade sla2",
+                                   path(step).string(), manifest.version, kFormatVersion));
+    }
+    manifest.checksums = json.at("xxh3").get<Checksums>();
+    for (const nlohmann::json& stored : manifest.version > 1 ? json.at("inputs") : nlohmann::json::array()) {
+      v1::Artifact& input = *manifest.origin.add_inputs();
+      input.set_role(stored.at("role").get<std::string>());
+      input.set_path(stored.at("path").get<std::string>());
+      input.set_digest(stored.at("digest").get<std::string>());
+    }
+    return json.at("step") == step && !manifest.checksums.empty() ? std::optional(manifest) : std::nullopt;
+  } catch (const nlohmann::json::exception&) {
+    return std::nullopt;
+  }
+}
+
+bool Checkpoints::is_intact(int64_t step, Writer reader, const std::string& group) const {
+  const auto pass_over = [&](const std::string& damage) {
+    spdlog::warn("passing over the checkpoint {}: {}", path(step).string(), damage);
+    return false;
+  };
+  const std::optional<Manifest> listed = manifest(step);
+  if (!listed)
+    return reader.index == 0 && pass_over(fmt::format("{} is missing, damaged or of another step", kManifest));
+  // In the order of their names, each of as many readers as there were writers gets one writer's files.
+  int turn = 0;
+  for (const auto& [name, expected] : listed->checksums) {
+    if (turn++ % reader.count != reader.index || (!group.empty() && !is_of_group(name, group))) continue;
+    if (!fs::exists(path(step) / name)) return pass_over(name + " is missing");
+    if (checksum_file(path(step) / name) != expected) return pass_over(name + " does not match its checksum");
+  }
+  return true;
 }
 
 void Checkpoints::set_aside_after(const Fence& fence, int64_t step) const {
@@ -154,13 +169,15 @@ void Checkpoints::restore(int64_t step, const State& state) const {
 }
 
 StoredGroup Checkpoints::read(int64_t step, const std::string& group) const {
-  const Checksums checksums = nlohmann::json::parse(read_file(path(step) / kManifest)).at("xxh3");
+  const Manifest listed = manifest(step).value();
   std::vector<fs::path> files;
-  for (const auto& [name, sum] : checksums) {
-    if (name.substr(0, name.find_first_of("-.")) == group) files.push_back(path(step) / name);
+  for (const auto& [name, sum] : listed.checksums) {
+    if (is_of_group(name, group)) files.push_back(path(step) / name);
   }
   return {files, path(step)};
 }
+
+fs::path Checkpoints::manifest_path(int64_t step) const { return path(step) / kManifest; }
 
 fs::path Checkpoints::path(int64_t step) const { return folder_ / fmt::format("{}{:06}", kPrefix, step); }
 

@@ -1,8 +1,8 @@
 # Files to pixels. It needs no LibTorch, and so builds and is tested quickly.
 sla2_library(sla2_clips PCH plain
-  SOURCES cache_index.cpp clip.cpp digest.cpp gang.cpp holdout.cpp manifest.cpp picture.cpp survey.cpp video_file.cpp
+  SOURCES cache_index.cpp clip.cpp gang.cpp holdout.cpp manifest.cpp picture.cpp survey.cpp video_file.cpp
   PUBLIC sla2_common
-  PRIVATE PkgConfig::libav PkgConfig::xxhash nlohmann_json::nlohmann_json spdlog::spdlog)
+  PRIVATE PkgConfig::libav nlohmann_json::nlohmann_json spdlog::spdlog)
 
 # sla2_model comes first, so that its static protobuf reaches the linker before the shared one.
 sla2_library(sla2_data PCH engine

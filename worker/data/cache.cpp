@@ -6,10 +6,10 @@
 
 #include <charconv>
 
+#include "common/digest.h"
 #include "common/error.h"
 #include "common/files.h"
 #include "model/safetensors.h"
-#include "worker/data/digest.h"
 #include "worker/data/newer_format.h"
 
 namespace sla2::data {

@@ -1,13 +1,11 @@
 #include "worker/data/cache_index.h"
 
 #include <spdlog/spdlog.h>
-#include <sys/stat.h>
 
 #include <nlohmann/json.hpp>
 
-#include "common/activity.h"
+#include "common/digest.h"
 #include "common/files.h"
-#include "worker/data/digest.h"
 
 namespace sla2::data {
 namespace {
@@ -18,24 +16,6 @@ using Clock = std::chrono::steady_clock;
 constexpr int kVersion = 1;
 
 }  // namespace
-
-std::string stamp_of(const fs::path& file) {
-  note_work();
-  struct stat status{};
-  if (stat(file.c_str(), &status) != 0) return "";
-  // Programs can set the time of modification back, but not that of the last change.
-  return fmt::format("{} {}.{} {}.{}", status.st_size, status.st_mtim.tv_sec, status.st_mtim.tv_nsec,
-                     status.st_ctim.tv_sec, status.st_ctim.tv_nsec);
-}
-
-bool is_fresh(const fs::path& file) {
-  struct stat status{};
-  if (stat(file.c_str(), &status) != 0) return true;
-  // FAT counts in twos of seconds. Clocks with fractions tick at least every 10 ms.
-  const std::chrono::milliseconds tick(status.st_ctim.tv_nsec == 0 ? 2000 : 50);
-  const auto changed = std::chrono::seconds(status.st_ctim.tv_sec) + std::chrono::nanoseconds(status.st_ctim.tv_nsec);
-  return std::chrono::abs(std::chrono::system_clock::now().time_since_epoch() - changed) <= tick;
-}
 
 CacheIndex::CacheIndex(const fs::path& cache, const std::string& subject)
     : path_(cache / "index" / fmt::format("{}-{}.json", kVersion, digest(subject))) {

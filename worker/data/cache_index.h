@@ -8,12 +8,6 @@
 
 namespace sla2::data {
 
-/// A file's size and times, which any change to it changes. Empty if there is no such file.
-std::string stamp_of(const std::filesystem::path& file);
-
-/// Whether a file changed so lately that, on a file system with a coarse clock, another change could leave its stamp.
-bool is_fresh(const std::filesystem::path& file);
-
 /// What was learnt by reading files, under keys that hold their stamps, so that the next run need not read them.
 /// Losing it costs only time. Keys and values are UTF-8.
 class CacheIndex {

@@ -6,6 +6,7 @@
 #include <map>
 #include <utility>
 
+#include "common/digest.h"
 #include "common/error.h"
 #include "worker/data/cache.h"
 
@@ -40,6 +41,12 @@ Dataset::Dataset(Manifest manifest, std::filesystem::path cache)
 std::string Dataset::training_name(int64_t index) const { return name_of(manifest_->training.at(index)); }
 
 model::Grid Dataset::training_grid(int64_t index) const { return grid_of(manifest_->training.at(index).shape); }
+
+std::string Dataset::held_out_digest() const {
+  std::string keys = model::format_grid(grid());
+  for (const Entry& entry : manifest_->held_out) keys += " " + entry.latents + " " + entry.text;
+  return digest(keys);
+}
 
 at::Tensor Dataset::empty_text() const {
   return read_prepared(Cache(cache_), manifest_->empty_text, "the empty caption").tensor;

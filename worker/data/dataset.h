@@ -39,6 +39,9 @@ class Dataset {
   std::string training_name(int64_t index) const;
   model::Grid training_grid(int64_t index) const;
 
+  /// It changes with the held-out samples, and with grid().
+  std::string held_out_digest() const;
+
   /// The features of the empty caption: [1, text width].
   at::Tensor empty_text() const;
   int64_t text_width() const { return manifest_->text_width; }

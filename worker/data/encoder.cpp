@@ -4,10 +4,10 @@
 #include <ATen/Parallel.h>
 #include <spdlog/spdlog.h>
 
+#include "common/digest.h"
 #include "common/error.h"
 #include "common/text.h"
 #include "model/dit_config.h"
-#include "worker/data/digest.h"
 #include "worker/data/unusable.h"
 
 namespace sla2::data {
@@ -48,7 +48,7 @@ int ClipEncoder::encode(const std::filesystem::path& file, const Finding& findin
       std::vector<uint8_t> rgb = reader->read(finding.plan.shape, finding.plan.starts[i]);
       // New pixels under the old contents' key would mislead every job that shares the cache.
       if (const std::string now = stamp_of(file); now != std::exchange(stamp, now)) {
-        if (digest_file(file) != finding.digest) throw Unusable("its contents have changed");
+        if (digest_clip(file) != finding.digest) throw Unusable("its contents have changed");
       }
       cache_.write(keys[i], {to_latents(std::move(rgb), finding.plan.shape)});
       ++count;

@@ -127,7 +127,7 @@ void lead(const Gang& gang, const std::function<void()>& work) {
     failure = error.what();
   }
   failure = gang.exchange(failure).at(0);
-  if (!failure.empty()) throw InputError(failure);
+  if (!failure.empty()) throw ErrorOnAllRanks<InputError>(failure);
 }
 
 void share(const Gang& gang, std::vector<Fields> tasks, const Chore& chore) {

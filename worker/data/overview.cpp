@@ -10,6 +10,7 @@
 #include "common/error.h"
 #include "common/files.h"
 #include "common/output_folder.h"
+#include "common/output_paths.h"
 #include "common/text.h"
 #include "worker/data/gang.h"
 #include "worker/data/holdout.h"
@@ -103,7 +104,9 @@ Overview look_over(const v1::Job& job, const fs::path& preview_folder) {
          .work = work,
          .take = [&](size_t /*index*/, const Fields& /*result*/) { ++done; },
          .after_round = log_progress});
-  overview.held_out = choose_held_out(overview.list, job);
+  Split earlier;
+  earlier.add_stored(OutputPaths(job, "").dataset().parent_path());
+  overview.held_out = choose_held_out(overview.list, job, earlier);
   return overview;
 }
 

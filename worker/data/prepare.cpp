@@ -11,10 +11,12 @@
 #include <utility>
 
 #include "common/clip_list.h"
+#include "common/digest.h"
 #include "common/error.h"
+#include "common/job_model.h"
+#include "model/stored_parts.h"
 #include "worker/data/cache_index.h"
 #include "worker/data/encoder.h"
-#include "worker/data/holdout.h"
 #include "worker/data/survey.h"
 
 namespace sla2::data {
@@ -47,14 +49,14 @@ class Preparation {
         device_(device),
         sampling_(sampling_of(job.data())),
         cache_(job.data().cache()),
-        codec_source_(job.model().has_vae() ? job.model().vae() : job.model().base()),
-        text_source_(job.model().has_text_encoder() ? job.model().text_encoder() : job.model().base()) {}
+        codec_source_(codec_source(job.model())),
+        text_source_(text_encoder_source(job.model())) {}
 
-  Manifest run(const Storage& storage) {
+  Manifest run(const Storage& storage, const Split& earlier) {
     lead(gang_, [&] { list(storage); });
     findings_ = survey(gang_, at::get_num_threads(), sampling_, list_, index_ ? &*index_ : nullptr);
     Manifest manifest;
-    lead(gang_, [&] { manifest = make_manifest(); });
+    lead(gang_, [&] { manifest = make_manifest(earlier); });
     // One model at a time is in memory. Captions are quick, so a fault in their model shows before hours go by.
     const int64_t captions = encode_captions();
     const int64_t windows = encode_clips();
@@ -89,9 +91,14 @@ class Preparation {
     return Cache::key("latents", {clip_identity_, finding.digest, spell(finding.plan.shape), std::to_string(start)});
   }
 
-  Manifest make_manifest() const {
+  Manifest make_manifest(const Split& earlier) const {
     Manifest manifest{.text_width = model::text_encoder_width(text_source_), .empty_text = text_key("")};
-    const std::set<std::string> held_out = choose_held_out(list_, job_);
+    const std::set<std::string> held_out = choose_held_out(list_, job_, earlier, [&](size_t clip) {
+      std::vector<std::string> keys;
+      keys.reserve(findings_[clip].plan.starts.size());
+      for (const int64_t start : findings_[clip].plan.starts) keys.push_back(latents_key(findings_[clip], start));
+      return keys;
+    });
     std::vector<std::string> warnings;
     for (size_t i = 0; i < list_.clips.size(); ++i) {
       const ListedClip& clip = list_.clips[i];
@@ -204,8 +211,9 @@ class Preparation {
 
 }  // namespace
 
-Manifest prepare(const v1::Job& job, const Gang& gang, c10::Device device, const Storage& storage) {
-  return Preparation(job, gang, device).run(storage);
+Manifest prepare(const v1::Job& job, const Gang& gang, c10::Device device, const Storage& storage,
+                 const Split& earlier) {
+  return Preparation(job, gang, device).run(storage, earlier);
 }
 
 }  // namespace sla2::data

@@ -5,8 +5,8 @@
 #include <iterator>
 #include <sstream>
 
+#include "common/digest.h"
 #include "common/error.h"
-#include "worker/data/digest.h"
 #include "worker/data/unusable.h"
 
 namespace sla2::data {
@@ -17,7 +17,7 @@ Fields examine(const std::filesystem::path& file, const Sampling& sampling) {
   try {
     const bool may_remember = !is_fresh(file);
     Finding finding{.stamp = stamp_of(file), .plan = plan_clip(file, sampling)};
-    finding.digest = digest_file(file);
+    finding.digest = digest_clip(file);
     return {"", format_finding(finding), may_remember ? "remember" : ""};
   } catch (const Unusable& reason) {
     return {reason.what()};
@@ -25,6 +25,14 @@ Fields examine(const std::filesystem::path& file, const Sampling& sampling) {
 }
 
 }  // namespace
+
+std::string digest_clip(const std::filesystem::path& file) {
+  try {
+    return digest_file(file);
+  } catch (const std::system_error& error) {
+    throw Unusable("it cannot be read: " + error.code().message());
+  }
+}
 
 std::string format_finding(const Finding& finding) {
   const Shape& shape = finding.plan.shape;

@@ -19,6 +19,9 @@ struct Finding {
   ClipPlan plan;
 };
 
+/// Throws Unusable if the file cannot be read.
+std::string digest_clip(const std::filesystem::path& file);
+
 /// On one line of ASCII.
 std::string format_finding(const Finding& finding);
 Finding parse_finding(const std::string& text);

@@ -15,6 +15,7 @@
 #include "worker/engine/supervision.h"
 #include "worker/parallel/gpu.h"
 #include "worker/parallel/mpi.h"
+#include "worker/stages/together.h"
 
 namespace sla2::engine {
 namespace {
@@ -26,8 +27,10 @@ int share_of_cores(int processes) {
   return std::clamp(static_cast<int>(std::thread::hardware_concurrency()) / processes, 1, CPU_COUNT(&allowed));
 }
 
-at::Device choose_device(int local_rank, int local_size) {
-  const int gpus = parallel::open_gpus();
+at::Device choose_device(v1::Job::Device wanted, int local_rank, int local_size) {
+  const int gpus = wanted == v1::Job::DEVICE_CPU ? 0 : parallel::open_gpus();
+  if (gpus == 0 && wanted == v1::Job::DEVICE_CUDA)
+    throw InputError("device is cuda, but no GPU was found on this machine");
   if (gpus == 0) return at::kCPU;
   // A launcher that gives each process a GPU of its own shows it that one alone.
   if (gpus == 1) return parallel::use_gpu(0);
@@ -50,31 +53,59 @@ void check_ranks(const v1::Job& job, const parallel::Communicator& world) {
   }
 }
 
-// Tasks that take a gang get all processes. The others are dealt out, so that a stage's tasks run side by side.
-void run_tasks(v1::Assignment assignment, parallel::Communicator& world, at::Device device,
+// Gives the task's failure, if that leaves its ranks able to go on to other tasks.
+v1::Failure try_task(v1::Assignment assignment, const v1::Task& task, parallel::Communicator& ranks, at::Device device,
+                     const stages::Supervisor& supervisor) {
+  *assignment.mutable_task() = task;
+  assignment.mutable_task()->set_ranks(ranks.size());
+  assignment.set_rank(ranks.rank());
+  begin_task(assignment, device);
+  try {
+    stages::run_task(assignment, supervisor, device, &ranks);
+    return {};
+  } catch (const stages::Stopped&) {
+    throw;
+  } catch (const std::exception& error) {
+    if (ranks.size() > 1 && dynamic_cast<const OnAllRanks*>(&error) == nullptr) throw;
+    const v1::Failure failure = stages::current_failure();
+    if (ranks.rank() == 0) spdlog::error("{}", failure.message());
+    return failure;
+  }
+}
+
+void run_tasks(const v1::Assignment& assignment, parallel::Communicator& world, at::Device device,
                const stages::Supervisor& supervisor) {
   const std::unique_ptr<parallel::Communicator> alone = parallel::single_rank();
-  const std::vector<v1::Task> tasks = plan_tasks(assignment.job());
-  for (auto task = tasks.begin(); task != tasks.end();) {
-    bool stopped = false;
-    const v1::Stage stage = task->stage();
-    const bool is_gang = takes_a_gang(stage);
-    for (int dealt = 0; task != tasks.end() && task->stage() == stage; ++task, ++dealt) {
-      if (stopped || (!is_gang && dealt % world.size() != world.rank())) continue;
-      parallel::Communicator& ranks = is_gang ? world : *alone;
-      *assignment.mutable_task() = *task;
-      assignment.mutable_task()->set_ranks(ranks.size());
-      assignment.set_rank(ranks.rank());
-      begin_task(assignment, device);
-      try {
-        stages::run_task(assignment, supervisor, device, &ranks);
-      } catch (const stages::Stopped&) {
-        stopped = true;
-      }
-    }
+  // The tasks that failed, and those that need them.
+  std::vector<std::string> lost;
+  v1::Failure summary;
+  for (std::vector<v1::Task> round : plan_rounds(assignment.job(), world.size())) {
     // The first process to exit would have the launcher kill those that are still saving.
-    if (world.any(stopped || (task != tasks.end() && wants_stop()))) throw stages::Stopped();
+    if (world.any(wants_stop())) throw stages::Stopped();
+    std::erase_if(round, [&](const v1::Task& task) {
+      if (std::ranges::none_of(lost, [&](const std::string& name) { return needs(task, name); })) return false;
+      lost.push_back(task.name());
+      return true;
+    });
+    const bool is_gang = !round.empty() && plan_of(round[0].stage()).takes_a_gang;
+    const size_t own = is_gang ? 0 : world.rank();
+    v1::Failure failure;
+    bool stopped = false;
+    try {
+      if (own < round.size()) failure = try_task(assignment, round[own], is_gang ? world : *alone, device, supervisor);
+    } catch (const stages::Stopped&) {
+      stopped = true;
+    }
+    if (world.any(stopped)) throw stages::Stopped();
+    const std::vector<std::string> outcomes = world.exchange(failure.SerializeAsString());
+    for (size_t index = 0; index < round.size(); ++index) {
+      if (outcomes[index].empty() || !failure.ParseFromString(outcomes[index])) continue;
+      if (lost.empty()) summary.set_cause(failure.cause());
+      summary.set_message(summary.message() + (lost.empty() ? "these tasks failed: " : ", ") + round[index].name());
+      lost.push_back(round[index].name());
+    }
   }
+  if (!lost.empty()) stages::throw_on_all_ranks(summary);
 }
 
 }  // namespace
@@ -91,16 +122,14 @@ int run_job(const std::filesystem::path& job_file, const std::vector<std::string
   static std::unique_ptr<parallel::Communicator> world;
   const int status = supervise(supervisor, [&] {
     if (parallel::started_by_mpi()) mpi.emplace();
-    const at::Device device = mpi ? choose_device(mpi->local_rank(), mpi->local_size()) : choose_device(0, 1);
-    world = mpi ? mpi->connect(device) : parallel::single_rank();
-
     v1::Assignment assignment;
+    v1::Job& job = *assignment.mutable_job();
     // Rank 0 goes first, so that a fault in the job is told once.
-    world->agree([&] {
-      load_checked_job(job_file, overrides);
-      return 0;
-    });
-    const v1::Job& job = *assignment.mutable_job() = load_job(job_file, overrides);
+    if (!mpi || mpi->rank() == 0) job = load_checked_job(job_file, overrides);
+    if (mpi) mpi->barrier();
+    if (mpi && mpi->rank() > 0) job = load_job(job_file, overrides);
+    const at::Device device = choose_device(job.device(), mpi ? mpi->local_rank() : 0, mpi ? mpi->local_size() : 1);
+    world = mpi ? mpi->connect(device) : parallel::single_rank();
     check_ranks(job, *world);
     for (const v1::Job& variant : job.variants()) check_sequence(variant, *world);
     assignment.set_job_id(fmt::format("{:x}", world->agree([] {

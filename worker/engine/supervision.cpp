@@ -8,6 +8,7 @@
 
 #include "common/error.h"
 #include "kernels/attention.h"
+#include "worker/stages/together.h"
 
 namespace sla2::engine {
 namespace {
@@ -26,28 +27,18 @@ void stop_on(int signal) {
 bool wants_stop() { return stop_requested; }
 
 int supervise(const stages::Supervisor& supervisor, const std::function<void()>& work) {
-  const auto fail = [&](const char* message, v1::Failure::Cause cause) {
-    spdlog::error("{}", message);
-    v1::Event event;
-    event.mutable_failure()->set_message(message);
-    event.mutable_failure()->set_cause(cause);
-    supervisor.report(event);
-    return cause == v1::Failure::CAUSE_BAD_INPUT ? kExitBadInput : kExitFailed;
-  };
   try {
     work();
     return kExitDone;
   } catch (const stages::Stopped&) {
     spdlog::info("stopped; run the job again to resume it");
     return kExitStopped;
-  } catch (const InputError& error) {
-    return fail(error.what(), v1::Failure::CAUSE_BAD_INPUT);
-  } catch (const PermanentError& error) {
-    return fail(error.what(), v1::Failure::CAUSE_PERMANENT);
-  } catch (const c10::Error& error) {
-    return fail(error.what_without_backtrace(), v1::Failure::CAUSE_UNSPECIFIED);
-  } catch (const std::exception& error) {
-    return fail(error.what(), v1::Failure::CAUSE_UNSPECIFIED);
+  } catch (const std::exception&) {
+    v1::Event event;
+    const v1::Failure& failure = *event.mutable_failure() = stages::current_failure();
+    spdlog::error("{}", failure.message());
+    supervisor.report(event);
+    return failure.cause() == v1::Failure::CAUSE_BAD_INPUT ? kExitBadInput : kExitFailed;
   }
 }
 

@@ -2,7 +2,7 @@
 
 #include <functional>
 
-#include "worker/stages/stages.h"
+#include "worker/stages/run_task.h"
 
 // What the engine's two ways of running tasks have in common.
 namespace sla2::engine {

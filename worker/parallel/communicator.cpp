@@ -2,6 +2,9 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
+#include <numeric>
+
 #include "common/stopwatch.h"
 
 namespace sla2::parallel {
@@ -44,6 +47,25 @@ bool Communicator::any(bool holds) {
   const at::Tensor count = at::full({1}, holds ? 1 : 0, at::kLong);
   all_reduce(count);
   return count.item<int64_t>() > 0;
+}
+
+// Each rank fills its own stretch of a buffer of zeros, so the sum holds all ranks' bytes.
+std::vector<std::string> Communicator::exchange(const std::string& own) {
+  std::vector<int64_t> sizes(size());
+  sizes[rank()] = std::ssize(own);
+  at::Tensor summed = at::from_blob(sizes.data(), {size()}, at::kLong);
+  all_reduce(summed);
+  std::vector<int64_t> starts{0};
+  std::partial_sum(sizes.begin(), sizes.end(), std::back_inserter(starts));
+  std::vector<std::string> all(sizes.size());
+  if (starts.back() == 0) return all;
+
+  summed = at::zeros({starts.back() / int64_t{sizeof(int64_t)} + 1}, at::kLong);
+  char* bytes = static_cast<char*>(summed.data_ptr());
+  std::ranges::copy(own, bytes + starts[rank()]);
+  all_reduce(summed);
+  for (size_t i = 0; i < all.size(); ++i) all[i].assign(bytes + starts[i], sizes[i]);
+  return all;
 }
 
 void Communicator::finish(const Wait& wait) {

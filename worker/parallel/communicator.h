@@ -44,6 +44,8 @@ class Communicator {
   int64_t agree(const std::function<int64_t()>& decide);
   /// Whether it holds on some rank.
   bool any(bool holds);
+  /// Gives each rank every rank's bytes, in order.
+  std::vector<std::string> exchange(const std::string& own);
   void barrier() { any(false); }
 
   /// Waits, and counts the time in seconds_waited().

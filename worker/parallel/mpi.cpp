@@ -196,6 +196,7 @@ MpiSession::MpiSession() : caller_(std::make_shared<Caller>()) {
   caller_->call([&] { return MPI_Init_thread(nullptr, nullptr, MPI_THREAD_FUNNELED, &provided); });
   caller_->call([] { return MPI_Comm_set_errhandler(MPI_COMM_WORLD, MPI_ERRORS_RETURN); });
   caller_->call([&] { return MPI_Comm_split_type(MPI_COMM_WORLD, MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &machine); });
+  caller_->call([&] { return MPI_Comm_rank(MPI_COMM_WORLD, &rank_); });
   caller_->call([&] { return MPI_Comm_rank(machine, &local_rank_); });
   caller_->call([&] { return MPI_Comm_size(machine, &local_size_); });
 }
@@ -205,6 +206,10 @@ std::unique_ptr<Communicator> MpiSession::connect(at::Device device) const {
   caller_->call([&] { return MPI_Comm_size(MPI_COMM_WORLD, &size); });
   const std::string host = device.is_cpu() || size == local_size_ ? "127.0.0.1" : outward_address();
   return std::make_unique<MpiCommunicator>(caller_, MPI_COMM_WORLD, device, host);
+}
+
+void MpiSession::barrier() const {
+  caller_->call([] { return MPI_Barrier(MPI_COMM_WORLD); });
 }
 
 void MpiSession::finish() const { caller_->call(MPI_Finalize); }

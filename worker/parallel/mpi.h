@@ -14,6 +14,10 @@ class MpiSession {
  public:
   MpiSession();
 
+  /// These two need nothing of LibTorch, and so may come before the choice of a device.
+  int rank() const { return rank_; }
+  void barrier() const;
+
   /// This process's place among those on its machine.
   int local_rank() const { return local_rank_; }
   int local_size() const { return local_size_; }
@@ -28,6 +32,7 @@ class MpiSession {
 
  private:
   std::shared_ptr<Caller> caller_;
+  int rank_ = 0;
   int local_rank_ = 0;
   int local_size_ = 1;
 };

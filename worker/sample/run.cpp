@@ -53,10 +53,9 @@ void check_writable(const fs::path& path) {
   }
 }
 
-// The settings lie beside transformer/, whichever of the two folders was given.
 std::optional<model::SparseSettings> stored_settings(const std::string& source) {
-  const fs::path dit = model::PartFiles(source, model::Part::kDit).location();
-  return dit.filename() == "transformer" ? model::read_sparse_settings(dit.parent_path()) : std::nullopt;
+  const std::optional<fs::path> router = model::find_router(source);
+  return router ? model::read_sparse_settings(router->parent_path().parent_path()) : std::nullopt;
 }
 
 std::optional<model::SparseSettings> choose_attention(const Options& options,

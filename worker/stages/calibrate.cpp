@@ -4,6 +4,7 @@
 #include <numbers>
 
 #include "common/error.h"
+#include "common/input_files.h"
 #include "kernels/attention.h"
 #include "worker/calibration/router_fit.h"
 #include "worker/calibration/router_trial.h"
@@ -55,8 +56,6 @@ void fit_routers(const Context& context, calibration::Inputs& inputs, const cali
   run_steps(context, {.state = state, .every = settings.checkpoint_every()}, take_step);
 }
 
-}  // namespace
-
 v1::Report calibrate(const Context& context) {
   const double sparsity = context.task.sparsity();
   const model::Scheme scheme = scheme_of(context.job);
@@ -83,10 +82,26 @@ v1::Report calibrate(const Context& context) {
   const model::Router router = trial.best();
   const std::filesystem::path draft = context.fence.draft("router");
   model::write_router(draft, router);
-  context.fence.publish(draft, context.paths.router(sparsity));
+  context.result.publish(draft, context.paths.router(sparsity));
   const at::ScalarType type = context.job.calibrate().has_recordings() ? at::kFloat : compute_type(context);
   result.set_kernel(kernels::kernel_name(context.device, trial.head_dim(), type));
   return result;
 }
+
+ArtifactList inputs(const Context& context) {
+  if (!context.job.calibrate().has_recordings()) return base_inputs(context);
+  const std::string& folder = context.job.calibrate().recordings();
+  ArtifactList inputs;
+  inputs.Add(context.artifacts.input("set of recordings", folder, find_recordings(folder)));
+  return inputs;
+}
+
+std::vector<Product> products(const Context& context, const v1::Report& /*result*/) {
+  return {{context.paths.router(context.task.sparsity())}};
+}
+
+}  // namespace
+
+const Stage kCalibrate{.inputs = inputs, .run = calibrate, .products = products};
 
 }  // namespace sla2::stages

@@ -1,9 +1,8 @@
 #include "worker/stages/confinement.h"
 
-#include "model/codec.h"
-#include "model/layout.h"
+#include "common/output_paths.h"
+#include "model/stored_parts.h"
 #include "worker/stages/handover.h"
-#include "worker/stages/output_paths.h"
 
 namespace sla2::stages {
 namespace {
@@ -30,11 +29,17 @@ void check_output_folder(const OutputPaths& paths, const Storage& storage) {
   if (!fs::is_directory(paths.root())) return;
   // An export links to the text encoder and the VAE, which may be in that cache, and never reads them back.
   for (const fs::path& entry : fs::directory_iterator(paths.root())) {
-    if (entry != paths.model() && entry != paths.tasks() && entry.filename() != "variants") storage.check_tree(entry);
+    const bool is_checked_below = entry == paths.tasks() || entry.filename() == "variants";
+    if (entry != paths.model() && entry != paths.replaced() && !is_checked_below) storage.check_tree(entry);
   }
   for (const char* part : {"transformer", "sla2"}) storage.check_tree(paths.model() / part);
+  storage.check(paths.replaced());
+  storage.check_tree(paths.digests());
+  // These may lie with a variant that the job no longer has.
+  storage.check_tree(paths.pretrained());
   for (const v1::Task& task : paths.plan()) {
-    const fs::path folder = paths.result(task).parent_path();
+    if (task.has_sparsity()) storage.check(paths.router(task.sparsity()));
+    const fs::path folder = paths.folder(task);
     storage.check(folder);
     std::error_code absent;
     for (const fs::path& entry : fs::directory_iterator(folder, absent)) {
@@ -51,6 +56,9 @@ void check_confined(const v1::Job& whole_job, const v1::Task& task, const Storag
   const model::PipelineSources parts = part_sources(job);
   check_part(job.model().base(), model::Part::kDit, storage);
   check_part(parts.text_encoder, model::Part::kTextEncoder, storage);
+  if (fs::exists(job.model().base())) {
+    if (const std::optional<fs::path> router = model::find_router(job.model().base())) storage.check(*router);
+  }
   if (parts.codec != model::kPixelsCodec) check_part(parts.codec, model::Part::kCodec, storage);
   if (job.calibrate().has_recordings()) storage.check_tree(job.calibrate().recordings());
   if (job.has_data()) storage.check_tree(job.data().cache());

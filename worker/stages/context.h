@@ -5,13 +5,14 @@
 #include <string>
 
 #include "common/activity.h"
+#include "common/output_paths.h"
 #include "common/storage.h"
 #include "sla2/v1/events.pb.h"
 #include "sla2/v1/task.pb.h"
 #include "worker/checkpoint/fence.h"
 #include "worker/parallel/communicator.h"
 #include "worker/stages/journal.h"
-#include "worker/stages/output_paths.h"
+#include "worker/stages/task_result.h"
 
 namespace sla2::stages {
 
@@ -33,7 +34,7 @@ struct Supervisor {
   std::function<void(double)> on_computed = [](double) {};
 };
 
-/// What a stage has to work with. Only the leader may use the fence and the journal.
+/// What a stage has to work with. Only the leader may use the fence, the journal and the result.
 struct Context {
   /// With variants: the one that the task belongs to, and the job that has them all.
   const v1::Job& job;
@@ -43,6 +44,8 @@ struct Context {
   parallel::Communicator& ranks;
   const checkpoint::Fence& fence;
   Journal& journal;
+  TaskResult& result;
+  const Artifacts& artifacts;
   const Supervisor& supervisor;
   /// Where this rank computes.
   at::Device device;

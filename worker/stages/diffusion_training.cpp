@@ -33,11 +33,9 @@ training::Layout layout_of(const Context& context) {
 }
 
 Workload workload_of(const training::Recipe& recipe) {
-  const model::DitConfig& config = recipe.base.config;
-  const auto real = [](int64_t size) { return static_cast<double>(size); };
-  return {.sizes = {real(config.dim), real(config.ffn_dim), real(config.layers), real(config.head_dim())},
+  return {.sizes = sizes_of(recipe.base.config),
           .sparsity = recipe.sparse ? std::optional(recipe.sparse->router.sparsity) : std::nullopt,
-          .lora_rank = recipe.lora ? real(recipe.lora->rank) : 0};
+          .lora_rank = recipe.lora ? static_cast<double>(recipe.lora->rank) : 0};
 }
 
 class Trainer {
@@ -180,15 +178,14 @@ double TrainingSettings::rate_factor(int64_t step) const {
 }
 
 void train_diffusion(const Context& context, const TrainingSettings& settings, const data::Dataset& dataset,
-                     training::Purpose purpose, training::Recipe recipe) {
-  recipe.learning_rate = settings.learning_rate;
-  recipe.weight_decay = settings.weight_decay;
-  recipe.ema = settings.ema;
+                     training::Purpose purpose, const training::Recipe& recipe) {
   training::Trainee trainee(recipe, layout_of(context));
   const training::TrainingClips clips(dataset, training::Key(context.job.seed(), purpose), settings.levels,
                                       settings.caption_dropout);
   Trainer trainer(context, settings, clips, trainee, workload_of(recipe));
-  run_steps(context, {trainee.state(), trainee.is_sharded(), settings.checkpoint_every},
+  run_steps(context,
+            {trainee.state(), trainee.is_sharded(), settings.checkpoint_every,
+             std::bind_front(&training::Trainee::restore, &trainee)},
             [&](int64_t step) { return trainer.take_step(step); });
 }
 

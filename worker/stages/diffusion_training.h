@@ -15,10 +15,8 @@ struct TrainingSettings {
         checkpoint_every(section.checkpoint_every()),
         holdout_every(section.holdout_every()),
         learning_rate(section.learning_rate()),
-        weight_decay(section.weight_decay()),
         max_grad_norm(section.max_grad_norm()),
         caption_dropout(section.caption_dropout()),
-        ema(section.ema()),
         schedule(section.schedule()),
         levels{.logit_normal = section.timesteps() == v1::TIMESTEPS_LOGIT_NORMAL, .shift = section.shift()} {}
 
@@ -31,17 +29,14 @@ struct TrainingSettings {
   int64_t checkpoint_every;
   int64_t holdout_every;
   double learning_rate;
-  double weight_decay;
   double max_grad_norm;
   double caption_dropout;
-  double ema;
   v1::Schedule schedule;
   training::NoiseLevels levels;
 };
 
-/// Trains on the diffusion loss, and leaves the result in the task's last checkpoint. The recipe gets its learning
-/// rate, weight decay and average from `settings`.
+/// Trains on the diffusion loss, and leaves the result in the task's last checkpoint.
 void train_diffusion(const Context& context, const TrainingSettings& settings, const data::Dataset& dataset,
-                     training::Purpose purpose, training::Recipe recipe);
+                     training::Purpose purpose, const training::Recipe& recipe);
 
 }  // namespace sla2::stages

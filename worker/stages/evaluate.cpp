@@ -3,14 +3,15 @@
 #include <spdlog/spdlog.h>
 
 #include <cmath>
+#include <ranges>
 
 #include "common/error.h"
 #include "common/stopwatch.h"
 #include "model/sparse_attention.h"
-#include "worker/stages/handover.h"
 #include "worker/stages/prompt_sampler.h"
 #include "worker/stages/stages.h"
 #include "worker/stages/task_files.h"
+#include "worker/stages/tuned_model.h"
 #include "worker/training/flow_matching.h"
 
 namespace sla2::stages {
@@ -24,15 +25,16 @@ class Evaluation {
         dataset_(load_dataset(context)),
         levels_(held_out_levels(context.job)),
         sampler_(context, dataset_),
-        result_(context.journal.kept()) {
+        result_(context.result.kept().value_or(v1::Report())) {
     figures().set_sparsity(context.job.finetune().sparsity());
     figures().set_inputs(dataset_.held_out_size() * levels_);
   }
 
   v1::Report run() {
-    // One model at a time is in memory.
+    if (!context_.result.kept()) set_aside_samples();
     if (figures().base_full() == 0) take_over_base();
-    if (figures().tuned() == 0) measure_base();
+    // One model at a time is in memory.
+    if (figures().tuned() == 0 || !has_base_samples()) measure_base();
     measure_tuned();
     return result_;
   }
@@ -46,10 +48,27 @@ class Evaluation {
   v1::EvaluationReport& figures() { return *result_.mutable_evaluate(); }
   int prompts() const { return static_cast<int>(sampler_.prompts().size()); }
 
+  bool has_sample(int index, const std::string& model) const {
+    if (model == "base" && index < copied_) return true;
+    return index < result_.samples_size() && (model == "base" || result_.samples(index).has_tuned()) &&
+           context_.result.is_whole(context_.paths.root() / OutputPaths::sample(index, model));
+  }
+
+  bool has_base_samples() const {
+    return std::ranges::all_of(std::views::iota(0, prompts()), [&](int index) { return has_sample(index, "base"); });
+  }
+
+  // They are of other prompts, settings or weights, and so are the scores that a user has put with them.
+  void set_aside_samples() const {
+    for (const std::filesystem::path& folder : {context_.paths.samples(), context_.paths.vbench()}) {
+      if (std::filesystem::is_directory(folder)) context_.result.set_aside(folder);
+    }
+  }
+
   void unless(bool is_known, const auto& measure) {
     if (is_known) return;
     measure();
-    context_.journal.keep(result_);
+    context_.result.keep(result_);
   }
 
   model::SelfAttention attention_of(const model::Router& router) const {
@@ -75,18 +94,29 @@ class Evaluation {
 
   // Full attention is the slow part, and the same for every variant.
   void take_over_base() {
-    const v1::Task first = base_evaluation(context_.whole_job, context_.task.variant());
-    const std::optional<v1::Report> known = read_result(context_.paths.result(first));
-    if (!known) return;
+    const std::optional<v1::Task> first = base_evaluation(context_.whole_job, context_.task.variant());
+    const std::optional<v1::Report> known = first ? read_result(context_.paths.result(*first)) : std::nullopt;
+    if (!known || !has_the_same_base(known->provenance())) return;
     figures().set_base_full(known->evaluate().base_full());
     figures().set_base_seconds(known->evaluate().base_seconds());
-    const OutputPaths its_paths(context_.whole_job, first.variant());
-    for (int index = 0; index < std::min(known->samples_size(), prompts()) && sampler_.copy_base(index, its_paths);
-         ++index) {
+    const OutputPaths its_paths(context_.whole_job, first->variant());
+    for (int index = 0; index < std::min(known->samples_size(), prompts()); ++index) {
+      const std::filesystem::path video = its_paths.root() / OutputPaths::sample(index, "base");
+      if (!context_.artifacts.faults(known->provenance().products(), video).empty()) return;
+      if (!sampler_.copy_base(index, its_paths)) return;
       v1::SampleReport& sample = *result_.add_samples();
       sample.set_prompt(known->samples(index).prompt());
       *sample.mutable_base() = known->samples(index).base();
+      ++copied_;
     }
+  }
+
+  bool has_the_same_base(const v1::Provenance& other) const {
+    return std::ranges::all_of(context_.result.origin().inputs(), [&](const v1::Artifact& own) {
+      const v1::Artifact* its = find_role(other.inputs(), own.role());
+      return own.role() == kClips || own.role() == kRouter || own.role() == kTunedModel ||
+             (its != nullptr && its->digest() == own.digest());
+    });
   }
 
   void measure_base() {
@@ -103,7 +133,10 @@ class Evaluation {
                                         : held_out("base_sparse", base, attention_of(router)).loss);
     });
     for (int index = 0; index < prompts(); ++index) {
-      unless(index < result_.samples_size(), [&] { *result_.add_samples() = sampler_.sample_base(index, base); });
+      unless(has_sample(index, "base"), [&] {
+        *(index < result_.samples_size() ? result_.mutable_samples(index) : result_.add_samples()) =
+            sampler_.sample_base(index, base);
+      });
     }
   }
 
@@ -118,7 +151,7 @@ class Evaluation {
     });
     for (int index = 0; index < std::min(result_.samples_size(), prompts()); ++index) {
       v1::SampleReport& sample = *result_.mutable_samples(index);
-      unless(sample.has_tuned(), [&] { sampler_.sample_tuned(index, dit, attention, sample); });
+      unless(has_sample(index, "tuned"), [&] { sampler_.sample_tuned(index, dit, attention, sample); });
     }
     describe(tuned.sparse.router, dit.config());
   }
@@ -144,9 +177,9 @@ class Evaluation {
   int64_t levels_;
   PromptSampler sampler_;
   v1::Report result_;
+  // Base samples that this attempt has taken over.
+  int copied_ = 0;
 };
-
-}  // namespace
 
 v1::Report evaluate(const Context& context) {
   const c10::NoGradGuard no_grad;
@@ -158,5 +191,27 @@ v1::Report evaluate(const Context& context) {
     spdlog::warn("fine-tuning raised the held-out loss; try a lower learning rate");
   return result;
 }
+
+ArtifactList inputs(const Context& context) {
+  ArtifactList inputs = tuned_inputs(context);
+  v1::Artifact& held_out = *inputs.Add();
+  held_out.set_role("set of held-out clips");
+  held_out.set_path(find_role(inputs, kClips)->path());
+  held_out.set_digest(load_dataset(context).held_out_digest());
+  return inputs;
+}
+
+std::vector<Product> products(const Context& context, const v1::Report& result) {
+  std::vector<Product> videos;
+  for (int index = 0; index < result.samples_size(); ++index) {
+    for (const char* model : {"base", "tuned"})
+      videos.push_back({context.paths.root() / OutputPaths::sample(index, model)});
+  }
+  return videos;
+}
+
+}  // namespace
+
+const Stage kEvaluate{.inputs = inputs, .run = evaluate, .products = products};
 
 }  // namespace sla2::stages

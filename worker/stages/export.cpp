@@ -1,30 +1,56 @@
+#include <spdlog/spdlog.h>
+
 #include "model/model_folder.h"
-#include "worker/stages/handover.h"
 #include "worker/stages/stages.h"
+#include "worker/stages/tuned_model.h"
 
 namespace sla2::stages {
+namespace {
+
+namespace fs = std::filesystem;
 
 v1::Report export_model(const Context& context) {
   const data::Dataset dataset = load_dataset(context);
+  const auto write_unless_whole = [&](const fs::path& path, const auto& write) {
+    if (context.result.is_whole(path)) return;
+    const fs::path draft = context.fence.draft(path.filename().string());
+    write(tuned_model(context, dataset), draft);
+    if (fs::exists(draft)) context.result.publish(draft, path);
+  };
   if (context.job.export_().single_file()) {
-    const std::filesystem::path file = context.fence.draft("transformer.safetensors");
-    model::save_dit_file(tuned_model(context, dataset).weights, file);
-    context.fence.publish(file, context.paths.single_file());
+    write_unless_whole(context.paths.single_file(), [](const TunedModel& tuned, const fs::path& file) {
+      model::save_dit_file(tuned.weights, file);
+    });
   }
-  // It may be the only copy of the weights, and so is never replaced.
-  if (std::filesystem::exists(context.paths.model())) return {};
-
-  const TunedModel tuned = tuned_model(context, dataset);
-  if (!tuned.lora.tensors.empty()) {
-    const std::filesystem::path file = context.fence.draft("lora.safetensors");
-    model::save_lora(tuned.lora, file);
-    context.fence.publish(file, context.paths.lora());
+  if (context.job.finetune().has_lora()) {
+    write_unless_whole(context.paths.lora(), [](const TunedModel& tuned, const fs::path& file) {
+      if (tuned.lora.tensors.empty()) {
+        spdlog::warn("lora.safetensors cannot be written again without the last checkpoint");
+      } else {
+        model::save_lora(tuned.lora, file);
+      }
+    });
   }
-  const std::filesystem::path draft = context.fence.draft("model");
-  model::write_pipeline(draft, tuned.weights, part_sources(context.job));
-  if (tuned.sparse.router.scheme.method != model::Method::kFull) model::write_sparse_settings(draft, tuned.sparse);
-  context.fence.publish(draft, context.paths.model());
+  write_unless_whole(context.paths.model(), [&](const TunedModel& tuned, const fs::path& folder) {
+    model::write_pipeline(folder, tuned.weights, part_sources(context.job));
+    if (tuned.sparse.router.scheme.method != model::Method::kFull) model::write_sparse_settings(folder, tuned.sparse);
+  });
   return {};
 }
+
+// The other parts of the model are links, or settings that a user may well edit.
+std::vector<Product> products(const Context& context, const v1::Report& /*result*/) {
+  const fs::path model = context.paths.model();
+  std::vector<Product> products{{model / "transformer"}};
+  if (scheme_of(context.job).method != model::Method::kFull) products.push_back({model / "sla2"});
+  products.push_back({model, /*has_digests=*/false});
+  if (context.job.export_().single_file()) products.push_back({context.paths.single_file()});
+  if (context.job.finetune().has_lora()) products.push_back({context.paths.lora()});
+  return products;
+}
+
+}  // namespace
+
+const Stage kExport{.inputs = tuned_inputs, .run = export_model, .products = products};
 
 }  // namespace sla2::stages

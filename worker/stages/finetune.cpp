@@ -1,11 +1,14 @@
 #include <spdlog/spdlog.h>
 
+#include "common/error.h"
 #include "common/job_file.h"
 #include "common/output_folder.h"
 #include "kernels/attention.h"
 #include "worker/stages/diffusion_training.h"
-#include "worker/stages/handover.h"
 #include "worker/stages/stages.h"
+#include "worker/stages/step_loop.h"
+#include "worker/stages/together.h"
+#include "worker/stages/tuned_model.h"
 
 namespace sla2::stages {
 namespace {
@@ -31,37 +34,79 @@ void warn_of_unused_keys(const v1::Attention& attention, const model::Scheme& sc
   warn_if(attention.sparsity_per_layer(), "sparsity_per_layer");
 }
 
-}  // namespace
+void tell_of_base_router(const Context& context) {
+  const std::optional<model::RouterSettings> base = base_router_settings(context.job.model());
+  if (!base) return;
+  const double sparsity = context.job.finetune().sparsity();
+  if (calibrates(context.job)) {
+    spdlog::warn("stage 1's router replaces the base model's; to keep that one, remove the calibrate section");
+  } else if (base->scheme != scheme_of(context.job)) {
+    spdlog::warn("the base model's router is for another kind of attention than this job's, and is not used");
+  } else if (find_role(context.result.origin().inputs(), kRouter) == nullptr) {
+    spdlog::warn("this job began without the base model's router, and goes on without it");
+  } else if (base->sparsity != sparsity) {
+    spdlog::warn("the base model's router was trained at a sparsity of {}, and is used at {}", base->sparsity,
+                 sparsity);
+  } else {
+    spdlog::info("going on with the base model's router");
+  }
+}
 
 v1::Report finetune(const Context& context) {
   const v1::Finetune& settings = context.job.finetune();
-  const data::Dataset dataset = load_dataset(context);
-  training::Recipe recipe{.base = base_weights(context, dataset),
-                          .alpha_learning_rate = settings.alpha_learning_rate()};
-  if (settings.has_lora()) {
-    recipe.lora = {settings.lora().rank(), lora_scale(context.job), {context.job.seed(), training::Purpose::kLora}};
-  }
   const model::Scheme scheme = scheme_of(context.job);
-  const auto quantization = static_cast<kernels::Quantization>(context.ranks.agree([&] {
-    // An earlier evaluation was of the model that this one replaces.
-    context.journal.withdraw(v1::STAGE_EVALUATE);
+  const auto quantization = static_cast<kernels::Quantization>(on_leader(context.ranks, [&] {
     warn_of_unused_keys(context.job.attention(), scheme);
+    tell_of_base_router(context);
     if (scheme.method == model::Method::kSla2) settle_quantization(context);
     return static_cast<int64_t>(stored_quantization(context));
   }));
+  const data::Dataset dataset = load_dataset(context);
+  training::Recipe recipe =
+      finetune_recipe(context, dataset, settings.quantization_aware() ? quantization : kernels::Quantization::kNone);
 
   v1::Report result;
   result.set_quantization(kernels::quantization_name(quantization));
-  if (scheme.method != model::Method::kFull) {
-    recipe.sparse = {calibrated_router(context, recipe.base.config, dataset),
-                     settings.quantization_aware() ? quantization : kernels::Quantization::kNone};
+  if (scheme.method == model::Method::kFull) {
+    recipe.sparse.reset();
+  } else {
     result.set_kernel(kernels::kernel_name(context.device, recipe.base.config.head_dim(), compute_type(context)));
     spdlog::info("attention runs on {} in {}", result.kernel(),
                  kernels::quantization_name(recipe.sparse->quantization));
   }
-
   train_diffusion(context, TrainingSettings(settings), dataset, training::Purpose::kFinetune, recipe);
   return result;
 }
+
+std::vector<Product> products(const Context& context, const v1::Report& /*result*/) {
+  return {{checkpoint::Checkpoints(context.paths.finetune_checkpoints()).manifest_path(context.task.steps())}};
+}
+
+// Once the model is exported, the checkpoints may be removed to save space.
+bool stands(const Context& context) {
+  const checkpoint::Checkpoints checkpoints(context.paths.finetune_checkpoints());
+  if (on_leader(context.ranks, [&] { return has_exported_weights(context); }) != 0) return true;
+  if (on_leader(context.ranks, [&] { return has_last_checkpoint(context); }) != 0 &&
+      is_intact(context, checkpoints, context.task.steps())) {
+    return true;
+  }
+  return on_leader(context.ranks, [&] {
+           const std::string last = checkpoints.path(context.task.steps());
+           if (checkpoints.newest_before() == 0 && std::filesystem::exists(context.paths.model())) {
+             throw InputError(
+                 fmt::format("{} is not as it was exported, and no checkpoint is left to make it from; put it "
+                             "right, or move it away to train again",
+                             context.paths.model().string()));
+           }
+           spdlog::warn(
+               "neither {} nor {} is as it was written, so training goes on from the newest sound checkpoint, if any",
+               last, context.paths.model().string());
+           return false;
+         }) != 0;
+}
+
+}  // namespace
+
+const Stage kFinetune{.inputs = routed_inputs, .run = finetune, .products = products, .stands = stands};
 
 }  // namespace sla2::stages

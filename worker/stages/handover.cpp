@@ -7,28 +7,61 @@
 #include "common/files.h"
 #include "common/output_folder.h"
 #include "kernels/blocks.h"
-#include "model/text_encoder.h"
+#include "model/sparse_attention.h"
+#include "model/stored_parts.h"
 #include "worker/calibration/allocation.h"
 #include "worker/checkpoint/checkpoints.h"
 #include "worker/stages/task_files.h"
-#include "worker/training/trainee.h"
 
 namespace sla2::stages {
 namespace {
 
-using Stored = std::shared_ptr<checkpoint::StoredGroup>;
+namespace fs = std::filesystem;
 
-// A stage that keeps a moving average has that as its result.
-template <class Section>
-Stored open_result(const checkpoint::Checkpoints& checkpoints, const Section& section) {
-  return std::make_shared<checkpoint::StoredGroup>(
-      checkpoints.read(section.steps(), section.ema() > 0 ? training::kAverage : training::kWeights));
+void add_part(const Context& context, const std::string& role, const std::string& source, model::Part part,
+              ArtifactList& inputs) {
+  const model::PartFiles files(source, part);
+  inputs.Add(context.artifacts.input(role, files.location(), files.all()));
 }
 
-model::DitSource weights_in(const Stored& stored, const model::DitConfig& config) {
-  return {config, [stored, shapes = model::parameter_shapes(config)](const std::string& name) {
-            return stored->take(name, shapes.at(name));
-          }};
+// Fine-tuning that an earlier release began has done without the base's router, and has to go on so.
+bool began_without_router(const Context& context) {
+  const v1::Task& task = context.paths.task_of(v1::STAGE_FINETUNE);
+  if (const std::optional<v1::Report> result = latest_result(context.paths, task)) {
+    return find_role(result->provenance().inputs(), kRouter) == nullptr;
+  }
+  const checkpoint::Checkpoints checkpoints(context.paths.checkpoints(task));
+  for (int64_t step = checkpoints.newest_before(); step > 0; step = checkpoints.newest_before(step)) {
+    if (const auto manifest = checkpoints.manifest(step))
+      return find_role(manifest->origin.inputs(), kRouter) == nullptr;
+  }
+  return false;
+}
+
+std::vector<fs::path> router_files(const Context& context) {
+  const v1::Job& job = context.job;
+  if (!calibrates(job)) {
+    const std::optional<model::RouterSettings> base = base_router_settings(job.model());
+    if (!base || base->scheme != scheme_of(job) || began_without_router(context)) return {};
+    return {*model::find_router(job.model().base())};
+  }
+  std::vector<fs::path> files{context.paths.router(job.finetune().sparsity())};
+  if (job.attention().sparsity_per_layer()) {
+    for (const double level : job.calibrate().sparsity()) files.push_back(context.paths.router(level));
+  }
+  return files;
+}
+
+model::Router inherited_router(const fs::path& file, double sparsity, const model::Grid& grid) {
+  model::Router router = model::read_router(file);
+  if (router.sparsity != sparsity) router.layer_sparsity.clear();
+  router.sparsity = sparsity;
+  for (model::RouterLayer& layer : router.layers) {
+    if (!layer.alpha_logit.defined() || !router.grid) continue;
+    layer.alpha_logit = model::resample_alpha(layer.alpha_logit, *router.grid, grid, router.scheme);
+  }
+  if (router.grid) router.grid = grid;
+  return router;
 }
 
 }  // namespace
@@ -38,18 +71,7 @@ data::Dataset load_dataset(const Context& context) {
 }
 
 model::PipelineSources part_sources(const v1::Job& job) {
-  const v1::Model& parts = job.model();
-  return {.text_encoder = parts.has_text_encoder() ? parts.text_encoder() : parts.base(),
-          .codec = parts.has_vae() ? parts.vae() : parts.base()};
-}
-
-void check_base_model(const v1::Job& job) {
-  if (!job.model().has_base()) return;
-  const int64_t expected = model::open_dit(job.model().base()).config.text_dim;
-  const int64_t width = model::text_encoder_width(part_sources(job).text_encoder);
-  if (width == expected) return;
-  throw InputError(fmt::format("{} takes text features of width {}, but the text encoder gives {}", job.model().base(),
-                               expected, width));
+  return {.text_encoder = text_encoder_source(job.model()), .codec = codec_source(job.model())};
 }
 
 at::ScalarType compute_type(const Context& context) {
@@ -68,8 +90,6 @@ int64_t held_out_levels(const v1::Job& job) {
   return job.has_evaluate() ? job.evaluate().timesteps() : kUsualLevels;
 }
 
-double lora_scale(const v1::Job& job) { return job.finetune().lora().alpha() / job.finetune().lora().rank(); }
-
 model::DitSource initial_weights(const Context& context, const data::Dataset& dataset) {
   const v1::Model& settings = context.job.model();
   if (!settings.has_new_()) return model::open_dit(settings.base());
@@ -78,30 +98,8 @@ model::DitSource initial_weights(const Context& context, const data::Dataset& da
                                context.job.seed());
 }
 
-model::DitSource pretrained_weights(const Context& context, const model::DitConfig& config) {
-  const checkpoint::Checkpoints checkpoints(context.paths.checkpoints(context.task));
-  return weights_in(open_result(checkpoints, context.job.pretrain()), config);
-}
-
 model::DitSource base_weights(const Context& context, const data::Dataset& dataset) {
   return context.job.has_pretrain() ? model::open_dit(context.paths.pretrained()) : initial_weights(context, dataset);
-}
-
-model::Scheme scheme_of(const v1::Job& job) {
-  const v1::Attention& attention = job.attention();
-  const bool tiles = attention.order() == v1::Attention::ORDER_TILES;
-  switch (attention.method()) {
-    case v1::Attention::METHOD_FULL:
-      return {model::Method::kFull};
-    case v1::Attention::METHOD_SLA:
-      return {model::Method::kSla, tiles};
-    case v1::Attention::METHOD_VSA:
-      return {model::Method::kVsa};
-    case v1::Attention::METHOD_VMOBA:
-      return {model::Method::kVmoba};
-    default:
-      return {model::Method::kSla2, tiles, attention.tail() == v1::Attention::TAIL_CENTROID};
-  }
 }
 
 std::vector<v1::CalibrationReport> calibrated_levels(const Context& context) {
@@ -122,6 +120,11 @@ model::Router calibrated_router(const Context& context, const model::DitConfig& 
   const v1::Job& job = context.job;
   const double sparsity = job.finetune().sparsity();
   if (!calibrates(job)) {
+    if (const std::vector<fs::path> files = router_files(context); !files.empty()) {
+      model::Router router = inherited_router(files.front(), sparsity, dataset.grid());
+      model::check_router_fits(router, config);
+      return router;
+    }
     return model::top_k_router(config.layers, config.heads, config.head_dim(), dataset.grid(), sparsity,
                                scheme_of(job));
   }
@@ -161,37 +164,30 @@ kernels::Quantization stored_quantization(const Context& context) {
   }
 }
 
-TunedModel tuned_model(const Context& context, const data::Dataset& dataset) {
-  const v1::Finetune& settings = context.job.finetune();
-  const checkpoint::Checkpoints checkpoints(context.paths.finetune_checkpoints());
-  if (checkpoints.newest_intact() != settings.steps()) {
-    const std::string last = checkpoints.path(settings.steps());
-    std::optional<model::SparseSettings> exported = model::read_sparse_settings(context.paths.model());
-    if (scheme_of(context.job).method == model::Method::kFull && std::filesystem::exists(context.paths.model())) {
-      exported = {calibrated_router(context, model::open_dit(context.paths.model()).config, dataset)};
-    }
-    if (!exported) throw PermanentError(last + " is missing or damaged; run the job again to redo its last steps");
-    spdlog::info("{} is gone, so the tuned weights come from the exported model", last);
-    return {model::open_dit(context.paths.model()), *exported};
-  }
+ArtifactList initial_inputs(const Context& context, bool with_clips) {
+  const v1::Model& parts = context.job.model();
+  ArtifactList inputs;
+  if (parts.has_base()) add_part(context, "base model", parts.base(), model::Part::kDit, inputs);
+  add_part(context, "text encoder", text_encoder_source(parts), model::Part::kTextEncoder, inputs);
+  if (!model::is_pixels_source(codec_source(parts)))
+    add_part(context, "VAE", codec_source(parts), model::Part::kCodec, inputs);
+  if (with_clips) inputs.Add(context.artifacts.input(kClips, context.paths.dataset(), {context.paths.dataset()}));
+  return inputs;
+}
 
-  const Stored stored = open_result(checkpoints, settings);
-  const model::DitSource base = base_weights(context, dataset);
-  TunedModel tuned{.weights = weights_in(stored, base.config),
-                   .sparse = {calibrated_router(context, base.config, dataset), stored_quantization(context)}};
-  for (const auto& [name, tensor] : model::mixing_tensors(tuned.sparse.router)) {
-    stored->copy_to(name, {tensor, tensor.sizes().vec()});
+ArtifactList base_inputs(const Context& context) {
+  ArtifactList inputs = initial_inputs(context);
+  if (context.job.has_pretrain())
+    add_part(context, "pretrained model", context.paths.pretrained(), model::Part::kDit, inputs);
+  return inputs;
+}
+
+ArtifactList routed_inputs(const Context& context) {
+  ArtifactList inputs = base_inputs(context);
+  if (const std::vector<fs::path> files = router_files(context); !files.empty()) {
+    inputs.Add(context.artifacts.input(kRouter, files.front(), files));
   }
-  if (settings.has_lora()) {
-    tuned.lora.scale = lora_scale(context.job);
-    for (const auto& [name, shape] : model::lora_shapes(base.config, settings.lora().rank())) {
-      tuned.lora.tensors[name] = stored->take(name, shape);
-    }
-    tuned.weights.take = [base, lora = tuned.lora](const std::string& name) {
-      return lora.merge(name, base.take(name));
-    };
-  }
-  return tuned;
+  return inputs;
 }
 
 }  // namespace sla2::stages

@@ -1,11 +1,13 @@
 #pragma once
 
+#include "common/job_model.h"
 #include "kernels/quantization.h"
 #include "model/dit.h"
 #include "model/model_folder.h"
 #include "model/router.h"
 #include "worker/data/dataset.h"
 #include "worker/stages/context.h"
+#include "worker/training/trainee.h"
 
 // What a stage takes over from the stages before it, or from the job where the job has no such stage.
 namespace sla2::stages {
@@ -15,9 +17,6 @@ data::Dataset load_dataset(const Context& context);
 /// Where the job's text encoder and codec come from.
 model::PipelineSources part_sources(const v1::Job& job);
 
-/// Throws InputError if model.base cannot be loaded or does not fit the text encoder. Reads no weight.
-void check_base_model(const v1::Job& job);
-
 /// The type that the model's linear layers compute in on this rank.
 at::ScalarType compute_type(const Context& context);
 /// The whole model, on this rank's device and in that type.
@@ -25,31 +24,26 @@ model::Dit load_model(const Context& context, const model::DitSource& weights);
 
 /// The timesteps at which each held-out clip is noised.
 int64_t held_out_levels(const v1::Job& job);
-double lora_scale(const v1::Job& job);
 
 /// What the job starts from: model.base, or random weights for model.new.
 model::DitSource initial_weights(const Context& context, const data::Dataset& dataset);
-/// The outcome of this task, which is pretraining, from its last checkpoint.
-model::DitSource pretrained_weights(const Context& context, const model::DitConfig& config);
 /// What stage 1 calibrates: the initial weights, after pretraining if the job has any.
 model::DitSource base_weights(const Context& context, const data::Dataset& dataset);
 
-/// The job's attention. Keys that its method has no use for are left out.
-model::Scheme scheme_of(const v1::Job& job);
 /// Stage 1's errors, by rising sparsity.
 std::vector<v1::CalibrationReport> calibrated_levels(const Context& context);
-/// Stage 1's router, with each layer from its own level if the job asks for that; or else the untrained router.
+/// Stage 1's router, with each layer from its own level if the job asks for that; or else that of a converted base
+/// model; or else the untrained router.
 model::Router calibrated_router(const Context& context, const model::DitConfig& config, const data::Dataset& dataset);
 /// The quantization that stage 2 has settled on.
 kernels::Quantization stored_quantization(const Context& context);
 
-/// The outcome of stage 2.
-struct TunedModel {
-  /// With any LoRA merged in.
-  model::DitSource weights;
-  model::SparseSettings sparse;
-  model::Lora lora;
-};
-TunedModel tuned_model(const Context& context, const data::Dataset& dataset);
+inline const std::string kRouter = "router";
+
+/// The files behind load_dataset() and initial_weights(); with base_weights() in its place; and with
+/// calibrated_router() too.
+ArtifactList initial_inputs(const Context& context, bool with_clips = true);
+ArtifactList base_inputs(const Context& context);
+ArtifactList routed_inputs(const Context& context);
 
 }  // namespace sla2::stages

@@ -5,7 +5,6 @@
 
 #include <algorithm>
 
-#include "worker/report/report.h"
 #include "worker/report/tensorboard.h"
 #include "worker/stages/summary.h"
 #include "worker/stages/task_files.h"
@@ -28,8 +27,6 @@ double wall_time() {
 
 Journal::Journal(const v1::Assignment& assignment, const checkpoint::Fence& fence)
     : assignment_(assignment), fence_(fence), paths_(assignment.job(), assignment.task().variant()) {}
-
-bool Journal::finished() const { return read_result(paths_.result(assignment_.task())).has_value(); }
 
 void Journal::rewind(int64_t step) {
   const fs::path path = paths_.steps(assignment_.task());
@@ -75,28 +72,6 @@ std::function<void()> Journal::steps_writer() const {
 void Journal::flush() const {
   steps_writer()();
   summarize();
-}
-
-void Journal::withdraw(v1::Stage stage) const {
-  for (const v1::Task& task : paths_.plan()) {
-    for (const fs::path& path : {paths_.partial_result(task), paths_.result(task)}) {
-      if (task.stage() == stage && fs::exists(path)) fence_.remove(path);
-    }
-  }
-}
-
-void Journal::keep(v1::Report partial) const {
-  partial.set_format_version(kResultVersion);
-  fence_.write(paths_.partial_result(assignment_.task()), report_json(partial));
-}
-
-v1::Report Journal::kept() const {
-  return read_result(paths_.partial_result(assignment_.task())).value_or(v1::Report());
-}
-
-void Journal::finish(v1::Report result) {
-  keep(std::move(result));
-  fence_.publish(paths_.partial_result(assignment_.task()), paths_.result(assignment_.task()));
 }
 
 void Journal::summarize() const { write_summaries(assignment_.job(), assignment_.task().variant(), fence_); }

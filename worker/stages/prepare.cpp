@@ -1,81 +1,89 @@
 #include "worker/data/prepare.h"
 
-#include <ATen/ATen.h>
 #include <spdlog/spdlog.h>
 
-#include <numeric>
-
 #include "common/files.h"
-#include "worker/data/newer_format.h"
+#include "common/shared_tasks.h"
 #include "worker/stages/handover.h"
 #include "worker/stages/stages.h"
+#include "worker/stages/together.h"
 
 namespace sla2::stages {
 namespace {
 
-// Each rank fills its own stretch of a buffer of zeros, so the sum holds all ranks' bytes.
-std::vector<std::string> exchange_bytes(parallel::Communicator& ranks, const std::string& own) {
-  std::vector<int64_t> sizes(ranks.size());
-  sizes[ranks.rank()] = std::ssize(own);
-  at::Tensor summed = at::from_blob(sizes.data(), {ranks.size()}, at::kLong);
-  ranks.all_reduce(summed);
-  std::vector<int64_t> starts{0};
-  std::partial_sum(sizes.begin(), sizes.end(), std::back_inserter(starts));
-  std::vector<std::string> all(sizes.size());
-  if (starts.back() == 0) return all;
+namespace fs = std::filesystem;
 
-  summed = at::zeros({starts.back() / int64_t{sizeof(int64_t)} + 1}, at::kLong);
-  char* bytes = static_cast<char*>(summed.data_ptr());
-  std::ranges::copy(own, bytes + starts[ranks.rank()]);
-  ranks.all_reduce(summed);
-  for (size_t i = 0; i < all.size(); ++i) all[i].assign(bytes + starts[i], sizes[i]);
-  return all;
-}
-
-// Throws if the list from an earlier run is a later release's.
-void check_replaceable(const std::filesystem::path& manifest) {
-  try {
-    if (std::filesystem::exists(manifest)) data::manifest_from_json(read_file(manifest));
-  } catch (const data::NewerFormat&) {
-    throw;
-  } catch (const InputError& error) {
-    spdlog::warn("{}; making it again", error.what());
+// Of every variant that this task prepares for, whichever task did that before.
+data::Split earlier_split(const Context& context) {
+  std::set<std::string> owners{context.task.variant()};
+  for (const std::string& variant : variant_names(context.whole_job)) {
+    if (tasks_of(context.whole_job, variant).front().name() != context.task.name()) continue;
+    const std::map<std::string, std::string> former = former_owners(context.whole_job, variant);
+    if (former.contains(short_name(context.task))) owners.insert(former.at(short_name(context.task)));
   }
+  data::Split split;
+  for (const std::string& owner : owners) {
+    const fs::path folder =
+        OutputPaths::task_folder(variant_folder(context.whole_job, owner), short_name(context.task));
+    for (const char* file : {data::kManifestFile, data::kSplitFile}) context.storage.check(folder / file);
+    split.add_stored(folder);
+  }
+  if (split.trained.empty() && context.result.kept()) {
+    spdlog::warn("{} is lost, so the held-out clips are chosen anew; they are the same ones if the clips are",
+                 context.paths.dataset().string());
+  }
+  return split;
 }
 
-data::Manifest prepare_together(const Context& context) {
+data::Manifest prepare_together(const Context& context, const data::Split& earlier) {
   const data::Gang gang{.rank = context.ranks.rank(),
                         .size = context.ranks.size(),
-                        .exchange = [&](const std::string& own) { return exchange_bytes(context.ranks, own); },
+                        .exchange = [&](const std::string& own) { return context.ranks.exchange(own); },
                         .wants_stop = context.supervisor.wants_stop,
                         .progress = [&](const std::string& unit, int64_t done,
                                         int64_t total) { context.report_progress(unit, done, total); }};
-  // First, since encoding the clips can take hours.
-  data::lead(gang, [&] {
-    check_base_model(context.job);
-    check_replaceable(context.paths.dataset());
-  });
   try {
-    return data::prepare(context.job, gang, context.device, context.storage);
+    return data::prepare(context.job, gang, context.device, context.storage, earlier);
   } catch (const data::Interrupted&) {
     throw Stopped();
   }
 }
 
-}  // namespace
-
 v1::Report prepare(const Context& context) {
-  const data::Manifest manifest = prepare_together(context);
+  data::Split split;
+  on_every_rank(context.ranks, [&] {
+    if (context.is_leader()) split = earlier_split(context);
+  });
+  const data::Manifest manifest = prepare_together(context, split);
   v1::Report result;
   if (!context.is_leader()) return result;
-  const std::filesystem::path path = context.paths.dataset();
+  const fs::path path = context.paths.dataset();
   const std::string json = data::manifest_to_json(manifest);
-  if (std::filesystem::exists(path) && read_file(path) != json) {
+  if (fs::exists(path) && read_file(path) != json) {
     spdlog::warn("the clips or captions have changed since this job began; only the steps still to come will see that");
   }
+  split.add(manifest);
+  context.fence.write(path.parent_path() / data::kSplitFile, split.to_json());
   context.fence.write(path, json);
   *result.mutable_data() = data::data_report(manifest);
   return result;
 }
+
+// The whole model is looked at first, since encoding the clips can take hours.
+ArtifactList inputs(const Context& context) {
+  if (context.job.model().has_base()) model::index_dit(context.job.model().base());
+  check_text_encoder(context.job.model(), /*must_load=*/true);
+  check_codec(context.job.model(), /*must_load=*/true);
+  return initial_inputs(context, /*with_clips=*/false);
+}
+
+}  // namespace
+
+// It runs each time, to find the clips that have changed.
+const Stage kPrepare{.inputs = inputs,
+                     .run = prepare,
+                     .products = [](const Context& context,
+                                    const v1::Report&) { return std::vector<Product>{{context.paths.dataset()}}; },
+                     .stands = [](const Context&) { return false; }};
 
 }  // namespace sla2::stages

@@ -1,3 +1,5 @@
+#include "worker/stages/run_task.h"
+
 #include <spdlog/spdlog.h>
 
 #include <algorithm>
@@ -7,9 +9,9 @@
 #include "common/estimate.h"
 #include "common/files.h"
 #include "common/output_folder.h"
-#include "worker/checkpoint/checkpoints.h"
+#include "common/shared_tasks.h"
 #include "worker/stages/confinement.h"
-#include "worker/stages/stages.h"
+#include "worker/stages/together.h"
 
 namespace sla2::stages {
 namespace {
@@ -54,49 +56,27 @@ parallel::Communicator& join_gang(const v1::Assignment& assignment, const checkp
   return *ranks;
 }
 
-// A result is not enough: what the user has removed, or what is damaged, is made again.
-bool is_done(const Context& context) {
-  if (!context.journal.finished()) return false;
-  const OutputPaths& paths = context.paths;
-  switch (context.task.stage()) {
-    case v1::STAGE_PREPARE:
-      return false;
-    case v1::STAGE_PRETRAIN:
-      return fs::exists(paths.pretrained());
-    case v1::STAGE_CALIBRATE:
-      return fs::exists(paths.router(context.task.sparsity()));
-    case v1::STAGE_FINETUNE:
-      // Once the model is exported, the checkpoints may be removed to save space.
-      return fs::exists(paths.model()) ||
-             checkpoint::Checkpoints(paths.finetune_checkpoints()).newest_intact() == context.task.steps();
-    case v1::STAGE_EXPORT:
-      return fs::exists(paths.model()) && (!context.job.export_().single_file() || fs::exists(paths.single_file()));
-    default:
-      return true;
-  }
+bool stands(const Stage& stage, const Context& context) {
+  if (on_leader(context.ranks, [&] { return context.result.open(stage.inputs(context)); }) == 0) return false;
+  if (stage.stands != nullptr) return stage.stands(context);
+  return on_leader(context.ranks,
+                   [&] { return context.result.has_all(stage.products(context, *context.result.kept())); }) != 0;
 }
 
-v1::Report run_stage(const Context& context) {
-  switch (context.task.stage()) {
-    case v1::STAGE_PREPARE:
-      return prepare(context);
-    case v1::STAGE_PRETRAIN:
-      return pretrain(context);
-    case v1::STAGE_CALIBRATE:
-      return calibrate(context);
-    case v1::STAGE_FINETUNE:
-      return finetune(context);
-    case v1::STAGE_EVALUATE:
-      return evaluate(context);
-    case v1::STAGE_EXPORT:
-      return export_model(context);
-    default:
-      throw InputError("this engine does not know the stage of the task " + context.task.name() +
-                       "; upgrade the worker");
+void claim(const v1::Assignment& assignment, const Storage& storage, const checkpoint::Fence& fence) {
+  const std::string& variant = assignment.task().variant();
+  check_confined(assignment.job(), assignment.task(), storage);
+  storage.check(fence.draft(""));
+  claim_output(assignment.job());
+  if (!variant.empty()) {
+    check_output(variant_of(assignment.job(), variant));
+    remember_owners(assignment.job(), assignment.task());
+    claim_output(variant_of(assignment.job(), variant));
   }
+  fence.claim();
 }
 
-v1::Report run_within_memory(const Context& context) {
+v1::Report run_within_memory(const Stage& stage, const Context& context) {
   // Worth another attempt, since the memory may have been held by a process that is on its way out.
   const auto out_of_memory = [&](std::string_view cause) {
     return std::runtime_error(fmt::format("{} ran out of memory ({}). Try: {}. `sla2 check` estimates what each saves",
@@ -104,7 +84,7 @@ v1::Report run_within_memory(const Context& context) {
                                           ways_to_save_memory(context.job, context.task)));
   };
   try {
-    return run_stage(context);
+    return stage.run(context);
   } catch (const c10::OutOfMemoryError& error) {
     throw out_of_memory(error.what_without_backtrace());
   } catch (const std::bad_alloc& error) {
@@ -116,29 +96,48 @@ v1::Report run_within_memory(const Context& context) {
 
 void run_task(const v1::Assignment& assignment, const Supervisor& supervisor, at::Device device,
               parallel::Communicator* ranks) {
-  const v1::Job& job = variant_of(assignment.job(), assignment.task().variant());
-  const OutputPaths paths(assignment.job(), assignment.task().variant());
+  const v1::Task& task = assignment.task();
+  const Stage& stage = *kStages.at(plan_of(task.stage()).stage);
   const Storage storage({assignment.storage().begin(), assignment.storage().end()});
-  const checkpoint::Fence fence(paths.attempts(assignment.task()), assignment.job_id(), assignment.attempt());
-  if (assignment.rank() == 0) {
-    check_confined(assignment.job(), assignment.task(), storage);
-    storage.check(fence.draft(""));
-    claim_output(assignment.job());
-    if (&job != &assignment.job()) claim_output(job);
-    fence.claim();
+  const fs::path folder = OutputPaths::task_folder(variant_folder(assignment.job(), task.variant()), short_name(task));
+  const checkpoint::Fence fence(folder / OutputPaths::kAttempts, assignment.job_id(), assignment.attempt());
+  const auto claim_on_leader = [&] {
+    if (assignment.rank() == 0) claim(assignment, storage, fence);
+  };
+  if (ranks != nullptr) {
+    on_every_rank(*ranks, claim_on_leader);
+  } else {
+    claim_on_leader();
+    ranks = &join_gang(assignment, fence, device);
+    ranks->barrier();
   }
-  if (ranks == nullptr) ranks = &join_gang(assignment, fence, device);
-  ranks->barrier();
-  if (assignment.task().steps() == 0) supervisor.on_start();
-  Journal journal(assignment, fence);
-  const Context context{job,   assignment.job(), assignment.task(), paths,  *ranks,
-                        fence, journal,          supervisor,        device, storage};
 
-  if (ranks->agree([&] { return is_done(context); }) != 0) {
+  const OutputPaths paths(assignment.job(), task.variant());
+  const Artifacts artifacts(assignment.job(), storage);
+  Journal journal(assignment, fence);
+  TaskResult result(task, paths, artifacts, fence);
+  const Context context{variant_of(assignment.job(), task.variant()),
+                        assignment.job(),
+                        task,
+                        paths,
+                        *ranks,
+                        fence,
+                        journal,
+                        result,
+                        artifacts,
+                        supervisor,
+                        device,
+                        storage};
+  if (on_leader(*ranks, [&] { return std::ranges::count(paths.plan(), task.name(), &v1::Task::name); }) == 0) {
+    spdlog::info("the variant keeps the result of another's task, with which it began");
+  } else if (stands(stage, context)) {
     spdlog::info("this task has finished before");
   } else {
-    const v1::Report result = run_within_memory(context);
-    if (context.is_leader()) journal.finish(result);
+    if (task.steps() == 0) supervisor.on_start();
+    // A task that trains is reopened only if it has steps to take.
+    if (context.is_leader() && task.steps() == 0) result.reopen();
+    const v1::Report report = run_within_memory(stage, context);
+    if (context.is_leader()) result.finish(report, stage.products(context, report));
   }
   if (context.is_leader()) journal.summarize();
 }

@@ -1,21 +1,29 @@
 #pragma once
 
+#include <map>
+
 #include "sla2/v1/report.pb.h"
 #include "worker/stages/context.h"
 
-// Each stage publishes its files, and returns its part of the report.
 namespace sla2::stages {
 
-v1::Report prepare(const Context& context);
-v1::Report pretrain(const Context& context);
-v1::Report calibrate(const Context& context);
-v1::Report finetune(const Context& context);
-v1::Report evaluate(const Context& context);
-v1::Report export_model(const Context& context);
+/// The engine's side of a stage. What it shares with the others, such as resuming and staleness, is in run_task().
+struct Stage {
+  /// All that it reads. Called on the leader.
+  ArtifactList (*inputs)(const Context&);
+  /// Publishes its files, and returns its part of the report.
+  v1::Report (*run)(const Context&);
+  /// What a run with this result publishes. Called on the leader.
+  std::vector<Product> (*products)(const Context&, const v1::Report& result);
+  /// Whether a finished task needs no other run, where that takes more than whole products. Called on all ranks.
+  bool (*stands)(const Context&) = nullptr;
+};
 
-/// Runs one rank of an attempt: resumes the task, or returns at once if it has finished before.
-/// Without `ranks`, the gang meets through the output folder.
-void run_task(const v1::Assignment& assignment, const Supervisor& supervisor, at::Device device,
-              parallel::Communicator* ranks = nullptr);
+extern const Stage kPrepare, kPretrain, kCalibrate, kFinetune, kEvaluate, kExport;
+
+inline const std::map<v1::Stage, const Stage*> kStages{
+    {v1::STAGE_PREPARE, &kPrepare},   {v1::STAGE_PRETRAIN, &kPretrain}, {v1::STAGE_CALIBRATE, &kCalibrate},
+    {v1::STAGE_FINETUNE, &kFinetune}, {v1::STAGE_EVALUATE, &kEvaluate}, {v1::STAGE_EXPORT, &kExport},
+};
 
 }  // namespace sla2::stages

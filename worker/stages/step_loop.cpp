@@ -5,20 +5,24 @@
 #include "common/error.h"
 #include "common/stopwatch.h"
 #include "worker/checkpoint/saver.h"
+#include "worker/stages/together.h"
 
 namespace sla2::stages {
 namespace {
 
 constexpr int64_t kMostSkippedInARow = 5;
 
+int64_t skipped_at_the_end(const std::vector<v1::Step>& steps) {
+  return std::ranges::find_if(steps.rbegin(), steps.rend(), &v1::Step::has_loss) - steps.rbegin();
+}
+
 // A short task that never moved has failed too.
-void check_not_stuck(const std::vector<v1::Step>& steps, int64_t total) {
-  const int64_t skipped = std::ranges::find_if(steps.rbegin(), steps.rend(), &v1::Step::has_loss) - steps.rbegin();
+void check_not_stuck(int64_t skipped, int64_t step, int64_t total) {
   if (skipped < std::min(kMostSkippedInARow, total)) return;
-  throw PermanentError(
+  throw ErrorOnAllRanks<PermanentError>(
       fmt::format("training diverged: the loss or its gradient was not finite in steps {} to {}; "
                   "remove the clips that the log names, or try a lower learning rate in a new output folder",
-                  steps.back().step() - skipped + 1, steps.back().step()));
+                  step - skipped + 1, step));
 }
 
 void record(const Context& context, const v1::Step& step) {
@@ -30,7 +34,6 @@ void record(const Context& context, const v1::Step& step) {
     spdlog::info("step {} of {}: loss {:.5g}, gradient norm {:.3g}, {:.2f} s", step.step(), context.task.steps(),
                  step.loss(), step.grad_norm(), step.seconds());
   }
-  check_not_stuck(context.journal.steps(), context.task.steps());
 }
 
 // The ranks' saves. Where their states are copies, the leader alone writes.
@@ -45,7 +48,8 @@ class Saves {
 
   // Training never waits for the storage: a save that falls due while the last is still being written is put off.
   void after_step(int64_t step) {
-    const bool busy = saver_ && saver_->is_busy();
+    bool busy = false;
+    on_every_rank(context_.ranks, [&] { busy = saver_ && saver_->is_busy(); });
     if (step / every_ == saved_ / every_) return;
     if (!context_.ranks.any(busy)) {
       start(step);
@@ -89,17 +93,31 @@ class Saves {
 
 }  // namespace
 
+bool is_intact(const Context& context, const checkpoint::Checkpoints& checkpoints, int64_t step) {
+  bool intact = false;
+  on_every_rank(context.ranks,
+                [&] { intact = checkpoints.is_intact(step, {context.ranks.rank(), context.ranks.size()}); });
+  return !context.ranks.any(!intact);
+}
+
 void run_steps(const Context& context, const Saving& saving, const StepFunction& take_step) {
-  const checkpoint::Checkpoints checkpoints(context.paths.checkpoints(context.task));
+  const checkpoint::Checkpoints checkpoints(context.paths.checkpoints(context.task), context.result.origin());
   const int64_t total = context.task.steps();
-  const int64_t resumed = context.ranks.agree([&] { return checkpoints.newest_intact(); });
-  if (resumed > 0) {
-    checkpoints.restore(resumed, saving.state);
-    spdlog::info("resuming after step {}", resumed);
-  }
-  if (context.is_leader()) {
+  int64_t resumed = INT64_MAX;
+  do {
+    resumed = context.ranks.agree([&] { return checkpoints.newest_before(resumed); });
+  } while (resumed > 0 && !is_intact(context, checkpoints, resumed));
+
+  int64_t skipped = on_leader(context.ranks, [&] {
+    if (resumed > 0) context.result.require_same_inputs(checkpoints.manifest(resumed)->origin);
+    if (resumed < total) context.result.reopen();
     checkpoints.set_aside_after(context.fence, resumed);
     context.journal.rewind(resumed);
+    return skipped_at_the_end(context.journal.steps());
+  });
+  if (resumed > 0) {
+    saving.restore ? saving.restore(checkpoints, resumed) : checkpoints.restore(resumed, saving.state);
+    spdlog::info("resuming after step {}", resumed);
   }
   Saves saves(context, checkpoints, saving, resumed);
   context.supervisor.on_start();
@@ -118,6 +136,8 @@ void run_steps(const Context& context, const Saving& saving, const StepFunction&
     step->set_seconds(watch.seconds());
     if (context.task.has_sparsity()) step->set_sparsity(context.task.sparsity());
     if (context.is_leader()) record(context, *step);
+    skipped = step->has_loss() ? 0 : skipped + 1;
+    check_not_stuck(skipped, number, total);
     saves.after_step(number);
     context.report_progress("steps", number, total);
   }

@@ -3,7 +3,7 @@
 #include <functional>
 #include <optional>
 
-#include "worker/checkpoint/state.h"
+#include "worker/checkpoint/checkpoints.h"
 #include "worker/stages/context.h"
 
 namespace sla2::stages {
@@ -18,11 +18,16 @@ struct Saving {
   /// Whether the ranks' states are parts of one, and not copies.
   bool sharded = false;
   int64_t every = 1;
+  /// Where resuming takes more than to copy a checkpoint into the state.
+  std::function<void(const checkpoint::Checkpoints&, int64_t step)> restore;
 };
+
+/// Whether a checkpoint matches its checksums. Each rank reads its own share.
+bool is_intact(const Context& context, const checkpoint::Checkpoints& checkpoints, int64_t step);
 
 /// Takes the task's steps, starting from its newest intact checkpoint. Saves in the background at each interval, and
 /// waits for a save after the last step and before it throws Stopped.
-/// Throws PermanentError after a run of skipped steps.
+/// Throws InputError if that checkpoint has other inputs, and PermanentError after a run of skipped steps.
 void run_steps(const Context& context, const Saving& saving, const StepFunction& take_step);
 
 }  // namespace sla2::stages

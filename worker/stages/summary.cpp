@@ -3,10 +3,10 @@
 #include <algorithm>
 #include <map>
 
+#include "common/output_paths.h"
 #include "common/settings.h"
 #include "worker/report/report.h"
 #include "worker/report/scores.h"
-#include "worker/stages/output_paths.h"
 #include "worker/stages/task_files.h"
 
 namespace sla2::stages {
@@ -45,6 +45,7 @@ v1::Report report_of(const Subject& subject, const Snapshot& files) {
     const fs::path path = subject.paths.result(task);
     if (!files.at(path).empty()) report.MergeFrom(parse_result(files.at(path), path));
   }
+  report.clear_provenance();
   report.set_format_version(kResultVersion);
   report.set_name(subject.job.name());
   const settings::Field& method = *v1::Attention::descriptor()->FindFieldByName("method");

@@ -2,14 +2,17 @@
 
 #include <ATen/ATen.h>
 #include <ATen/CPUGeneratorImpl.h>
-#include <xxhash.h>
 
 #include <numeric>
+
+#include "common/digest.h"
 
 namespace sla2::training {
 namespace {
 
-uint64_t mix(uint64_t bits, uint64_t index) { return XXH3_64bits_withSeed(&index, sizeof(index), bits); }
+uint64_t mix(uint64_t bits, uint64_t index) {
+  return seeded_hash({reinterpret_cast<const char*>(&index), sizeof index}, bits);
+}
 
 }  // namespace
 

@@ -1,8 +1,11 @@
 #include "worker/training/trainee.h"
 
 #include <ATen/ATen.h>
+#include <c10/core/GradMode.h>
 
 #include <cmath>
+
+#include "worker/training/average.h"
 
 namespace sla2::training {
 namespace {
@@ -32,16 +35,7 @@ parallel::Parameters place_parameters(const Recipe& recipe, const Layout& layout
   for (const auto& [name, shape] : adapters) add(name, shape, layout.type, true);
   for (const auto& [name, tensor] : mixing) add(name, tensor.sizes().vec(), at::kFloat, true);
 
-  const auto load = [&](const std::string& name) -> at::Tensor {
-    if (is_mixing_tensor(name)) return mixing.at(name);
-    const auto adapter = adapters.find(name);
-    if (adapter == adapters.end()) return recipe.base.take(name);
-    const std::vector<int64_t>& shape = adapter->second;
-    if (model::is_lora_up(name)) return at::zeros(shape, at::kFloat);
-    // As in PEFT, so that learning rates from other trainers carry over.
-    return recipe.lora->key[std::distance(adapters.begin(), adapter)].uniform_tensor(shape, 1 / std::sqrt(shape[1]));
-  };
-  return {parameters, {layout.ranks, layout.sharding, layout.device, load}};
+  return {parameters, {layout.ranks, layout.sharding, layout.device, initial_values(recipe)}};
 }
 
 model::Dit dit_of(const Recipe& recipe, model::NamedTensors tensors) {
@@ -72,6 +66,35 @@ std::vector<ParameterGroup> parameter_groups(const Recipe& recipe, const std::ve
 
 }  // namespace
 
+model::TensorSource initial_values(const Recipe& recipe) {
+  return [recipe, adapters = adapter_shapes(recipe),
+          mixing = mixing_of(recipe)](const std::string& name) -> at::Tensor {
+    if (is_mixing_tensor(name)) return mixing.at(name);
+    const auto adapter = adapters.find(name);
+    if (adapter == adapters.end()) return recipe.base.take(name);
+    const std::vector<int64_t>& shape = adapter->second;
+    if (model::is_lora_up(name)) return at::zeros(shape, at::kFloat);
+    // As in PEFT, so that learning rates from other trainers carry over.
+    return recipe.lora->key[std::distance(adapters.begin(), adapter)].uniform_tensor(shape, 1 / std::sqrt(shape[1]));
+  };
+}
+
+const std::string& result_group(const Recipe& recipe) { return recipe.ema > 0 ? kAverage : kWeights; }
+
+TrainedValues trained_values(const Recipe& recipe, const checkpoint::Checkpoints& checkpoints, int64_t step) {
+  const auto stored = std::make_shared<checkpoint::StoredGroup>(checkpoints.read(step, result_group(recipe)));
+  if (recipe.ema == 0 || checkpoints.manifest(step)->version > 1) {
+    return std::bind_front(&checkpoint::StoredGroup::take, stored);
+  }
+  const auto updates = checkpoints.read(step, kOptimizer).take("updates", {}).item<double>();
+  return [stored, updates, decay = recipe.ema, initial = initial_values(recipe)](const std::string& name,
+                                                                                 const std::vector<int64_t>& shape) {
+    const at::Tensor average = stored->take(name, shape);
+    remove_initial_share(average, initial(name), decay, updates);
+    return average;
+  };
+}
+
 Trainee::Trainee(const Recipe& recipe, const Layout& layout)
     : ranks_(layout.ranks),
       group_(layout.sequence > 1 ? ranks_.split(layout.sequence) : *alone_),
@@ -98,7 +121,8 @@ double Trainee::gradient_norm() const {
 void Trainee::update(double clipping, double schedule) {
   if (clipping != 1) optimizer_.scale_gradients(clipping);
   optimizer_.step(schedule);
-  for (size_t index = 0; index < averages_.size(); ++index) averages_[index].lerp_(pieces_[index].values, 1 - ema_);
+  const double share = ema_ > 0 ? newest_share(ema_, optimizer_.state().at("updates").item<double>()) : 0;
+  for (size_t index = 0; index < averages_.size(); ++index) averages_[index].lerp_(pieces_[index].values, share);
   parameters_.invalidate();
 }
 
@@ -111,6 +135,21 @@ std::optional<double> Trainee::mean_alpha() const {
   }
   const at::Tensor total = sum_over_pieces(sum_and_count);
   return total[1].item<double>() > 0 ? std::optional((total[0] / total[1]).item<double>()) : std::nullopt;
+}
+
+void Trainee::restore(const checkpoint::Checkpoints& checkpoints, int64_t step) {
+  const c10::NoGradGuard no_grad;
+  checkpoint::State rest = state();
+  checkpoint::State weights;
+  weights.insert(rest.extract(kWeights));
+  checkpoints.restore(step, rest);
+  if (checkpoints.manifest(step)->version == 1) {
+    const auto updates = optimizer_.state().at("updates").item<double>();
+    for (size_t index = 0; index < averages_.size(); ++index) {
+      remove_initial_share(averages_[index], pieces_[index].values, ema_, updates);
+    }
+  }
+  checkpoints.restore(step, weights);
 }
 
 checkpoint::State Trainee::state() const {

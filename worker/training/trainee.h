@@ -4,7 +4,7 @@
 #include <optional>
 
 #include "model/router.h"
-#include "worker/checkpoint/state.h"
+#include "worker/checkpoint/checkpoints.h"
 #include "worker/parallel/parameters.h"
 #include "worker/training/adamw.h"
 #include "worker/training/passes.h"
@@ -37,6 +37,16 @@ struct Recipe {
   double ema = 0;
 };
 
+/// Each parameter before the first step.
+model::TensorSource initial_values(const Recipe& recipe);
+
+/// The group of a checkpoint that is the outcome of training: the moving average, if there is one.
+const std::string& result_group(const Recipe& recipe);
+
+/// Reads that outcome. Each trained parameter may be asked for once.
+using TrainedValues = std::function<at::Tensor(const std::string& name, const std::vector<int64_t>& shape)>;
+TrainedValues trained_values(const Recipe& recipe, const checkpoint::Checkpoints& checkpoints, int64_t step);
+
 /// How the ranks share the work.
 struct Layout {
   parallel::Communicator& ranks;
@@ -66,8 +76,10 @@ class Trainee {
   /// The mean weight of the sparse branch.
   std::optional<double> mean_alpha() const;
 
-  /// All that steps change. It may be overwritten before the first pass.
+  /// All that steps change.
   checkpoint::State state() const;
+  /// Takes that state from a checkpoint, before the first pass.
+  void restore(const checkpoint::Checkpoints& checkpoints, int64_t step);
   /// Whether the ranks' states are parts of one, and not copies.
   bool is_sharded() const { return parameters_.is_sharded(); }
 

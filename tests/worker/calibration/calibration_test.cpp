@@ -1,5 +1,6 @@
 #include <ATen/ATen.h>
 #include <gmock/gmock.h>
+#include <torch/csrc/autograd/graph_task.h>
 
 #include <cmath>
 
@@ -101,6 +102,24 @@ TEST_P(SampledErrorTest, WithEveryQueryItIsTheDenseErrorInValueAndGradient) {
 }
 
 INSTANTIATE_TEST_SUITE_P(HardAndSoft, SampledErrorTest, ::testing::Bool());
+
+// Autograd numbers its calls.
+int backward_calls_so_far() {
+  int number = 0;
+  const at::Tensor x = at::ones({}).requires_grad_(true);
+  x.register_hook([&](const at::Tensor&) { number = torch::autograd::get_current_graph_task_id(); });
+  (2 * x).backward();
+  return number;
+}
+
+TEST(SampledErrorsTest, HeadsPiecesAndChoicesShareABackwardPass) {
+  const at::Tensor qkv = kKey.normal({3, 8, 1024, 64});
+  const Choice choice{soft_top_k(kKey[1].normal({8, 8, 16}).requires_grad_(true), 2, 0.5),
+                      at::zeros({8, 8}).requires_grad_(true), true};
+  const int before = backward_calls_so_far();
+  sampled_errors(qkv[0], qkv[1], qkv[2], sample_queries(1024, 8, 16, kKey), {choice, choice});
+  EXPECT_EQ(backward_calls_so_far() - before - 1, 1);
+}
 
 TEST(SampledCentroidsTest, ItIsTheOperatorsErrorAndItsGradientMatchesFiniteDifferences) {
   constexpr int64_t kTokens = 416;

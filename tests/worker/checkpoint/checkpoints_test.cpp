@@ -36,6 +36,12 @@ State share_of_count(Writer writer) {
   return {{"weights", {{"w", {at::arange(first, end, at::kFloat), {5, 7}, first}}}}};
 }
 
+int64_t newest_intact(const Checkpoints& checkpoints) {
+  int64_t step = checkpoints.newest_before();
+  while (step > 0 && !checkpoints.is_intact(step)) step = checkpoints.newest_before(step);
+  return step;
+}
+
 class CheckpointsTest : public ::testing::Test {
  protected:
   CheckpointsTest() {
@@ -56,7 +62,7 @@ class CheckpointsTest : public ::testing::Test {
 
 TEST_F(CheckpointsTest, RestoresTheNewestIntoLiveTensors) {
   const State live = state_of(0);
-  ASSERT_EQ(checkpoints.newest_intact(), 20);
+  ASSERT_EQ(newest_intact(checkpoints), 20);
   checkpoints.restore(20, live);
   EXPECT_TRUE(holds(live, 20));
   EXPECT_EQ(checkpoints.path(20).filename(), "step-000020");
@@ -71,18 +77,18 @@ TEST_F(CheckpointsTest, PassesOverAnyAlteredTruncatedOrMissingFile) {
     ++altered[altered.size() - 12];
     for (const std::string& damaged : {altered, intact.substr(0, intact.size() / 2), std::string()}) {
       write_file(path, damaged);
-      EXPECT_EQ(checkpoints.newest_intact(), 10);
+      EXPECT_EQ(newest_intact(checkpoints), 10);
     }
     fs::remove(path);
-    EXPECT_EQ(checkpoints.newest_intact(), 10);
+    EXPECT_EQ(newest_intact(checkpoints), 10);
     write_file(path, intact);
-    EXPECT_EQ(checkpoints.newest_intact(), 20);
+    EXPECT_EQ(newest_intact(checkpoints), 20);
   }
 }
 
 TEST_F(CheckpointsTest, PassesOverOneThatWasRenamed) {
   fs::rename(checkpoints.path(10), checkpoints.path(30));
-  EXPECT_EQ(checkpoints.newest_intact(), 20);
+  EXPECT_EQ(newest_intact(checkpoints), 20);
 }
 
 TEST_F(CheckpointsTest, KeepsTwoAndLeavesOtherFoldersAlone) {
@@ -96,13 +102,13 @@ TEST_F(CheckpointsTest, KeepsTwoAndLeavesOtherFoldersAlone) {
 TEST_F(CheckpointsTest, ARedoneStepReplacesItsDamagedCheckpoint) {
   fs::remove(checkpoints.path(20) / "weights.safetensors");
   checkpoints.save(fence, 20, state_of(20));
-  EXPECT_EQ(checkpoints.newest_intact(), 20);
+  EXPECT_EQ(newest_intact(checkpoints), 20);
   EXPECT_TRUE(fs::exists(checkpoints.path(10)));
 }
 
 TEST_F(CheckpointsTest, ADamagedOneIsNotKeptInPlaceOfAGoodOne) {
   fs::remove(checkpoints.path(20) / "weights.safetensors");
-  checkpoints.set_aside_after(fence, checkpoints.newest_intact());
+  checkpoints.set_aside_after(fence, newest_intact(checkpoints));
   checkpoints.save(fence, 30, state_of(30));
   EXPECT_TRUE(fs::exists(checkpoints.path(10)));
   EXPECT_TRUE(fs::exists(scratch / "checkpoints/damaged-step-000020/optimizer.safetensors"));
@@ -111,13 +117,13 @@ TEST_F(CheckpointsTest, ADamagedOneIsNotKeptInPlaceOfAGoodOne) {
 TEST_F(CheckpointsTest, AReplacedAttemptNeitherSavesNorPrunes) {
   Fence(scratch / "attempts", "job", 2).claim();
   EXPECT_THROW(checkpoints.save(fence, 30, state_of(30)), std::runtime_error);
-  EXPECT_EQ(checkpoints.newest_intact(), 20);
+  EXPECT_EQ(newest_intact(checkpoints), 20);
   EXPECT_TRUE(fs::exists(checkpoints.path(10)));
 }
 
 TEST_F(CheckpointsTest, RefusesANewerFormatRatherThanPassingOverIt) {
-  replace_in_manifest("\"format_version\": 1", "\"format_version\": 2");
-  EXPECT_THAT([&] { checkpoints.newest_intact(); }, ThrowsMessage<InputError>(HasSubstr("format version 2")));
+  replace_in_manifest("\"format_version\": 2", "\"format_version\": 3");
+  EXPECT_THAT([&] { newest_intact(checkpoints); }, ThrowsMessage<InputError>(HasSubstr("format version 3")));
 }
 
 TEST_F(CheckpointsTest, NamesATensorThatDoesNotFit) {
@@ -129,10 +135,10 @@ TEST_F(CheckpointsTest, WhatAnyRanksWroteAnyOthersRead) {
   for (const int writers : {1, 3, 4}) {
     const int step = 20 + writers;
     for (int index = writers - 1; index >= 0; --index) {
-      EXPECT_LT(checkpoints.newest_intact(), step);
+      EXPECT_LT(newest_intact(checkpoints), step);
       checkpoints.save(fence, step, share_of_count({index, writers}), {index, writers});
     }
-    ASSERT_EQ(checkpoints.newest_intact(), step);
+    ASSERT_EQ(newest_intact(checkpoints), step);
     EXPECT_TRUE(checkpoints.read(step, "weights").take("w", {5, 7}).equal(at::arange(35, at::kFloat).view({5, 7})));
     for (int index = 0; index < 5; ++index) {
       const State live = share_of_count({index, 5});
@@ -144,7 +150,41 @@ TEST_F(CheckpointsTest, WhatAnyRanksWroteAnyOthersRead) {
     }
   }
   fs::remove(checkpoints.path(24) / "weights-00003-of-00004.safetensors");
-  EXPECT_EQ(checkpoints.newest_intact(), 23);
+  EXPECT_EQ(newest_intact(checkpoints), 23);
+}
+
+TEST_F(CheckpointsTest, EachRankChecksItsOwnShareAndTogetherTheyCheckAll) {
+  for (int index = 2; index >= 0; --index) {
+    State state = share_of_count({index, 3});
+    state["optimizer"] = state.at("weights");
+    checkpoints.save(fence, 30, state, {index, 3});
+  }
+  write_file(checkpoints.path(30) / "weights-00002-of-00003.safetensors", "damaged");
+  const auto verdicts = [&](int readers) {
+    std::vector<bool> intact(readers);
+    for (int index = 0; index < readers; ++index) intact[index] = checkpoints.is_intact(30, {index, readers});
+    return intact;
+  };
+  EXPECT_THAT(verdicts(3), ::testing::ElementsAre(true, false, true));
+  for (const int readers : {1, 2, 4, 7}) EXPECT_THAT(verdicts(readers), ::testing::Contains(false).Times(1));
+  EXPECT_TRUE(checkpoints.is_intact(30, {}, "optimizer"));
+}
+
+TEST_F(CheckpointsTest, AGroupMayHaveAnyName) {
+  const std::vector<std::string> names{"critic", "critic.ema", "critic-2", "low-noise.weights"};
+  for (const int writers : {1, 2}) {
+    for (int index = writers - 1; index >= 0; --index) {
+      State state;
+      for (size_t i = 0; i < names.size(); ++i) {
+        Slice& slice = (state[names[i]] = share_of_count({index, writers}).at("weights")).at("w");
+        slice.values = slice.values + static_cast<double>(i);
+      }
+      checkpoints.save(fence, 30, state, {index, writers});
+    }
+    for (size_t i = 0; i < names.size(); ++i) {
+      EXPECT_EQ(checkpoints.read(30, names[i]).take("w", {5, 7})[0][0].item<double>(), i) << names[i];
+    }
+  }
 }
 
 TEST_F(CheckpointsTest, NothingIsPublishedWhileARanksPartIsMissing) {
@@ -169,7 +209,7 @@ TEST_F(CheckpointsTest, AStateThatIsNotFiniteIsNeverSaved) {
   Saver saver(checkpoints, fence, state_of(INFINITY), {});
   saver.start(30, {});
   EXPECT_THAT([&] { saver.finish(); }, ThrowsMessage<PermanentError>(HasSubstr("w.mean is not finite after step 30")));
-  EXPECT_EQ(checkpoints.newest_intact(), 20);
+  EXPECT_EQ(newest_intact(checkpoints), 20);
 }
 
 // Gives the name of the call that failed, or nothing if the save made fewer calls.
@@ -193,7 +233,7 @@ std::string save_with_fault(int call, testing::FaultyDisk::Fault fault) {
   }
   SCOPED_TRACE(::testing::Message() << "call " << call << ", " << failed);
   EXPECT_EQ(reported, !failed.empty());
-  const int64_t step = checkpoints.newest_intact();
+  const int64_t step = newest_intact(checkpoints);
   EXPECT_THAT(step, ::testing::AnyOf(30, reported ? 20 : 30));
   EXPECT_EQ(fs::exists(checkpoints.path(30)), step == 30);
   const State live = state_of(0);
@@ -203,7 +243,7 @@ std::string save_with_fault(int call, testing::FaultyDisk::Fault fault) {
   const Fence next(scratch / "attempts", "job", 2);
   next.claim();
   checkpoints.save(next, 30, state_of(30));
-  EXPECT_EQ(checkpoints.newest_intact(), 30);
+  EXPECT_EQ(newest_intact(checkpoints), 30);
   return failed;
 }
 

@@ -9,6 +9,7 @@
 #include <map>
 #include <set>
 
+#include "common/digest.h"
 #include "common/error.h"
 #include "common/files.h"
 #include "common/job_file.h"

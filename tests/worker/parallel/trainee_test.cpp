@@ -187,12 +187,13 @@ TEST(Trainee, TheAverageFollowsItsDefinition) {
   // LoRA leaves the base's own weights out of the state.
   EXPECT_EQ(state.at(kWeights).size(), kConfig.layers * (2 * 10 + 1));
   const std::string name = "blocks.1.attn1.to_v.lora_B.weight";
-  at::Tensor expected = state.at(kWeights).at(name).values.to(at::kDouble);
+  at::Tensor expected = at::zeros_like(state.at(kWeights).at(name).values, at::kDouble);
   for (int step = 0; step < 3; ++step) {
     run_batch(trainee, *alone);
     trainee.update(1, 1);
     expected = 0.75 * expected + 0.25 * state.at(kWeights).at(name).values;
   }
+  expected /= 1 - std::pow(0.75, 3);
   EXPECT_GT(expected.abs().max().item<double>(), 1e-3);
   EXPECT_LT((state.at(kAverage).at(name).values - expected).abs().max().item<double>(), 1e-8);
 }

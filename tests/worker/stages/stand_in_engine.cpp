@@ -5,7 +5,7 @@
 
 #include "common/job_file.h"
 #include "tests/worker/stages/stand_in_gpu.h"
-#include "worker/stages/stages.h"
+#include "worker/stages/run_task.h"
 
 int main(int argc, char** argv) try {
   const c10::Device device = sla2::testing::stand_in_gpu();

@@ -1,0 +1,39 @@
+#pragma once
+
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "sla2/v1/job.pb.h"
+#include "sla2/v1/task.pb.h"
+
+namespace sla2 {
+
+/// What planning knows of a stage. The keys that it reads are marked in the schema.
+struct StagePlan {
+  v1::Stage stage;
+  /// Its tasks come after those of the first of these stages that the job has.
+  std::vector<v1::Stage> follows;
+  /// Gives a task for each piece of work, with its steps, level and gang. None if the job lacks the stage.
+  std::function<std::vector<v1::Task>(const v1::Job&)> tasks;
+  /// The job's ranks share its task. Other tasks take one rank each.
+  bool takes_a_gang = false;
+  /// Variants whose task would be the same have only one.
+  bool is_shared = false;
+  /// Its results hold no training, so a job may come back with other settings for it.
+  bool may_be_redone = false;
+};
+
+/// Each comes after those that it follows.
+const std::vector<StagePlan>& stage_plans();
+
+/// Throws InputError for a stage of a later release.
+const StagePlan& plan_of(v1::Stage stage);
+
+/// As in a job file and in metrics.jsonl: "finetune".
+std::string stage_name(v1::Stage stage);
+
+/// Whether the job has stage 1. With full attention, its calibrate section has nothing to do.
+bool calibrates(const v1::Job& job);
+
+}  // namespace sla2
