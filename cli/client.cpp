@@ -4,9 +4,9 @@
 
 #include <thread>
 
-#include "common/error.h"
-#include "coordinator/shared/channel.h"
-#include "coordinator/shared/clock.h"
+#include "base/clock.h"
+#include "base/error.h"
+#include "rpc/channel.h"
 
 namespace sla2::cli {
 namespace {

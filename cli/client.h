@@ -5,7 +5,7 @@
 #include <memory>
 #include <string>
 
-#include "coordinator/shared/credentials.h"
+#include "rpc/credentials.h"
 #include "sla2/v1/service.grpc.pb.h"
 
 namespace sla2::cli {

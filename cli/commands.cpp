@@ -5,18 +5,18 @@
 #include <algorithm>
 #include <thread>
 
+#include "base/error.h"
+#include "base/text.h"
+#include "base/wording.h"
 #include "cli/client.h"
 #include "cli/follow.h"
 #include "cli/json.h"
 #include "cli/views.h"
-#include "common/error.h"
-#include "common/job_file.h"
-#include "common/plan.h"
-#include "common/preflight.h"
-#include "common/text.h"
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/program.h"
-#include "coordinator/shared/wording.h"
+#include "job/plan/plan.h"
+#include "job/preflight/check_inputs.h"
+#include "job/preflight/load_job.h"
+#include "rpc/program.h"
+#include "rpc/status.h"
 #include "worker/agent/agent.h"
 
 namespace sla2::cli {

@@ -3,7 +3,7 @@
 #include <string>
 #include <vector>
 
-#include "coordinator/shared/credentials.h"
+#include "rpc/credentials.h"
 
 namespace sla2::cli {
 

@@ -4,9 +4,9 @@
 
 #include <algorithm>
 
+#include "base/error.h"
 #include "cli/client.h"
 #include "cli/commands.h"
-#include "common/error.h"
 
 namespace sla2::cli {
 namespace {

@@ -5,7 +5,7 @@
 #include <string_view>
 #include <vector>
 
-#include "coordinator/shared/credentials.h"
+#include "rpc/credentials.h"
 
 namespace sla2::cli {
 

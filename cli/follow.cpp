@@ -6,12 +6,12 @@
 #include <set>
 #include <thread>
 
+#include "base/error.h"
+#include "base/text.h"
 #include "cli/json.h"
 #include "cli/progress.h"
 #include "cli/views.h"
-#include "common/error.h"
-#include "common/text.h"
-#include "coordinator/shared/messages.h"
+#include "rpc/status.h"
 
 namespace sla2::cli {
 namespace {

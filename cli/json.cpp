@@ -4,8 +4,8 @@
 
 #include <nlohmann/json.hpp>
 
-#include "common/job_file.h"
-#include "coordinator/shared/messages.h"
+#include "job/spec/job_file.h"
+#include "rpc/status.h"
 
 namespace sla2::cli {
 namespace {

@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "common/estimate.h"
+#include "job/plan/estimate.h"
 #include "sla2/v1/service.pb.h"
 
 namespace sla2::cli {

@@ -1,12 +1,12 @@
 #include <cstdio>
 #include <map>
 
+#include "base/descriptor.h"
+#include "base/text.h"
 #include "cli/commands.h"
 #include "cli/completion.h"
-#include "common/text.h"
-#include "coordinator/shared/command_line.h"
-#include "coordinator/shared/descriptor.h"
-#include "coordinator/shared/worker_limits.h"
+#include "rpc/command_line.h"
+#include "rpc/worker_limits.h"
 #include "worker/agent/keeper.h"
 
 namespace sla2::cli {

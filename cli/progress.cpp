@@ -9,9 +9,9 @@
 #include <cstdlib>
 #include <utility>
 
-#include "cli/layout.h"
+#include "cli/terminal.h"
 #include "cli/views.h"
-#include "coordinator/shared/messages.h"
+#include "rpc/status.h"
 
 namespace sla2::cli {
 namespace {

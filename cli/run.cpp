@@ -6,18 +6,18 @@
 #include <fstream>
 #include <future>
 
+#include "base/error.h"
+#include "base/text.h"
+#include "base/wording.h"
 #include "cli/commands.h"
 #include "cli/follow.h"
 #include "cli/json.h"
 #include "cli/views.h"
-#include "common/error.h"
-#include "common/job_file.h"
-#include "common/output_folder.h"
-#include "common/output_lock.h"
-#include "common/text.h"
 #include "coordinator/server.h"
-#include "coordinator/shared/program.h"
-#include "coordinator/shared/wording.h"
+#include "job/output/output_folder.h"
+#include "job/output/output_lock.h"
+#include "job/preflight/load_job.h"
+#include "rpc/program.h"
 #include "worker/agent/agent.h"
 #include "worker/agent/machine.h"
 

@@ -4,11 +4,11 @@
 
 #include <set>
 
-#include "cli/layout.h"
-#include "common/job_file.h"
-#include "common/text.h"
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/wording.h"
+#include "base/text.h"
+#include "base/wording.h"
+#include "cli/terminal.h"
+#include "job/spec/job_file.h"
+#include "rpc/status.h"
 
 namespace sla2::cli {
 namespace {

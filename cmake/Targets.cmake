@@ -71,6 +71,14 @@ function(sla2_test target)
   add_test(NAME ${target} COMMAND ${target} --gtest_brief=1)
 endfunction()
 
+function(sla2_test_under_mpi target)
+  foreach(ranks 2 3 4)
+    add_test(NAME ${target}_mpi_${ranks}
+      COMMAND mpirun --allow-run-as-root --oversubscribe --mca btl self,vader -n ${ranks} $<TARGET_FILE:${target}>
+              --gtest_brief=1)
+  endforeach()
+endfunction()
+
 # Runs the calling folder's pytest files, or the ones named, as one CTest test.
 function(sla2_pytest name)
   add_test(NAME ${name} COMMAND "${SLA2_PYTHON}" -m pytest -q ${ARGN} WORKING_DIRECTORY "${CMAKE_CURRENT_SOURCE_DIR}")

@@ -2,13 +2,13 @@
 
 #include <fmt/core.h>
 
-#include "common/error.h"
-#include "common/faults.h"
-#include "common/hub_cache.h"
-#include "common/job_file.h"
-#include "common/plan.h"
-#include "common/settings.h"
-#include "common/storage.h"
+#include "base/error.h"
+#include "base/storage_roots.h"
+#include "job/plan/plan.h"
+#include "job/spec/faults.h"
+#include "job/spec/job_file.h"
+#include "job/spec/settings.h"
+#include "model/files/hub_cache.h"
 
 namespace sla2::coordinator {
 namespace {
@@ -23,7 +23,7 @@ bool is_path(const v1::Rule& rule, const std::string& value) {
 }
 
 /// Goes by the schema, so that no new setting with a path is missed.
-void check_paths(const settings::Message& section, const std::string& name, const Storage& storage) {
+void check_paths(const settings::Message& section, const std::string& name, const StorageRoots& storage) {
   const auto& access = *section.GetReflection();
   for (const settings::Field* field : settings::fields_of(*section.GetDescriptor())) {
     const std::string key = join_keys(name, field->name());
@@ -57,7 +57,7 @@ std::vector<v1::Task> admit_job(const v1::SubmitJobRequest& request, const Polic
   }
   validate_job(request.job());
   if (!policy.storage.empty()) {
-    const Storage storage(policy.storage);
+    const StorageRoots storage(policy.storage);
     check_paths(request.job(), "", storage);
     for (const v1::Job& variant : request.job().variants()) check_paths(variant, "variants." + variant.name(), storage);
   }

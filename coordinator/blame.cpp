@@ -4,7 +4,7 @@
 #include <tuple>
 #include <vector>
 
-#include "coordinator/shared/messages.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

@@ -7,13 +7,13 @@
 
 #include <algorithm>
 
-#include "common/error.h"
-#include "common/output_lock.h"
-#include "common/text.h"
+#include "base/error.h"
+#include "base/text.h"
+#include "base/wording.h"
 #include "coordinator/admission.h"
 #include "coordinator/lifecycle.h"
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/wording.h"
+#include "job/output/output_lock.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

@@ -6,10 +6,10 @@
 #include <cmath>
 #include <limits>
 
-#include "common/error.h"
+#include "base/error.h"
 #include "coordinator/coordinator.h"
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/worker_limits.h"
+#include "rpc/status.h"
+#include "rpc/worker_limits.h"
 
 namespace sla2::coordinator {
 namespace {

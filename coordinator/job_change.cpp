@@ -5,12 +5,12 @@
 #include <algorithm>
 #include <cmath>
 
-#include "common/plan.h"
-#include "common/text.h"
+#include "base/text.h"
+#include "base/wording.h"
 #include "coordinator/blame.h"
 #include "coordinator/lifecycle.h"
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/wording.h"
+#include "job/plan/plan.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

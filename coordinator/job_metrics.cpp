@@ -4,8 +4,8 @@
 
 #include <utility>
 
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/metrics_endpoint.h"
+#include "rpc/metrics_endpoint.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

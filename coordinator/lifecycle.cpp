@@ -6,7 +6,7 @@
 #include <array>
 #include <stdexcept>
 
-#include "coordinator/shared/messages.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

@@ -1,8 +1,8 @@
 #include <spdlog/spdlog.h>
 
-#include "common/text.h"
+#include "base/text.h"
 #include "coordinator/server.h"
-#include "coordinator/shared/command_line.h"
+#include "rpc/command_line.h"
 
 namespace sla2::coordinator {
 namespace {

@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/metrics_endpoint.h"
+#include "rpc/metrics_endpoint.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

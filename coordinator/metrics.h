@@ -11,8 +11,8 @@
 #include <string>
 #include <vector>
 
+#include "base/clock.h"
 #include "coordinator/job_metrics.h"
-#include "coordinator/shared/clock.h"
 #include "sla2/v1/service.pb.h"
 
 namespace sla2::coordinator {

@@ -3,7 +3,7 @@
 #include <string>
 #include <vector>
 
-#include "coordinator/shared/clock.h"
+#include "base/clock.h"
 
 namespace sla2::coordinator {
 

@@ -4,9 +4,9 @@
 
 #include <algorithm>
 
+#include "base/wording.h"
 #include "coordinator/coordinator.h"
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/wording.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

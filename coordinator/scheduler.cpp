@@ -6,7 +6,7 @@
 #include <set>
 #include <tuple>
 
-#include "coordinator/shared/wording.h"
+#include "base/wording.h"
 
 namespace sla2::coordinator {
 namespace {

@@ -7,7 +7,7 @@
 #include <variant>
 #include <vector>
 
-#include "coordinator/shared/clock.h"
+#include "base/clock.h"
 
 namespace sla2::coordinator {
 

@@ -7,7 +7,7 @@
 #include <unordered_map>
 
 #include "coordinator/coordinator.h"
-#include "coordinator/shared/messages.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

@@ -9,10 +9,10 @@
 
 #include <thread>
 
-#include "common/error.h"
-#include "coordinator/shared/channel.h"
-#include "coordinator/shared/metrics_endpoint.h"
-#include "coordinator/shared/wording.h"
+#include "base/error.h"
+#include "base/wording.h"
+#include "rpc/channel.h"
+#include "rpc/metrics_endpoint.h"
 #include "sla2/v1/service.grpc.pb.h"
 
 namespace sla2::coordinator {

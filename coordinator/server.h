@@ -6,8 +6,8 @@
 #include <optional>
 
 #include "coordinator/coordinator.h"
-#include "coordinator/shared/address.h"
-#include "coordinator/shared/credentials.h"
+#include "rpc/address.h"
+#include "rpc/credentials.h"
 
 namespace sla2::coordinator {
 

@@ -6,10 +6,10 @@
 #include <algorithm>
 #include <array>
 
-#include "common/error.h"
-#include "common/files.h"
-#include "coordinator/shared/file_lock.h"
-#include "coordinator/shared/messages.h"
+#include "base/error.h"
+#include "base/file_lock.h"
+#include "base/files.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

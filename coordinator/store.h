@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "coordinator/shared/descriptor.h"
+#include "base/descriptor.h"
 #include "coordinator/sqlite.h"
 #include "sla2/v1/service.pb.h"
 

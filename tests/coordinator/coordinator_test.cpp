@@ -5,8 +5,8 @@
 
 #include <random>
 
-#include "common/error.h"
-#include "coordinator/shared/messages.h"
+#include "base/error.h"
+#include "rpc/status.h"
 #include "tests/coordinator/requests.h"
 #include "tests/support/scratch_folder.h"
 

@@ -4,7 +4,7 @@
 
 #include "coordinator/blame.h"
 #include "coordinator/lifecycle.h"
-#include "coordinator/shared/messages.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

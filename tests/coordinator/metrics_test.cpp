@@ -5,7 +5,7 @@
 
 #include <optional>
 
-#include "coordinator/shared/messages.h"
+#include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {

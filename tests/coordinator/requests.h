@@ -4,7 +4,7 @@
 
 #include <string>
 
-#include "common/job_file.h"
+#include "job/spec/job_file.h"
 #include "sla2/v1/service.pb.h"
 
 namespace sla2::coordinator {

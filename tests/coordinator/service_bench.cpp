@@ -11,10 +11,10 @@
 #include <random>
 #include <thread>
 
-#include "common/error.h"
+#include "base/error.h"
 #include "coordinator/server.h"
-#include "coordinator/shared/channel.h"
-#include "coordinator/shared/program.h"
+#include "rpc/channel.h"
+#include "rpc/program.h"
 #include "sla2/v1/service.grpc.pb.h"
 #include "tests/coordinator/requests.h"
 

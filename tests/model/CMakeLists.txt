@@ -6,11 +6,11 @@ add_compile_definitions(SLA2_REFERENCES="${references}")
 
 sla2_test(model_formats_test PCH plain
   SOURCES formats_test.cpp
-  PRIVATE sla2_model_formats fmt::fmt PkgConfig::libav)
+  PRIVATE sla2_captions sla2_model_index fmt::fmt PkgConfig::libav)
 sla2_test(model_test PCH engine
   SOURCES checkpoint_test.cpp dit_test.cpp encoders_test.cpp
-  PRIVATE sla2_model)
+  PRIVATE sla2_wan)
 set_tests_properties(model_formats_test model_test PROPERTIES FIXTURES_REQUIRED model_references)
 
-sla2_program(sla2_export_model PCH engine SOURCES export_model.cpp PRIVATE sla2_model)
+sla2_program(sla2_export_model PCH engine SOURCES export_model.cpp PRIVATE sla2_wan)
 set_target_properties(sla2_export_model PROPERTIES RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}/tests/bin")

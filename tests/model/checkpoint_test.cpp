@@ -2,10 +2,10 @@
 
 #include <fstream>
 
-#include "common/files.h"
-#include "model/codec.h"
-#include "model/model_folder.h"
-#include "model/text_encoder.h"
+#include "base/files.h"
+#include "model/wan/codec.h"
+#include "model/wan/model_folder.h"
+#include "model/wan/text_encoder.h"
 #include "tests/model/comparisons.h"
 #include "tests/model/references.h"
 #include "tests/support/scratch_folder.h"

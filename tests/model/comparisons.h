@@ -5,7 +5,7 @@
 
 #include <string>
 
-#include "model/safetensors.h"
+#include "model/files/safetensors.h"
 
 namespace sla2::model {
 

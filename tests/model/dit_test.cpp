@@ -1,10 +1,10 @@
-#include "model/dit.h"
+#include "model/wan/dit.h"
 
 #include <ATen/CPUGeneratorImpl.h>
 #include <torch/library.h>
 
-#include "model/model_folder.h"
-#include "model/sparse_attention.h"
+#include "model/attention/sparse_attention.h"
+#include "model/wan/model_folder.h"
 #include "tests/model/comparisons.h"
 #include "tests/model/references.h"
 #include "tests/support/scratch_folder.h"

@@ -3,8 +3,8 @@
 
 #include <iostream>
 
-#include "model/model_folder.h"
-#include "model/router.h"
+#include "model/attention/router.h"
+#include "model/wan/model_folder.h"
 
 int main(int argc, char** argv) try {
   namespace model = sla2::model;

@@ -6,13 +6,13 @@
 #include <random>
 #include <set>
 
-#include "common/files.h"
-#include "model/caption.h"
-#include "model/grid.h"
-#include "model/original_names.h"
-#include "model/part_sizes.h"
-#include "model/pth_archive.h"
-#include "model/safetensors_header.h"
+#include "base/files.h"
+#include "model/files/original_names.h"
+#include "model/files/pth_archive.h"
+#include "model/files/safetensors_header.h"
+#include "model/spec/grid.h"
+#include "model/spec/part_sizes.h"
+#include "model/wan/caption.h"
 #include "tests/model/references.h"
 
 extern "C" {

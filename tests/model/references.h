@@ -5,7 +5,7 @@
 #include <filesystem>
 #include <string>
 
-#include "common/error.h"
+#include "base/error.h"
 
 namespace sla2::model {
 

@@ -5,11 +5,11 @@
 #include <algorithm>
 #include <set>
 
-#include "common/error.h"
-#include "coordinator/shared/channel.h"
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/program.h"
-#include "coordinator/shared/wording.h"
+#include "base/error.h"
+#include "base/wording.h"
+#include "rpc/channel.h"
+#include "rpc/program.h"
+#include "rpc/status.h"
 #include "sla2/v1/service.grpc.pb.h"
 
 namespace sla2::agent {

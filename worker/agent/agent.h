@@ -8,7 +8,7 @@
 #include <mutex>
 #include <string>
 
-#include "coordinator/shared/credentials.h"
+#include "rpc/credentials.h"
 #include "worker/agent/gpus.h"
 #include "worker/agent/metrics.h"
 #include "worker/agent/rank.h"

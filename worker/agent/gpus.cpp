@@ -12,9 +12,9 @@
 #include <stdexcept>
 #include <string_view>
 
-#include "common/error.h"
-#include "common/text.h"
-#include "coordinator/shared/wording.h"
+#include "base/error.h"
+#include "base/text.h"
+#include "base/wording.h"
 
 namespace sla2::agent {
 namespace {

@@ -17,13 +17,13 @@
 #include <string_view>
 #include <vector>
 
-#include "common/error.h"
-#include "common/files.h"
-#include "common/output_lock.h"
-#include "common/storage.h"
-#include "coordinator/shared/descriptor.h"
-#include "coordinator/shared/program.h"
-#include "coordinator/shared/wording.h"
+#include "base/descriptor.h"
+#include "base/error.h"
+#include "base/files.h"
+#include "base/storage_roots.h"
+#include "base/wording.h"
+#include "job/output/output_lock.h"
+#include "rpc/program.h"
 #include "sla2/v1/events.pb.h"
 #include "sla2/v1/task.pb.h"
 
@@ -49,7 +49,7 @@ constexpr int kExitNotStarted = 127;
   assignment.ParseFromString(read_file("/dev/fd/" + std::to_string(kAssignmentDescriptor)));
   const std::string& output = assignment.job().output();
   try {
-    Storage({assignment.storage().begin(), assignment.storage().end()}).check(output);
+    StorageRoots({assignment.storage().begin(), assignment.storage().end()}).check(output);
     const OutputLock lock(output, assignment.job_id());
     if (!lock.complaint().empty()) std::fprintf(stderr, "[warning] %s\n", lock.complaint().c_str());
     lock.hand_on_at_exec();

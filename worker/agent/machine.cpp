@@ -11,7 +11,7 @@
 #include <sstream>
 #include <thread>
 
-#include "coordinator/shared/descriptor.h"
+#include "base/descriptor.h"
 
 namespace sla2::agent {
 

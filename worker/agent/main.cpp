@@ -1,8 +1,8 @@
 #include <spdlog/spdlog.h>
 
-#include "coordinator/shared/command_line.h"
-#include "coordinator/shared/metrics_endpoint.h"
-#include "coordinator/shared/worker_limits.h"
+#include "rpc/command_line.h"
+#include "rpc/metrics_endpoint.h"
+#include "rpc/worker_limits.h"
 #include "worker/agent/agent.h"
 #include "worker/agent/keeper.h"
 #include "worker/agent/machine.h"

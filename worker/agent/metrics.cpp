@@ -1,7 +1,7 @@
 #include "worker/agent/metrics.h"
 
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/metrics_endpoint.h"
+#include "rpc/metrics_endpoint.h"
+#include "rpc/status.h"
 
 namespace sla2::agent {
 namespace {

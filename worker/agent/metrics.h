@@ -9,7 +9,7 @@
 #include <string>
 #include <vector>
 
-#include "coordinator/shared/clock.h"
+#include "base/clock.h"
 #include "sla2/v1/service.pb.h"
 
 namespace sla2::agent {

@@ -5,7 +5,7 @@
 #include <filesystem>
 #include <string>
 
-#include "coordinator/shared/descriptor.h"
+#include "base/descriptor.h"
 
 namespace sla2::agent {
 

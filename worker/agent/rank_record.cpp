@@ -8,9 +8,9 @@
 #include <csignal>
 #include <cstring>
 
-#include "common/error.h"
-#include "coordinator/shared/messages.h"
-#include "coordinator/shared/wording.h"
+#include "base/error.h"
+#include "base/wording.h"
+#include "rpc/status.h"
 
 namespace sla2::agent {
 namespace {

@@ -5,7 +5,7 @@
 #include <string>
 #include <string_view>
 
-#include "coordinator/shared/clock.h"
+#include "base/clock.h"
 #include "sla2/v1/service.pb.h"
 #include "worker/agent/metrics.h"
 

@@ -8,18 +8,18 @@
 #include <cstdlib>
 #include <iostream>
 
-#include "common/error.h"
-#include "worker/bench/command.h"
-#include "worker/data/command.h"
-#include "worker/engine/commands.h"
-#include "worker/engine/tensor_memory.h"
-#include "worker/sample/command.h"
-#include "worker/selftest/command.h"
+#include "base/error.h"
+#include "worker/engine/commands/bench/command.h"
+#include "worker/engine/commands/data/command.h"
+#include "worker/engine/commands/run.h"
+#include "worker/engine/commands/sample/command.h"
+#include "worker/engine/commands/selftest/command.h"
+#include "worker/engine/device/tensor_memory.h"
 
 namespace {
 
 void tune_process() {
-  sla2::engine::reuse_tensor_memory();
+  sla2::device::reuse_tensor_memory();
   // The same for what is no tensor, such as the kernels' scratch memory.
   mallopt(M_MMAP_THRESHOLD, 1U << 28U);
   mallopt(M_TRIM_THRESHOLD, 1U << 30U);

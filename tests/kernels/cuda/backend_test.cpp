@@ -8,7 +8,7 @@
 #include "kernels/cuda/module.h"
 #include "kernels/selection.h"
 #include "tests/kernels/cuda/emulated_backend.h"
-#include "worker/selftest/operator_checks.h"
+#include "worker/engine/commands/selftest/operator_checks.h"
 
 namespace sla2::kernels::testing {
 namespace {

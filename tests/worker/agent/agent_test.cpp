@@ -3,7 +3,7 @@
 
 #include <csignal>
 
-#include "coordinator/shared/messages.h"
+#include "rpc/status.h"
 #include "worker/agent/machine.h"
 #include "worker/agent/rank_record.h"
 

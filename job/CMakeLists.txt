@@ -1,0 +1,6 @@
+add_subdirectory(spec)
+add_subdirectory(clips)
+add_subdirectory(plan)
+add_subdirectory(output)
+add_subdirectory(preflight)
+add_subdirectory(report)

@@ -1,0 +1,114 @@
+#include "job/output/artifacts.h"
+
+#include <spdlog/spdlog.h>
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+#include <thread>
+
+#include "base/digest.h"
+#include "base/error.h"
+#include "base/files.h"
+#include "base/text.h"
+
+namespace sla2 {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr int kVersion = 1;
+constexpr uintmax_t kLargeBytes = 1U << 20U;
+
+bool is_within(const fs::path& path, const fs::path& folder) {
+  return std::ranges::mismatch(folder, path).in1 == folder.end();
+}
+
+}  // namespace
+
+Artifacts::Artifacts(const v1::Job& job, StorageRoots storage)
+    : root_(job.output()), remembered_(OutputPaths(job, "").digests()), storage_(std::move(storage)) {}
+
+v1::Artifact Artifacts::input(const std::string& role, const Path& location, const std::vector<Path>& files) const {
+  std::string digests;
+  for (const Path& file : files) {
+    if (!fs::is_regular_file(file)) {
+      throw InputError(fmt::format("{} is missing, which is part of the {}", printable(file.string()), role));
+    }
+    digests += digest_of(file);
+  }
+  v1::Artifact artifact;
+  artifact.set_role(role);
+  artifact.set_path(name_of(location));
+  artifact.set_digest(files.size() == 1 ? digests : digest(digests));
+  return artifact;
+}
+
+void Artifacts::add_products(const Path& path, bool with_digests, ArtifactList& products) const {
+  if (fs::is_directory(path)) {
+    std::vector<Path> entries{fs::directory_iterator(path), fs::directory_iterator()};
+    std::ranges::sort(entries);
+    for (const Path& entry : entries) {
+      // No task publishes any of these.
+      const std::string name = entry.filename();
+      if (name.starts_with('.') || name != printable(name) || (fs::is_symlink(entry) && fs::is_directory(entry)))
+        continue;
+      add_products(entry, with_digests, products);
+    }
+  } else if (fs::is_regular_file(path) && std::ranges::count(products, name_of(path), &v1::Artifact::path) == 0) {
+    v1::Artifact& product = *products.Add();
+    product.set_path(name_of(path));
+    if (with_digests) product.set_digest(digest_of(path));
+  }
+}
+
+std::vector<std::string> Artifacts::faults(const ArtifactList& products, const Path& path) const {
+  std::vector<std::string> faults;
+  for (const v1::Artifact& product : products) {
+    const Path file = locate(product);
+    if (!is_within(file, path)) continue;
+    // The list comes from a file that the job's user can write.
+    if (!product.digest().empty()) storage_.check(file);
+    if (!fs::is_regular_file(file)) {
+      faults.push_back(printable(file.string()) + " is missing");
+    } else if (!product.digest().empty() && digest_of(file) != product.digest()) {
+      faults.push_back(printable(file.string()) + " has changed since it was written");
+    }
+  }
+  return faults;
+}
+
+std::string Artifacts::digest_of(const Path& file) const {
+  if (fs::file_size(file) < kLargeBytes) return digest_file(file);
+  // A file that was just published would otherwise be read again by the next task.
+  for (int waits = 0; waits < 40 && is_fresh(file); ++waits) std::this_thread::sleep_for(std::chrono::milliseconds(60));
+  const bool may_remember = !is_fresh(file);
+  const std::string stamp = stamp_of(file);
+  const Path note = remembered_ / fmt::format("{}-{}.json", kVersion, digest(fs::canonical(file).native()));
+  const auto noted = [&](const std::string& value) {
+    return nlohmann::json{
+        {"format_version", kVersion}, {"stamp", stamp}, {"digest", value}, {"checksum", digest(value)}};
+  };
+  if (fs::exists(note)) {
+    const nlohmann::json known = nlohmann::json::parse(read_file(note), nullptr, /*allow_exceptions=*/false);
+    if (known.contains("digest") && known["digest"].is_string() && known == noted(known["digest"]))
+      return known["digest"];
+  }
+  spdlog::info("taking the digest of {}", printable(file.string()));
+  const std::string value = digest_file(file);
+  if (may_remember) {
+    create_folders(remembered_);
+    write_file(note, noted(value).dump());
+  }
+  return value;
+}
+
+std::string Artifacts::name_of(const Path& path) const {
+  return printable((is_within(path, root_) ? path.lexically_relative(root_) : path).string());
+}
+
+const v1::Artifact* find_role(const ArtifactList& artifacts, const std::string& role) {
+  const auto found = std::ranges::find(artifacts, role, &v1::Artifact::role);
+  return found == artifacts.end() ? nullptr : &*found;
+}
+
+}  // namespace sla2

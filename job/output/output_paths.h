@@ -1,0 +1,83 @@
+#pragma once
+
+#include <filesystem>
+
+#include "job/plan/plan.h"
+#include "sla2/v1/task.pb.h"
+
+namespace sla2 {
+
+/// Where the files of a job, or of one of its variants, lie. docs/formats.md describes each. What a variant shares lies
+/// with the task that makes it.
+class OutputPaths {
+ public:
+  using Path = std::filesystem::path;
+
+  static constexpr const char* kResult = "result.json";
+  static constexpr const char* kPartialResult = "partial.json";
+  static constexpr const char* kAttempts = "attempts";
+  static Path task_folder(const Path& root, const std::string& short_name) { return root / "tasks" / short_name; }
+
+  /// `job` must outlive this.
+  OutputPaths(const v1::Job& job, const std::string& variant);
+
+  /// The tasks whose results these are.
+  const std::vector<v1::Task>& plan() const { return plan_; }
+  /// Those of them that a task needs, and those that these need in turn.
+  std::vector<v1::Task> tasks_before(const v1::Task& task) const;
+  /// The one of a stage that has one.
+  const v1::Task& task_of(v1::Stage stage) const;
+
+  const Path& root() const { return root_; }
+
+  Path job() const { return root_ / "job.json"; }
+  Path metrics() const { return root_ / "metrics.jsonl"; }
+  Path report_json() const { return root_ / "report.json"; }
+  Path report_html() const { return root_ / "report.html"; }
+  Path model() const { return root_ / "model"; }
+  Path single_file() const { return root_ / "transformer.safetensors"; }
+  Path lora() const { return root_ / "lora.safetensors"; }
+  Path finetune_checkpoints() const { return root_ / "checkpoints"; }
+  Path tasks() const { return root_ / "tasks"; }
+  Path vbench() const { return root_ / "vbench"; }
+  Path samples() const { return root_ / "samples"; }
+  /// What a task would otherwise have overwritten.
+  Path replaced() const { return root_ / "replaced"; }
+  Path digests() const { return Path(job_->output()) / "tasks" / "digests"; }
+
+  /// A prompt's video from the "base" or the "tuned" model, from the root.
+  static Path sample(int index, const std::string& model) {
+    return Path("samples") / (std::to_string(index + 1) + "-" + model + ".mp4");
+  }
+  Path base_latents(int index) const {
+    return tasks() / "evaluate" / (std::to_string(index + 1) + "-base.safetensors");
+  }
+
+  Path dataset() const { return task_folder(root_of("prepare"), "prepare") / "dataset.json"; }
+  Path pretrained() const { return root_of("pretrain") / "pretrained"; }
+  Path router(double sparsity) const {
+    const std::string level = sparsity_label(sparsity);
+    return root_of("calibrate-" + level) / "routers" / (level + ".safetensors");
+  }
+
+  /// All variants' are in the job's own folder, so that TensorBoard shows them together.
+  Path tensorboard(const v1::Task& task) const { return Path(job_->output()) / "tensorboard" / task.name(); }
+  Path folder(const v1::Task& task) const { return task_folder(root_of(task), short_name(task)); }
+  Path attempts(const v1::Task& task) const { return folder(task) / kAttempts; }
+  Path steps(const v1::Task& task) const { return folder(task) / "steps.jsonl"; }
+  Path partial_result(const v1::Task& task) const { return folder(task) / kPartialResult; }
+  Path result(const v1::Task& task) const { return folder(task) / kResult; }
+  Path checkpoints(const v1::Task& task) const {
+    return (task.stage() == v1::STAGE_FINETUNE ? root_of(task) : folder(task)) / "checkpoints";
+  }
+
+ private:
+  Path root_of(const v1::Task& task) const { return variant_folder(*job_, task.variant()); }
+  Path root_of(const std::string& name) const;
+
+  const v1::Job* job_;
+  Path root_;
+  std::vector<v1::Task> plan_;
+};
+
+}  // namespace sla2

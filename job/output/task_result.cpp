@@ -1,0 +1,143 @@
+#include "job/output/task_result.h"
+
+#include <spdlog/spdlog.h>
+
+#include <algorithm>
+
+#include "base/error.h"
+#include "base/text.h"
+#include "job/output/report_json.h"
+#include "job/output/task_files.h"
+
+namespace sla2 {
+namespace {
+
+namespace fs = std::filesystem;
+
+// The first of the recorded inputs that is another now, where it lies now. With `may_lack`, one that is no input now
+// does not count.
+const v1::Artifact* find_changed(const v1::Provenance& recorded, const v1::Provenance& present, bool may_lack = false) {
+  for (const v1::Artifact& input : recorded.inputs()) {
+    const v1::Artifact* now = find_role(present.inputs(), input.role());
+    if (now == nullptr && !may_lack) return &input;
+    if (now != nullptr && input.role() != kClips && now->digest() != input.digest()) return now;
+  }
+  return nullptr;
+}
+
+}  // namespace
+
+bool TaskResult::open(ArtifactList inputs) {
+  *origin_.mutable_inputs() = std::move(inputs);
+  check_tasks_before();
+  earlier_ = latest_result(paths_, task_);
+  if (!earlier_) return false;
+  if (task_.steps() > 0) {
+    require_same_inputs(earlier_->provenance());
+  } else if (const v1::Artifact* changed = find_changed(earlier_->provenance(), origin_)) {
+    if (task_.stage() != v1::STAGE_PREPARE) {
+      spdlog::warn("{} runs again, since this has changed: the {}, {}", task_.name(), changed->role(),
+                   printable(artifacts_.locate(*changed).string()));
+    }
+    withdraw(task_);
+    earlier_.reset();
+  }
+  return fs::exists(paths_.result(task_));
+}
+
+// They were checked when their own turn came, which may be days ago.
+void TaskResult::check_tasks_before() const {
+  for (const v1::Task& earlier : paths_.tasks_before(task_)) {
+    const v1::Provenance recorded = read_result(paths_.result(earlier)).value_or(v1::Report()).provenance();
+    std::vector<std::string> faults;
+    // The others' results are checked as they are read.
+    if (plan_of(earlier.stage()).is_shared) faults = artifacts_.faults(recorded.products(), {});
+    if (const v1::Artifact* changed = find_changed(recorded, origin_, /*may_lack=*/true)) {
+      faults.push_back(
+          fmt::format("the {}, {}, has changed", changed->role(), printable(artifacts_.locate(*changed).string())));
+    }
+    if (faults.empty()) continue;
+    throw InputError(fmt::format("since {} finished, {}; run the job again", earlier.name(), faults.front()));
+  }
+}
+
+void TaskResult::require_same_inputs(const v1::Provenance& recorded) const {
+  const v1::Artifact* changed = find_changed(recorded, origin_);
+  if (changed == nullptr) return;
+  throw InputError(
+      fmt::format("the {}, {}, has changed since {} was trained with it; put the earlier one back, or choose another "
+                  "output folder",
+                  changed->role(), printable(artifacts_.locate(*changed).string()), task_.name()));
+}
+
+bool TaskResult::is_whole(const fs::path& path) const {
+  return earlier_ && fs::exists(path) && artifacts_.faults(earlier_->provenance().products(), path).empty();
+}
+
+bool TaskResult::has_all(const std::vector<Product>& products) const {
+  std::vector<std::string> faults;
+  for (const Product& product : products) {
+    if (!fs::exists(product.path)) {
+      faults.push_back(printable(product.path.string()) + " is missing");
+    } else if (faults.empty()) {
+      faults = artifacts_.faults(earlier_->provenance().products(), product.path);
+    }
+  }
+  if (!faults.empty()) spdlog::warn("{}, so {} makes it again", faults.front(), task_.name());
+  return faults.empty();
+}
+
+void TaskResult::reopen() const {
+  for (const v1::Task& later : paths_.plan()) {
+    const std::vector<v1::Task> before = paths_.tasks_before(later);
+    const bool is_next = !before.empty() && before.front().name() == task_.name();
+    if (task_.steps() > 0 && later.steps() == 0 && is_next) withdraw(later);
+  }
+  if (fs::exists(paths_.result(task_))) fence_.publish(paths_.result(task_), paths_.partial_result(task_));
+}
+
+void TaskResult::withdraw(const v1::Task& task) const {
+  for (const fs::path& path : {paths_.partial_result(task), paths_.result(task)}) {
+    if (fs::exists(path)) fence_.remove(path);
+  }
+}
+
+void TaskResult::keep(v1::Report partial) const {
+  store(std::move(partial), earlier_ ? earlier_->provenance().products() : ArtifactList(),
+        paths_.partial_result(task_));
+}
+
+void TaskResult::publish(const fs::path& draft, const fs::path& destination) const {
+  if (fs::exists(fs::symlink_status(destination))) set_aside(destination);
+  fence_.publish(draft, destination);
+}
+
+void TaskResult::set_aside(const fs::path& path) const {
+  fs::path aside;
+  for (int number = 1; aside.empty() || fs::exists(fs::symlink_status(aside)); ++number) {
+    aside = paths_.replaced() / fmt::format("{}-{}", number, path.filename().string());
+  }
+  fence_.publish(path, aside);
+  spdlog::warn("the earlier {} is now {}, and may be deleted", path.filename().string(), printable(aside.string()));
+}
+
+void TaskResult::finish(v1::Report result, const std::vector<Product>& products) const {
+  ArtifactList files;
+  for (const Product& product : products) artifacts_.add_products(product.path, product.has_digests, files);
+  store(std::move(result), files, paths_.partial_result(task_));
+  fence_.publish(paths_.partial_result(task_), paths_.result(task_));
+}
+
+void TaskResult::store(v1::Report report, const ArtifactList& products, const fs::path& path) const {
+  report.set_format_version(kResultVersion);
+  *report.mutable_provenance() = origin_;
+  *report.mutable_provenance()->mutable_products() = products;
+  fence_.write(path, report_json(report));
+}
+
+std::optional<v1::Report> latest_result(const OutputPaths& paths, const v1::Task& task) {
+  std::optional<v1::Report> result = read_result(paths.result(task));
+  return result ? result : read_result(paths.partial_result(task));
+}
+
+}  // namespace sla2

@@ -1,0 +1,88 @@
+#include "job/plan/stage_table.h"
+
+#include <algorithm>
+
+#include "base/error.h"
+#include "base/text.h"
+
+namespace sla2 {
+namespace {
+
+using Tasks = std::vector<v1::Task>;
+
+Tasks one_if(bool is_wanted) { return Tasks(is_wanted ? 1 : 0); }
+
+Tasks preparing(const v1::Job& job) {
+  Tasks tasks = one_if(job.has_data());
+  for (v1::Task& task : tasks) task.set_min_ranks(1);
+  return tasks;
+}
+
+Tasks training(const v1::Job& job, bool is_wanted, int steps) {
+  Tasks tasks = one_if(is_wanted);
+  for (v1::Task& task : tasks) {
+    task.set_steps(steps);
+    task.set_min_ranks(job.min_ranks());
+    task.set_rank_multiple(job.parallel().sequence());
+  }
+  return tasks;
+}
+
+Tasks calibrating(const v1::Job& job) {
+  Tasks tasks;
+  if (!calibrates(job)) return tasks;
+  const bool has_weights = job.attention().method() != v1::Attention::METHOD_VMOBA;
+  for (const double sparsity : job.calibrate().sparsity()) {
+    v1::Task& task = tasks.emplace_back();
+    task.set_sparsity(sparsity);
+    task.set_steps(has_weights ? job.calibrate().steps() : 0);
+  }
+  return tasks;
+}
+
+}  // namespace
+
+const std::vector<StagePlan>& stage_plans() {
+  static const std::vector<StagePlan> plans{
+      {.stage = v1::STAGE_PREPARE, .tasks = preparing, .takes_a_gang = true, .is_shared = true},
+      {.stage = v1::STAGE_PRETRAIN,
+       .follows = {v1::STAGE_PREPARE},
+       .tasks = [](const v1::Job& job) { return training(job, job.has_pretrain(), job.pretrain().steps()); },
+       .takes_a_gang = true,
+       .is_shared = true},
+      {.stage = v1::STAGE_CALIBRATE,
+       .follows = {v1::STAGE_PRETRAIN, v1::STAGE_PREPARE},
+       .tasks = calibrating,
+       .is_shared = true},
+      {.stage = v1::STAGE_FINETUNE,
+       .follows = {v1::STAGE_CALIBRATE, v1::STAGE_PRETRAIN, v1::STAGE_PREPARE},
+       .tasks = [](const v1::Job& job) { return training(job, job.has_finetune(), job.finetune().steps()); },
+       .takes_a_gang = true},
+      // Before the evaluation, so that where there is one slot the model comes first.
+      {.stage = v1::STAGE_EXPORT,
+       .follows = {v1::STAGE_FINETUNE},
+       .tasks = [](const v1::Job& job) { return one_if(job.has_finetune()); }},
+      {.stage = v1::STAGE_EVALUATE,
+       .follows = {v1::STAGE_FINETUNE},
+       .tasks = [](const v1::Job& job) { return one_if(job.has_finetune() && !job.evaluate().skip()); },
+       .may_be_redone = true},
+  };
+  return plans;
+}
+
+const StagePlan& plan_of(v1::Stage stage) {
+  const auto found = std::ranges::find(stage_plans(), stage, &StagePlan::stage);
+  if (found != stage_plans().end()) return *found;
+  throw InputError("this release does not know stage " + std::to_string(stage) + "; upgrade sla2");
+}
+
+std::string stage_name(v1::Stage stage) {
+  constexpr std::string_view kPrefix = "STAGE_";
+  return lower_case(v1::Stage_Name(v1::Stage_IsValid(stage) ? stage : v1::STAGE_UNSPECIFIED).substr(kPrefix.size()));
+}
+
+bool calibrates(const v1::Job& job) {
+  return job.has_calibrate() && job.attention().method() != v1::Attention::METHOD_FULL;
+}
+
+}  // namespace sla2

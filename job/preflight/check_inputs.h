@@ -1,0 +1,12 @@
+#pragma once
+
+#include "job/spec/faults.h"
+#include "sla2/v1/job.pb.h"
+
+namespace sla2 {
+
+/// Throws InputError for what is wrong with a resolved job's files and folders, as far as that shows without decoding
+/// a clip or loading a weight. Writes nothing. `faults` may know the places of the keys.
+void check_inputs(const v1::Job& job, Faults faults = {});
+
+}  // namespace sla2

@@ -1,0 +1,217 @@
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <map>
+
+#include "job/plan/plan.h"
+#include "job/report/chart.h"
+#include "job/report/comparison.h"
+#include "job/report/html.h"
+#include "job/report/report_html.h"
+#include "job/report/wording.h"
+#include "job/spec/job_file.h"
+
+namespace sla2 {
+namespace {
+
+using namespace html;
+using Rows = std::vector<std::vector<std::string>>;
+using Steps = std::vector<v1::Step>;
+
+constexpr const char* kHead = R"(<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; media-src data:; style-src 'unsafe-inline'">
+<style>
+:root { color-scheme: light dark; --soft: #59636e; --rule: #d8dee4; }
+@media (prefers-color-scheme: dark) { :root { --soft: #9ba4ae; --rule: #3a4048; } }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 1000px; margin: 2rem auto; padding: 0 1rem; }
+blockquote { margin: 1rem 0 0; font-style: italic; }
+h1, p, td, blockquote { overflow-wrap: break-word; }
+h1 { margin-bottom: 0; }
+h2 { margin: 2.2rem 0 .4rem; border-bottom: 1px solid var(--rule); }
+p { color: var(--soft); margin: .4rem 0; }
+.scroll, pre { overflow-x: auto; }
+table { border-collapse: collapse; margin: .6rem 0; font-variant-numeric: tabular-nums; }
+th, td { padding: .3rem .9rem .3rem 0; border-bottom: 1px solid var(--rule); text-align: left; vertical-align: top; }
+.figures :is(th, td):not(:first-child) { text-align: right; padding-left: .9rem; }
+.figures td { white-space: nowrap; }
+.charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(420px, 100%), 1fr)); gap: 1rem; }
+figure { margin: .6rem 0 0; }
+video { width: 100%; }
+figcaption span { white-space: nowrap; color: var(--soft); font-size: 13px; }
+figcaption i { display: inline-block; width: .7em; height: .7em; margin: 0 .3em 0 .6em; }
+svg text { font-size: 11px; fill: var(--soft); }
+svg path { fill: none; stroke-linejoin: round; stroke-linecap: round; }
+.clips { display: grid; grid-template-columns: repeat(auto-fill, minmax(220px, 1fr)); gap: 0 1rem; }
+.grid { stroke: var(--rule); }
+.dot circle { opacity: .85; }
+svg .dot text { fill: white; font-size: 10px; font-weight: 600; }
+.faint { opacity: .3; }
+.bold { stroke-width: 2.2; }
+summary { cursor: pointer; margin: .4rem 0; }
+</style>
+)";
+
+std::string heading(const v1::Job& job, const v1::Report& report) {
+  std::vector<std::string> facts;
+  if (job.model().has_base()) facts.push_back(job.model().base());
+  if (const v1::NewModel& sizes = job.model().new_(); job.model().has_new_()) {
+    facts.push_back(
+        fmt::format("a new model: dim {}, heads {}, layers {}", sizes.dim(), sizes.heads(), sizes.layers()));
+  }
+  if (job.calibrate().has_recordings()) facts.push_back("recordings in " + job.calibrate().recordings());
+  if (report.has_kernel()) facts.push_back("kernel " + report.kernel());
+  if (report.has_quantization()) facts.push_back("quantization " + report.quantization());
+  return element("title", job.name() + " – SLA2 report") + element("h1", job.name()) +
+         element("p", fmt::format("{}", fmt::join(facts, " · ")));
+}
+
+std::string evaluation(const v1::Job& job, const v1::Report& report) {
+  const std::string title = element("h2", "Held-out loss");
+  if (!report.has_evaluate()) return title + element("p", "Not measured yet: it follows fine-tuning.");
+  const v1::EvaluationReport& loss = report.evaluate();
+  const auto row = [&](const std::string& model, double value) {
+    return std::vector{model, figure(value), change(loss.base_full(), value)};
+  };
+  const std::string sparse = attention_name(job, loss.sparsity());
+  std::vector<std::string> levels;
+  for (const double level : loss.layer_sparsity()) levels.push_back(percent(level));
+  return title +
+         element("p", fmt::format("The diffusion loss over {} noised clips that were never trained on, with the same "
+                                  "noise for each model. Lower is better.",
+                                  loss.inputs())) +
+         html::table({{"Model", "Loss", "Against full attention"},
+                      {"Base, full attention", figure(loss.base_full()), ""},
+                      row("Base, " + sparse, loss.base_sparse()),
+                      row("Fine-tuned, " + sparse, loss.tuned())}) +
+         (levels.empty() ? "" : element("p", fmt::format("The layers, from the first: {}.", fmt::join(levels, ", "))));
+}
+
+std::string samples(const v1::Job& job, const v1::Report& report) {
+  std::string markup = element("h2", "Samples") +
+                       element("p", "Each pair starts from the same noise. Times are of the denoising alone.");
+  for (const v1::SampleReport& sample : report.samples()) {
+    std::string tuned = fmt::format("Fine-tuned, {}: {}", attention_name(job, report.evaluate().sparsity()),
+                                    duration(sample.tuned().seconds()));
+    if (sample.has_psnr()) tuned += fmt::format(", PSNR {:.1f} dB, SSIM {:.3f}", sample.psnr(), sample.ssim());
+    markup += element("blockquote", sample.prompt()) +
+              charts(player(job, sample.base(), "Base, full attention: " + duration(sample.base().seconds())) +
+                     player(job, sample.tuned(), tuned));
+  }
+  return markup;
+}
+
+std::string layer_chart(const v1::CalibrationReport& level) {
+  html::Chart chart{"At " + percent(level.sparsity()), "layer", {{"before"}, {"top-k"}, {"after"}}};
+  for (const v1::LayerErrors& layer : level.layers()) {
+    const double x = layer.layer();
+    chart.series[0].points.push_back({x, layer.error_before()});
+    chart.series[1].points.push_back({x, layer.error_top_k()});
+    chart.series[2].points.push_back({x, layer.error_after()});
+  }
+  return html::bar_figure(chart);
+}
+
+std::string calibration(const v1::Job& job, const v1::Report& report) {
+  Rows levels{{"Sparsity", "Key blocks kept", "Before", "Top-k", "Learned", "After", "After against top-k",
+               "Heads left at top-k"}};
+  Rows layers{{"Sparsity", "Layer", "Before", "Top-k", "After", "Mean α"}};
+  std::string figures;
+  for (const v1::CalibrationReport& level : report.calibrate()) {
+    levels.push_back({percent(level.sparsity()), fmt::format("{} of {}", level.kept_blocks(), level.key_blocks()),
+                      figure(level.error_before()), figure(level.error_top_k()), figure(level.error_learned()),
+                      figure(level.error_after()), change(level.error_top_k(), level.error_after()),
+                      fmt::format("{} of {}", level.top_k_heads(), level.heads())});
+    for (const v1::LayerErrors& layer : level.layers()) {
+      layers.push_back({percent(level.sparsity()), std::to_string(layer.layer()), figure(layer.error_before()),
+                        figure(layer.error_top_k()), figure(layer.error_after()),
+                        layer.has_alpha() ? fmt::format("{:.3f}", layer.alpha()) : "–"});
+    }
+    figures += layer_chart(level);
+  }
+  std::string markup = element("h2", "Attention error after stage 1");
+  for (const double level : job.calibrate().sparsity()) {
+    if (std::ranges::count(report.calibrate(), level, &v1::CalibrationReport::sparsity) > 0) continue;
+    markup += element("p", "The level of " + percent(level) + " is not calibrated yet.");
+  }
+  if (report.calibrate().empty()) return markup;
+  return markup +
+         element("p",
+                 "The squared error against full attention, over full attention's own energy, on held-out inputs. "
+                 "Before: identity projections and α = ½. Top-k: α fitted. Learned: the projections fitted too. "
+                 "After: the published router, which has the best of the three in each head.") +
+         html::table(levels) + charts(figures) + folded("The errors of each layer", html::table(layers));
+}
+
+// Adds a stage's rows to the table, and returns its figure.
+std::string stage_curves(const Steps& steps, const std::string& stage, const std::string& title, int planned,
+                         Rows& rows) {
+  // Levels run side by side, and a step that was redone stands once.
+  std::map<double, std::map<int, const v1::Step*>> levels;
+  for (const v1::Step& step : steps) {
+    if (step.stage() == stage) levels[stage == "calibrate" ? step.sparsity() : -1][step.step()] = &step;
+  }
+  if (levels.empty() && planned > 0) rows.push_back({title, fmt::format("0 of {}", planned), "0", "–", "–"});
+  html::Chart chart{title, "step"};
+  for (const auto& [sparsity, level] : levels) {
+    html::Series& series = chart.series.emplace_back(html::Series{sparsity < 0 ? "" : percent(sparsity)});
+    double seconds = 0;
+    for (const auto& [number, step] : level) {
+      if (step->has_loss()) series.points.push_back({static_cast<double>(number), step->loss()});
+      seconds += step->seconds();
+    }
+    rows.push_back({series.name.empty() ? title : title + " at " + series.name,
+                    fmt::format("{} of {}", level.size(), planned), std::to_string(level.size() - series.points.size()),
+                    duration(seconds), fmt::format("{:.2f} s", seconds / static_cast<double>(level.size()))});
+  }
+  return html::curve_figure(chart);
+}
+
+std::string training(const v1::Job& job, const Steps& steps) {
+  Rows rows{{"Stage", "Steps", "Skipped", "Time", "Per step"}};
+  const std::vector<v1::Task> tasks = tasks_of(job, "");
+  const auto level = std::ranges::find(tasks, v1::STAGE_CALIBRATE, &v1::Task::stage);
+  const int planned_calibration = level == tasks.end() ? 0 : level->steps();
+  std::string figures = stage_curves(steps, "pretrain", "Pretraining", job.pretrain().steps(), rows);
+  figures += stage_curves(steps, "calibrate", "Calibration", planned_calibration, rows);
+  figures += stage_curves(steps, "finetune", "Fine-tuning", job.finetune().steps(), rows);
+  if (rows.size() == 1) return "";
+  if (!figures.empty()) {
+    figures = element("p", "Each step has its own input, so the loss is noisy. The bold line is its running mean.") +
+              charts(figures);
+  }
+  return element("h2", "Training loss") + figures + html::table(rows);
+}
+
+std::string clips(const v1::Report& report) {
+  const std::string title = element("h2", "Clips");
+  if (!report.has_data()) return title + element("p", "Not prepared yet.");
+  const v1::DataReport& data = report.data();
+  const std::string counts =
+      element("p", fmt::format("{} trained on, {} held out, {} skipped. The largest sample has {} tokens.",
+                               data.training(), data.held_out(), data.skipped_size(), data.tokens()));
+  if (data.skipped().empty()) return title + counts;
+  Rows rows{{"Skipped file", "Reason"}};
+  for (const v1::SkippedClip& clip : data.skipped()) rows.push_back({clip.path(), clip.reason()});
+  constexpr int kMostUnfolded = 20;
+  const std::string table = html::table(rows, false);
+  return title + counts + (data.skipped_size() > kMostUnfolded ? folded("The skipped files", table) : table);
+}
+
+}  // namespace
+
+std::string report_html(const v1::Job& job, const v1::Report& report, const Steps& steps) {
+  std::string page = kHead + heading(job, report);
+  if (!report.variants().empty()) page += comparison(job, report);
+  page += score_table(report);
+  if (job.has_finetune()) page += evaluation(job, report);
+  if (!report.samples().empty()) page += samples(job, report);
+  if (calibrates(job)) page += calibration(job, report);
+  page += training(job, steps);
+  if (job.has_data()) page += clips(report);
+  return page + element("h2", "Job") + folded("Every setting", element("pre", job_to_json(job))) + "</html>\n";
+}
+
+}  // namespace sla2

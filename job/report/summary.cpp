@@ -1,0 +1,98 @@
+#include "job/report/summary.h"
+
+#include <algorithm>
+#include <map>
+
+#include "job/output/output_paths.h"
+#include "job/output/report_json.h"
+#include "job/output/task_files.h"
+#include "job/report/report_html.h"
+#include "job/report/scores.h"
+#include "job/spec/settings.h"
+
+namespace sla2 {
+namespace {
+
+namespace fs = std::filesystem;
+
+// The text of the tasks' files at one time.
+using Snapshot = std::map<fs::path, std::string>;
+
+// A job or a variant.
+struct Subject {
+  const v1::Job& job;
+  OutputPaths paths;
+  // Whether its own summary is written, for which its steps are needed.
+  bool is_written;
+};
+
+Snapshot take_snapshot(const std::vector<Subject>& subjects) {
+  Snapshot files;
+  const auto read = [&](const fs::path& path) {
+    if (!files.contains(path)) files[path] = read_if_there(path);
+  };
+  for (const Subject& subject : subjects) {
+    for (const v1::Task& task : subject.paths.plan()) {
+      read(subject.paths.result(task));
+      if (subject.is_written) read(subject.paths.steps(task));
+    }
+  }
+  return files;
+}
+
+v1::Report report_of(const Subject& subject, const Snapshot& files) {
+  v1::Report report;
+  for (const v1::Task& task : subject.paths.plan()) {
+    const fs::path path = subject.paths.result(task);
+    if (!files.at(path).empty()) report.MergeFrom(parse_result(files.at(path), path));
+  }
+  report.clear_provenance();
+  report.set_format_version(kResultVersion);
+  report.set_name(subject.job.name());
+  const settings::Field& method = *v1::Attention::descriptor()->FindFieldByName("method");
+  report.set_method(settings::spell(settings::values_of(subject.job.attention(), method).at(0)));
+  for (const v1::Score& score : read_scores(subject.paths.vbench())) *report.add_scores() = score;
+  return report;
+}
+
+void write(const Subject& subject, const v1::Report& report, const Snapshot& files, const Fence& fence) {
+  std::vector<v1::Step> steps;
+  for (const v1::Task& task : subject.paths.plan()) {
+    const fs::path path = subject.paths.steps(task);
+    std::ranges::move(parse_steps(files.at(path), path), std::back_inserter(steps));
+  }
+  fence.write(subject.paths.metrics(), format_steps(steps));
+  fence.write(subject.paths.report_json(), report_json(report));
+  fence.write(subject.paths.report_html(), report_html(subject.job, report, steps));
+}
+
+void add_variant(v1::Report variant, v1::Report& whole) {
+  for (v1::SampleReport& sample : *variant.mutable_samples()) {
+    for (v1::Video* video : {sample.mutable_base(), sample.mutable_tuned()}) {
+      video->set_path(fs::path("variants") / variant.name() / video->path());
+    }
+  }
+  *whole.add_variants() = std::move(variant);
+}
+
+}  // namespace
+
+void write_summaries(const v1::Job& job, const std::string& variant, const Fence& fence) {
+  std::vector<Subject> subjects{{job, {job, ""}, true}};
+  for (const v1::Job& other : job.variants()) subjects.push_back({other, {job, other.name()}, other.name() == variant});
+
+  // Another task may change its part meanwhile, and have its summary overwritten by this older one. Hence the loop.
+  std::optional<Snapshot> written;
+  for (Snapshot files = take_snapshot(subjects); files != written; files = take_snapshot(subjects)) {
+    v1::Report whole = report_of(subjects.front(), files);
+    for (size_t i = 1; i < subjects.size(); ++i) {
+      v1::Report report = report_of(subjects[i], files);
+      if (subjects[i].is_written) write(subjects[i], report, files, fence);
+      add_variant(std::move(report), whole);
+    }
+    write(subjects.front(), whole, files, fence);
+    written = std::move(files);
+  }
+}
+
+}  // namespace sla2

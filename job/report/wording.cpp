@@ -1,0 +1,51 @@
+#include "job/report/wording.h"
+
+#include <fmt/core.h>
+
+#include <cmath>
+
+#include "job/report/html.h"
+#include "job/report/video.h"
+
+namespace sla2::html {
+
+std::string percent(double share) { return fmt::format("{:g}%", 100 * share); }
+
+std::string figure(double value) { return fmt::format("{:#.4g}", value); }
+
+std::string change(double from, double to) {
+  return std::isfinite(to / from) ? fmt::format("{:+.1f}%", 100 * (to / from - 1)) : "–";
+}
+
+std::string duration(double seconds) {
+  if (seconds < 1) return fmt::format("{:.3g} ms", 1000 * seconds);
+  if (seconds < 120) return fmt::format("{:.1f} s", seconds);
+  return seconds < 7200 ? fmt::format("{:.1f} min", seconds / 60) : fmt::format("{:.1f} h", seconds / 3600);
+}
+
+std::string charts(const std::string& figures) { return R"(<div class="charts">)" + figures + "</div>\n"; }
+
+std::string folded(const std::string& summary, const std::string& markup) {
+  return "<details>" + element("summary", summary) + markup + "</details>\n";
+}
+
+std::string attention_name(const v1::Job& job, double sparsity) {
+  switch (job.attention().method()) {
+    case v1::Attention::METHOD_FULL:
+      return "full attention";
+    case v1::Attention::METHOD_SLA:
+      return "SLA at " + percent(sparsity);
+    case v1::Attention::METHOD_VSA:
+      return "VSA at " + percent(sparsity);
+    case v1::Attention::METHOD_VMOBA:
+      return "VMoBA at " + percent(sparsity);
+    default:
+      return "SLA2 at " + percent(sparsity);
+  }
+}
+
+std::string player(const v1::Job& job, const v1::Video& video, const std::string& caption) {
+  return "<figure>" + html::video(job.output(), video.path()) + element("figcaption", caption) + "</figure>";
+}
+
+}  // namespace sla2::html

@@ -1,0 +1,36 @@
+#include "job/spec/faults.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+
+#include "base/error.h"
+#include "base/text.h"
+
+namespace sla2 {
+
+void Faults::add(const std::string& key, const std::string& cause) {
+  std::string located = key;
+  while (!located.empty() && !places_.contains(located)) {
+    const size_t parent_end = located.find_last_of(".[");
+    located.resize(parent_end == std::string::npos ? 0 : parent_end);
+  }
+  std::string line = places_.contains(located) ? places_.at(located) + ": " : "";
+  if (!key.empty()) line += key.substr(0, key.find('[')) + ": ";
+  lines_.push_back(printable(line + cause + (scope_.empty() ? "" : " (" + scope_ + ")")));
+}
+
+void Faults::throw_if_any() const {
+  if (lines_.empty()) return;
+  constexpr ptrdiff_t kMostShown = 10;
+  const ptrdiff_t shown = std::min(std::ssize(lines_), kMostShown);
+  std::string message = fmt::format("{}", fmt::join(lines_.begin(), lines_.begin() + shown, "\n"));
+  if (shown < std::ssize(lines_)) message += fmt::format("\nand {} more", std::ssize(lines_) - shown);
+  throw InputError(message);
+}
+
+std::string join_keys(const std::string& section, const std::string& key) {
+  return section.empty() ? key : section + "." + key;
+}
+
+}  // namespace sla2

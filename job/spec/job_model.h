@@ -1,0 +1,30 @@
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "model/files/stored_router.h"
+#include "model/spec/dit_config.h"
+#include "sla2/v1/job.pb.h"
+
+// The model that a job names, read as its loader reads it but for the values of its weights. Faults are InputErrors.
+namespace sla2 {
+
+/// Where the job's text encoder and its codec come from.
+const std::string& text_encoder_source(const v1::Model& model);
+const std::string& codec_source(const v1::Model& model);
+
+/// From model.new, or from the base model's files. Of those it needs only config.json.
+model::DitConfig transformer_config(const v1::Model& model);
+
+/// These look at whatever weights are there. With `must_load`, they have to be.
+void check_text_encoder(const v1::Model& model, bool must_load);
+void check_codec(const v1::Model& model, bool must_load);
+
+/// The job's attention. Keys that its method has no use for are left out.
+model::Scheme scheme_of(const v1::Job& job);
+
+/// Those of a base model that has been converted before.
+std::optional<model::RouterSettings> base_router_settings(const v1::Model& model);
+
+}  // namespace sla2

@@ -1,0 +1,153 @@
+#include "job/spec/settings.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <stdexcept>
+
+#include "base/text.h"
+#include "job/spec/faults.h"
+
+namespace sla2::settings {
+namespace {
+
+// QUANTIZATION_INT8 is written int8. A number that this version does not know stays a number.
+std::string word_of(const Field& field, int number) {
+  const google::protobuf::EnumDescriptor& type = *field.enum_type();
+  const auto* value = type.FindValueByNumber(number);
+  if (value == nullptr) return std::to_string(number);
+  const size_t prefix = type.value(0)->name().rfind('_') + 1;
+  return lower_case(value->name().substr(prefix));
+}
+
+int number_of(const Field& field, const std::string& word) {
+  for (int i = 0; i < field.enum_type()->value_count(); ++i) {
+    const int number = field.enum_type()->value(i)->number();
+    if (word_of(field, number) == word) return number;
+  }
+  throw std::logic_error(field.full_name() + " has no value " + word);
+}
+
+Value value_at(const Message& message, const Field* field, int index) {
+  const auto& access = *message.GetReflection();
+  const bool list = field->is_repeated();
+  switch (field->cpp_type()) {
+    case Field::CPPTYPE_BOOL:
+      return list ? access.GetRepeatedBool(message, field, index) : access.GetBool(message, field);
+    case Field::CPPTYPE_INT32:
+      return list ? access.GetRepeatedInt32(message, field, index) : access.GetInt32(message, field);
+    case Field::CPPTYPE_UINT64:
+      return list ? access.GetRepeatedUInt64(message, field, index) : access.GetUInt64(message, field);
+    case Field::CPPTYPE_DOUBLE:
+      return list ? access.GetRepeatedDouble(message, field, index) : access.GetDouble(message, field);
+    case Field::CPPTYPE_STRING:
+      return list ? access.GetRepeatedString(message, field, index) : access.GetString(message, field);
+    case Field::CPPTYPE_ENUM:
+      return word_of(*field,
+                     list ? access.GetRepeatedEnumValue(message, field, index) : access.GetEnumValue(message, field));
+    default:
+      throw std::logic_error(field->full_name() + " has a type that job files lack");
+  }
+}
+
+std::string spell_all(const std::vector<Value>& values) {
+  std::vector<std::string> words;
+  words.reserve(values.size());
+  for (const Value& value : values) words.push_back(spell(value));
+  if (words.empty()) return "absent";
+  return words.size() == 1 ? words.front() : fmt::format("[{}]", fmt::join(words, ", "));
+}
+
+v1::Rule within(const v1::Rule& section, const Field& field) {
+  v1::Rule rule = rule_of(field);
+  if (!rule.read_by().empty() || rule.operational()) return rule;
+  *rule.mutable_read_by() = section.read_by();
+  rule.set_operational(section.operational());
+  return rule;
+}
+
+void compare(const Message& there, const Message& here, const std::string& section, const v1::Rule& section_rule,
+             const Filter& counts, std::vector<std::string>& lines) {
+  const auto& access = *here.GetReflection();
+  for (const Field* field : fields_of(*here.GetDescriptor())) {
+    const v1::Rule rule = within(section_rule, *field);
+    const std::string key = join_keys(section, field->name());
+    if (field->message_type() != nullptr && access.HasField(there, field) == access.HasField(here, field)) {
+      compare(access.GetMessage(there, field), access.GetMessage(here, field), key, rule, counts, lines);
+    } else if (counts && !counts(rule)) {
+      continue;
+    } else if (field->message_type() != nullptr) {
+      lines.push_back(key + (access.HasField(here, field) ? ": absent there" : ": absent here"));
+    } else if (const std::vector<Value> was = values_of(there, *field), now = values_of(here, *field); was != now) {
+      lines.push_back(fmt::format("{}: {} there, {} here", key, spell_all(was), spell_all(now)));
+    }
+  }
+}
+
+}  // namespace
+
+std::vector<const Field*> fields_of(const Section& section) {
+  std::vector<const Field*> fields;
+  for (int i = 0; i < section.field_count(); ++i) {
+    if (section.field(i)->message_type() != &section) fields.push_back(section.field(i));
+  }
+  return fields;
+}
+
+const v1::Rule& rule_of(const Field& field) { return field.options().GetExtension(v1::rule); }
+
+std::vector<std::string> words_of(const Field& field) {
+  std::vector<std::string> words;
+  // The first value is the unspecified one.
+  for (int i = 1; i < field.enum_type()->value_count(); ++i) {
+    words.push_back(word_of(field, field.enum_type()->value(i)->number()));
+  }
+  return words;
+}
+
+std::vector<Value> values_of(const Message& message, const Field& field) {
+  const auto& access = *message.GetReflection();
+  const int count = field.is_repeated() ? access.FieldSize(message, &field) : int{access.HasField(message, &field)};
+  std::vector<Value> values(count);
+  for (int i = 0; i < count; ++i) values[i] = value_at(message, &field, i);
+  return values;
+}
+
+void add_value(Message& message, const Field& field, const Value& value) {
+  using Access = google::protobuf::Reflection;
+  const auto put = [&](auto add, auto set, const auto& typed) {
+    (message.GetReflection()->*(field.is_repeated() ? add : set))(&message, &field, typed);
+  };
+  switch (field.cpp_type()) {
+    case Field::CPPTYPE_BOOL:
+      return put(&Access::AddBool, &Access::SetBool, std::get<bool>(value));
+    case Field::CPPTYPE_INT32:
+      return put(&Access::AddInt32, &Access::SetInt32, std::get<int32_t>(value));
+    case Field::CPPTYPE_UINT64:
+      return put(&Access::AddUInt64, &Access::SetUInt64, std::get<uint64_t>(value));
+    case Field::CPPTYPE_DOUBLE:
+      return put(&Access::AddDouble, &Access::SetDouble, std::get<double>(value));
+    case Field::CPPTYPE_ENUM:
+      return put(&Access::AddEnumValue, &Access::SetEnumValue, number_of(field, std::get<std::string>(value)));
+    default:
+      return put(&Access::AddString, &Access::SetString, std::get<std::string>(value));
+  }
+}
+
+std::string spell(const Value& value) {
+  return std::visit([](const auto& typed) { return fmt::format("{}", typed); }, value);
+}
+
+Filter read_by(const std::string& stage) {
+  return [stage](const v1::Rule& rule) {
+    return rule.read_by().empty() ? !rule.operational() : std::ranges::count(rule.read_by(), stage) > 0;
+  };
+}
+
+std::vector<std::string> differences(const Message& there, const Message& here, const Filter& counts) {
+  std::vector<std::string> lines;
+  compare(there, here, "", {}, counts, lines);
+  return lines;
+}
+
+}  // namespace sla2::settings

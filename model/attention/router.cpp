@@ -1,0 +1,213 @@
+#include "model/attention/router.h"
+
+#include <fmt/format.h>
+
+#include <charconv>
+
+#include "base/error.h"
+#include "base/files.h"
+#include "kernels/blocks.h"
+#include "model/files/json_file.h"
+
+namespace sla2::model {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr int64_t kSettingsVersion = 1;
+constexpr int64_t kMostLayers = 1024;
+
+std::string stored_name(size_t layer, const char* tensor) { return fmt::format("blocks.{}.{}", layer, tensor); }
+
+struct Slot {
+  const char* name;
+  at::Tensor RouterLayer::* member;
+};
+
+constexpr std::array kSlots = {Slot{"proj_q", &RouterLayer::proj_q},
+                               Slot{"proj_k", &RouterLayer::proj_k},
+                               Slot{"alpha_logit", &RouterLayer::alpha_logit},
+                               Slot{"alpha_gain", &RouterLayer::alpha_gain},
+                               Slot{"alpha_bias", &RouterLayer::alpha_bias},
+                               Slot{"proj_linear", &RouterLayer::proj_linear},
+                               Slot{"gate", &RouterLayer::gate},
+                               Slot{"gate_bias", &RouterLayer::gate_bias}};
+
+RouterLayer untrained_layer(const Scheme& scheme, int64_t heads, int64_t dim, int64_t query_blocks) {
+  const auto zeros = [](at::IntArrayRef shape) { return at::zeros(shape, at::kFloat); };
+  if (scheme.method == Method::kSla) return {.proj_linear = zeros({heads, dim, dim})};
+  if (scheme.method == Method::kVsa) return {.gate = zeros({heads, dim, dim}), .gate_bias = zeros({heads, dim})};
+  if (scheme.method != Method::kSla2) return {};
+  const at::Tensor identity = at::eye(dim, at::kFloat);
+  RouterLayer layer{.proj_q = identity.repeat({heads, 1, 1}), .proj_k = identity.repeat({heads, 1, 1})};
+  if (scheme.centroids) {
+    layer.alpha_gain = at::ones({heads}, at::kFloat);
+    layer.alpha_bias = zeros({heads});
+  } else {
+    layer.alpha_logit = zeros({heads, query_blocks});
+  }
+  return layer;
+}
+
+// Takes the next layer's tensors out of the file.
+RouterLayer take_layer(TensorFile& file, const Router& router) {
+  // Sides of 2, 3 and 4 stand for the heads, the channels and the query blocks.
+  RouterLayer layer = untrained_layer(router.scheme, 2, 3, 4);
+  std::map<int64_t, int64_t> sides;
+  if (router.grid) sides[4] = kernels::query_blocks(router.grid->tokens());
+  for (const auto& [slot, member] : kSlots) {
+    if (!(layer.*member).defined()) continue;
+    const std::string name = stored_name(router.layers.size(), slot);
+    const auto entry = file.tensors.extract(name);
+    if (!entry) throw InputError(fmt::format("it lacks {}", name));
+    const at::Tensor value = entry.mapped().to(at::kFloat, /*non_blocking=*/false, /*copy=*/true);
+    if (value.dim() != (layer.*member).dim() || value.numel() == 0) throw InputError(name + " has the wrong shape");
+    for (int64_t axis = 0; axis < value.dim(); ++axis) {
+      if (sides.try_emplace((layer.*member).size(axis), value.size(axis)).first->second == value.size(axis)) continue;
+      throw InputError("its tensors' shapes disagree with each other or with its grid");
+    }
+    if (!value.isfinite().all().item<bool>()) throw InputError(fmt::format("{} is not finite", name));
+    layer.*member = value;
+  }
+  return layer;
+}
+
+Router parse_router(TensorFile file, const RouterSettings& settings) {
+  Router router{settings};
+  if (router_tensors(top_k_router(1, 1, 1, {1, 1, 1}, 0, router.scheme)).empty()) {
+    const std::string& text = file.metadata["layers"];
+    int64_t layers = 0;
+    std::from_chars(text.data(), text.data() + text.size(), layers);
+    if (layers < 1 || layers > kMostLayers) throw InputError("it does not say how many layers it is for");
+    router.layers.resize(layers);
+  } else {
+    do {
+      router.layers.push_back(take_layer(file, router));
+    } while (!file.tensors.empty());
+  }
+  if (!router.layer_sparsity.empty() && router.layer_sparsity.size() != router.layers.size()) {
+    throw InputError("its layer_sparsity does not have one level for each layer");
+  }
+  return router;
+}
+
+}  // namespace
+
+Router top_k_router(int64_t layers, int64_t heads, int64_t head_dim, const Grid& grid, double sparsity,
+                    const Scheme& scheme) {
+  Router router{{.sparsity = sparsity, .grid = grid, .scheme = scheme}};
+  for (int64_t layer = 0; layer < layers; ++layer) {
+    router.layers.push_back(untrained_layer(scheme, heads, head_dim, kernels::query_blocks(grid.tokens())));
+  }
+  return router;
+}
+
+NamedTensors router_tensors(const Router& router) {
+  NamedTensors tensors;
+  for (size_t layer = 0; layer < router.layers.size(); ++layer) {
+    for (const auto& [name, member] : kSlots) {
+      if (const at::Tensor& tensor = router.layers[layer].*member; tensor.defined()) {
+        tensors[stored_name(layer, name)] = tensor;
+      }
+    }
+  }
+  return tensors;
+}
+
+NamedTensors mixing_tensors(const Router& router) {
+  NamedTensors tensors = router_tensors(router);
+  std::erase_if(tensors, [](const auto& entry) { return !is_mixing_tensor(entry.first); });
+  return tensors;
+}
+
+bool is_mixing_tensor(const std::string& name) {
+  const std::string last = name.substr(name.rfind('.') + 1);
+  return last != "proj_q" && last != "proj_k" && std::ranges::count(kSlots, last, &Slot::name) > 0;
+}
+
+Router with_tensors(Router router, const NamedTensors& tensors) {
+  for (size_t layer = 0; layer < router.layers.size(); ++layer) {
+    for (const auto& [name, member] : kSlots) {
+      const auto found = tensors.find(stored_name(layer, name));
+      if (found != tensors.end()) router.layers[layer].*member = found->second;
+    }
+  }
+  return router;
+}
+
+Router on_device(const Router& router, at::Device device) {
+  NamedTensors tensors = router_tensors(router);
+  for (auto& [name, tensor] : tensors) tensor = tensor.to(device);
+  return with_tensors(router, tensors);
+}
+
+Router read_router(const fs::path& path) {
+  TensorFile file = read_safetensors(path);
+  const RouterSettings settings = parse_router_metadata(file.metadata, path);
+  try {
+    return parse_router(std::move(file), settings);
+  } catch (const InputError& error) {
+    throw InputError(fmt::format("cannot load the router {}: {}", path.string(), error.what()));
+  }
+}
+
+void write_router(const fs::path& path, const Router& router) {
+  TensorFile file{router_tensors(router), router_metadata(router)};
+  if (file.tensors.empty()) file.metadata["layers"] = fmt::to_string(router.layers.size());
+  write_safetensors(path, file);
+}
+
+void check_router_fits(const Router& router, const DitConfig& config) {
+  if (std::ssize(router.layers) != config.layers) {
+    throw InputError(fmt::format("the router has {} layers, but the model {}", router.layers.size(), config.layers));
+  }
+  for (const auto& [name, tensor] : router_tensors(router)) {
+    if (tensor.dim() == 3 && (tensor.size(0) != config.heads || tensor.size(1) != config.head_dim())) {
+      throw InputError(fmt::format("the router is for {} heads of {} channels, but the model has {} of {}",
+                                   tensor.size(0), tensor.size(1), config.heads, config.head_dim()));
+    }
+  }
+}
+
+void write_sparse_settings(const fs::path& pipeline, const SparseSettings& settings) {
+  const Router& router = settings.router;
+  create_folders(pipeline / "sla2");
+  write_router(router_file_in(pipeline), router);
+  write_file(pipeline / "sla2/config.json",
+             fmt::format(R"({{
+  "format_version": {},
+  "method": "{}",
+  "sparsity": {},
+  "quantization": "{}",
+  "grid": {}
+}}
+)",
+                         kSettingsVersion, method_name(router.scheme.method), router.sparsity,
+                         kernels::quantization_name(settings.quantization),
+                         router.grid ? '"' + format_grid(*router.grid) + '"' : "null"));
+}
+
+std::optional<SparseSettings> read_sparse_settings(const fs::path& pipeline) {
+  if (!fs::is_directory(pipeline / "sla2")) return std::nullopt;
+  const JsonFile config(pipeline / "sla2/config.json");
+  check_format_version(config.path(), config.get<int64_t>("format_version"), kSettingsVersion);
+  const std::string place = config.path().string();
+
+  SparseSettings settings{.router = read_router(router_file_in(pipeline))};
+  if (config.get<std::string>("method") != method_name(settings.router.scheme.method)) {
+    throw InputError(place + " names another method than its router was trained for");
+  }
+  const auto grid = config.find<std::string>("grid");
+  if (config.get<double>("sparsity") != settings.router.sparsity ||
+      (grid ? std::optional(parse_grid(*grid)) : std::nullopt) != settings.router.grid) {
+    throw InputError(place + " names another sparsity or grid than its router was trained for");
+  }
+  try {
+    settings.quantization = kernels::parse_quantization(config.get<std::string>("quantization"));
+  } catch (const std::invalid_argument& error) {
+    throw InputError(fmt::format("{}: {}", place, error.what()));
+  }
+  return settings;
+}
+
+}  // namespace sla2::model

@@ -1,0 +1,71 @@
+#pragma once
+
+#include <ATen/ATen.h>
+
+#include <filesystem>
+#include <optional>
+#include <vector>
+
+#include "kernels/quantization.h"
+#include "model/attention/self_attention.h"
+#include "model/files/safetensors.h"
+#include "model/files/stored_router.h"
+
+namespace sla2::model {
+
+/// Each scheme has some of these, and the others are undefined.
+struct RouterLayer {
+  /// [heads, head_dim, head_dim]: sla2's.
+  at::Tensor proj_q;
+  at::Tensor proj_k;
+  /// [heads, query blocks]: the linear tail's.
+  at::Tensor alpha_logit;
+  /// [heads]: the centroid tail's.
+  at::Tensor alpha_gain;
+  at::Tensor alpha_bias;
+  /// [heads, head_dim, head_dim]: sla's.
+  at::Tensor proj_linear;
+  /// [heads, head_dim, head_dim] and [heads, head_dim]: vsa's.
+  at::Tensor gate;
+  at::Tensor gate_bias;
+};
+
+/// What a scheme adds to a model. Copies share their tensors.
+struct Router : RouterSettings {
+  std::vector<RouterLayer> layers;
+};
+
+/// The untrained router, in float32 on the CPU. For SLA2: identity projections and alpha = 1/2.
+Router top_k_router(int64_t layers, int64_t heads, int64_t head_dim, const Grid& grid, double sparsity,
+                    const Scheme& scheme = {});
+
+/// The router's tensors, shared, under their stored names, such as blocks.N.proj_q. All start with the heads.
+NamedTensors router_tensors(const Router& router);
+/// Those that stage 2 trains: all but the projections that choose the blocks.
+NamedTensors mixing_tensors(const Router& router);
+bool is_mixing_tensor(const std::string& name);
+
+/// The tensors own their memory. Throws InputError if the file is damaged or of a newer version.
+Router read_router(const std::filesystem::path& path);
+void write_router(const std::filesystem::path& path, const Router& router);
+
+/// The router with other tensors for those of its own that `tensors` names.
+Router with_tensors(Router router, const NamedTensors& tensors);
+/// A copy on `device`, or the router itself if it is there.
+Router on_device(const Router& router, at::Device device);
+
+/// Throws InputError unless the router has the model's layers, heads and head size.
+void check_router_fits(const Router& router, const DitConfig& config);
+
+/// How an exported model attends.
+struct SparseSettings {
+  Router router;
+  kernels::Quantization quantization{};
+};
+
+/// Writes sla2/config.json and sla2/router.safetensors into a pipeline folder, beside transformer/.
+void write_sparse_settings(const std::filesystem::path& pipeline, const SparseSettings& settings);
+/// Empty for a model that has none, and so uses full attention.
+std::optional<SparseSettings> read_sparse_settings(const std::filesystem::path& pipeline);
+
+}  // namespace sla2::model

@@ -1,0 +1,99 @@
+#include "model/files/stored_router.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <array>
+#include <charconv>
+#include <cmath>
+#include <sstream>
+
+#include "base/error.h"
+#include "base/text.h"
+#include "model/files/json_file.h"
+#include "model/files/part_files.h"
+
+namespace sla2::model {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr int64_t kRouterVersion = 1;
+constexpr std::array kMethodNames = {"sla2", "full", "sla", "vsa", "vmoba"};
+
+// -1 if it is no number.
+template <typename Number>
+Number number_in(std::string_view text) {
+  Number number = -1;
+  return std::from_chars(text.begin(), text.end(), number).ptr == text.end() ? number : -1;
+}
+
+std::string entry_of(const Metadata& metadata, const std::string& key, const std::string& otherwise = "") {
+  const auto found = metadata.find(key);
+  return found == metadata.end() ? otherwise : found->second;
+}
+
+double parse_sparsity(std::string_view text) {
+  const auto sparsity = number_in<double>(text);
+  if (std::isnan(sparsity) || sparsity < 0 || sparsity >= 1) throw InputError("it has no sparsity from 0 to below 1");
+  return sparsity;
+}
+
+Scheme parse_scheme(const Metadata& metadata) {
+  const auto is = [&](const char* key, const std::string& usual, const std::string& other) {
+    const std::string word = entry_of(metadata, key, usual);
+    if (word != usual && word != other) throw InputError(fmt::format("its {} is neither {} nor {}", key, usual, other));
+    return word == other;
+  };
+  return {parse_method(entry_of(metadata, "method", "sla2")), is("order", "raster", "tiles"),
+          is("tail", "linear", "centroid")};
+}
+
+}  // namespace
+
+std::string method_name(Method method) { return kMethodNames.at(static_cast<size_t>(method)); }
+
+Method parse_method(const std::string& name) {
+  const auto* found = std::ranges::find(kMethodNames, name);
+  if (found != kMethodNames.end()) return static_cast<Method>(found - kMethodNames.begin());
+  throw InputError(fmt::format("'{}' is none of the methods {}", printable(name), fmt::join(kMethodNames, ", ")));
+}
+
+Metadata router_metadata(const RouterSettings& settings) {
+  Metadata metadata{{"format_version", fmt::to_string(kRouterVersion)},
+                    {"sparsity", fmt::to_string(settings.sparsity)}};
+  if (settings.grid) metadata["grid"] = format_grid(*settings.grid);
+  if (settings.scheme.method != Method::kSla2) metadata["method"] = method_name(settings.scheme.method);
+  if (settings.scheme.tiles) metadata["order"] = "tiles";
+  if (settings.scheme.centroids) metadata["tail"] = "centroid";
+  if (!settings.layer_sparsity.empty()) {
+    metadata["layer_sparsity"] = fmt::format("{}", fmt::join(settings.layer_sparsity, ","));
+  }
+  return metadata;
+}
+
+RouterSettings parse_router_metadata(const Metadata& metadata, const fs::path& file) {
+  check_format_version(file, number_in<int64_t>(entry_of(metadata, "format_version")), kRouterVersion);
+  try {
+    RouterSettings settings{.sparsity = parse_sparsity(entry_of(metadata, "sparsity")),
+                            .scheme = parse_scheme(metadata)};
+    if (metadata.contains("grid")) settings.grid = parse_grid(metadata.at("grid"));
+    if (settings.scheme.tiles && !settings.grid) throw InputError("it has tiles but no grid");
+    std::istringstream levels(entry_of(metadata, "layer_sparsity"));
+    for (std::string level; std::getline(levels, level, ',');) settings.layer_sparsity.push_back(parse_sparsity(level));
+    return settings;
+  } catch (const InputError& error) {
+    throw InputError(fmt::format("cannot load the router {}: {}", file.string(), error.what()));
+  }
+}
+
+fs::path router_file_in(const fs::path& pipeline) { return pipeline / "sla2" / "router.safetensors"; }
+
+// It lies beside transformer/, whichever of the two folders was given.
+std::optional<fs::path> find_router(const std::string& source) {
+  const fs::path dit = PartFiles(source, Part::kDit).location();
+  const fs::path file = router_file_in(dit.parent_path());
+  return dit.filename() == "transformer" && fs::is_directory(file.parent_path()) ? std::optional(file) : std::nullopt;
+}
+
+}  // namespace sla2::model

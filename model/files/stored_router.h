@@ -1,0 +1,54 @@
+#pragma once
+
+#include <filesystem>
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "model/spec/grid.h"
+
+namespace sla2::model {
+
+enum class Method { kSla2, kFull, kSla, kVsa, kVmoba };
+
+/// As in a job file: "sla2".
+std::string method_name(Method method);
+/// Throws InputError on any other word.
+Method parse_method(const std::string& name);
+
+/// A kind of self-attention. docs/methods.md defines each.
+struct Scheme {
+  Method method = Method::kSla2;
+  /// Blocks hold neighbours in space and time. For sla2 and sla.
+  bool tiles = false;
+  /// For sla2, in place of its linear branch.
+  bool centroids = false;
+
+  bool operator==(const Scheme&) const = default;
+};
+
+/// All of a router but its tensors.
+struct RouterSettings {
+  double sparsity = 0;
+  /// The tokens that it was trained on. Recordings may have no grid.
+  std::optional<Grid> grid;
+  Scheme scheme;
+  /// If it is not empty, `sparsity` is the budget that these were chosen under.
+  std::vector<double> layer_sparsity;
+
+  double sparsity_of(int64_t layer) const { return layer_sparsity.empty() ? sparsity : layer_sparsity.at(layer); }
+};
+
+using Metadata = std::map<std::string, std::string>;
+
+/// As a router's file holds them.
+Metadata router_metadata(const RouterSettings& settings);
+/// Throws InputError if they are damaged or of a newer version. `file` names them in messages.
+RouterSettings parse_router_metadata(const Metadata& metadata, const std::filesystem::path& file);
+
+/// Where an exported model has its router, and that file if the model that `source` names has one.
+std::filesystem::path router_file_in(const std::filesystem::path& pipeline);
+std::optional<std::filesystem::path> find_router(const std::string& source);
+
+}  // namespace sla2::model

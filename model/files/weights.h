@@ -1,0 +1,36 @@
+#pragma once
+
+#include <ATen/ATen.h>
+
+#include <string>
+
+#include "model/files/safetensors.h"
+#include "model/files/weight_index.h"
+
+namespace sla2::model {
+
+/// The mapped tensors of an index.
+class Weights {
+ public:
+  explicit Weights(WeightIndex index);
+
+  const WeightIndex& index() const { return index_; }
+  const std::string& place() const { return index_.place(); }
+
+  /// The tensor in its stored type or, from FP8, with its scale applied in float32. It may share the mapping.
+  at::Tensor value(const std::string& name) const;
+  /// Some rows of a matrix, likewise.
+  at::Tensor rows(const std::string& name, const at::Tensor& indices) const;
+  /// The value for the last time: its part of the file leaves memory with the result.
+  at::Tensor take(const std::string& name);
+  /// Keeps only these tensors, on `device` and in their stored types.
+  void keep(const NamedShapes& shapes, at::Device device);
+
+ private:
+  WeightIndex index_;
+  /// Both by the index's stored names.
+  NamedTensors tensors_;
+  NamedTensors scales_;
+};
+
+}  // namespace sla2::model

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#include "model/spec/dit_config.h"
+
+namespace sla2::model {
+
+/// The sizes of a T5 v1.1 or umT5 encoder. The defaults are those of Wan2.1's umT5-xxl.
+struct T5Config {
+  int64_t vocabulary = 256384;
+  int64_t width = 4096;
+  int64_t layers = 24;
+  int64_t heads = 64;
+  int64_t head_dim = 64;
+  int64_t ffn_dim = 10240;
+  int64_t buckets = 32;
+  int64_t max_distance = 128;
+  double eps = 1e-6;
+  /// In umT5 each layer has its own position bias; in T5 all use the first layer's.
+  bool bias_per_layer = true;
+};
+
+/// The sizes of the VAE. The defaults are those of Wan2.1.
+struct VaeConfig {
+  static constexpr int kLevels = 4;
+
+  int64_t base_width = 96;
+  /// The encoder's channels at each resolution, from the finest.
+  std::array<int64_t, kLevels> widths = {96, 192, 384, 384};
+  /// At each resolution of the encoder. The decoder has one more.
+  int residual_blocks = 2;
+};
+
+/// Every parameter, under the name that transformers or diffusers gives it.
+NamedShapes parameter_shapes(const T5Config& config);
+NamedShapes parameter_shapes(const VaeConfig& config);
+
+}  // namespace sla2::model

@@ -1,0 +1,263 @@
+#include "model/wan/dit.h"
+
+#include <ATen/CPUGeneratorImpl.h>
+#include <fmt/format.h>
+
+#include <charconv>
+#include <cmath>
+
+#include "base/activity.h"
+#include "base/digest.h"
+#include "base/error.h"
+#include "model/wan/qk_norm.h"
+
+namespace sla2::model {
+namespace {
+
+// The longest wavelength of the time sinusoids and of the rotary embedding.
+constexpr double kPeriod = 10'000;
+
+at::Tensor at_least_float32(const at::Tensor& x) { return x.to(at::promote_types(x.scalar_type(), at::kFloat)); }
+
+// The parameters whose names start with a prefix.
+class Layer {
+ public:
+  Layer(const NamedTensors& parameters, const Lora& lora, std::string prefix)
+      : parameters_(&parameters), lora_(&lora), prefix_(std::move(prefix)) {}
+
+  Layer part(const char* name) const { return {*parameters_, *lora_, prefix_ + name + "."}; }
+  const at::Tensor& operator[](const std::string& name) const { return parameters_->at(prefix_ + name); }
+
+  at::Tensor linear(const std::string& name, const at::Tensor& x) const {
+    const at::Tensor& weight = (*this)[name + ".weight"];
+    const at::Tensor input = x.to(weight.scalar_type());
+    return lora_->adapt(prefix_ + name, input, at::linear(input, weight.flatten(1), (*this)[name + ".bias"]));
+  }
+
+ private:
+  const NamedTensors* parameters_;
+  const Lora* lora_;
+  std::string prefix_;
+};
+
+// [batch, features]: cosines, then sines.
+at::Tensor time_features(const at::Tensor& timesteps, int64_t features) {
+  const int64_t half = features / 2;
+  const at::Tensor frequencies = at::exp(at::arange(half, timesteps.options()) * -std::log(kPeriod) / half);
+  const at::Tensor angles = timesteps.unsqueeze(1) * frequencies;
+  return at::cat({angles.cos(), angles.sin()}, 1);
+}
+
+// Pairs of channels turn with the frame, the row or the column. Only each axis's own table needs float64.
+at::Tensor rotation_table(const Grid& grid, int64_t head_dim, const at::Tensor& like) {
+  const int64_t space_pairs = head_dim / 6;
+  const std::array<int64_t, 3> pairs = {head_dim / 2 - 2 * space_pairs, space_pairs, space_pairs};
+  const std::array<int64_t, 3> sides = {grid.frames, grid.rows, grid.columns};
+  std::vector<at::Tensor> parts;
+  for (size_t axis = 0; axis < sides.size(); ++axis) {
+    const at::Tensor frequencies = at::pow(kPeriod, -at::arange(pairs[axis], at::kDouble) / pairs[axis]);
+    const at::Tensor angles = at::outer(at::arange(sides[axis], at::kDouble), frequencies);
+    const at::Tensor turns = at::polar(at::ones_like(angles), angles).to(c10::toComplexType(like.scalar_type()));
+    std::array<int64_t, 4> shape = {1, 1, 1, pairs[axis]};
+    shape[axis] = sides[axis];
+    parts.push_back(turns.to(like.device()).view(shape).expand({grid.frames, grid.rows, grid.columns, pairs[axis]}));
+  }
+  return at::cat(parts, 3).view({grid.tokens(), 1, head_dim / 2});
+}
+
+// `shift` and `scale` are [batch, 1, dim].
+at::Tensor modulated_norm(const at::Tensor& x, const at::Tensor& shift, const at::Tensor& scale, double eps) {
+  // One sample's modulation is the norm's own weight and bias, which saves passes over x in both directions.
+  if (x.size(0) == 1) return at::layer_norm(x, x.size(2), (scale + 1).flatten(), shift.flatten(), eps);
+  return at::addcmul(shift, at::layer_norm(x, x.size(2), {}, {}, eps), scale + 1);
+}
+
+struct Qkv {
+  at::Tensor q;
+  at::Tensor k;
+  at::Tensor v;
+};
+
+Qkv project(const Layer& attention, const at::Tensor& queries, const at::Tensor& keys, const at::Tensor& rotation,
+            const DitConfig& config) {
+  const auto split = [&](const at::Tensor& x) { return x.unflatten(2, {config.heads, -1}).transpose(1, 2); };
+  const auto normalized = [&](const at::Tensor& x, const char* weight) {
+    return split(normalize_and_rotate(x, attention[weight], rotation, config.eps));
+  };
+  return {.q = normalized(attention.linear("to_q", queries), "norm_q.weight"),
+          .k = normalized(attention.linear("to_k", keys), "norm_k.weight"),
+          .v = split(attention.linear("to_v", keys))};
+}
+
+at::Tensor join_heads(const Layer& attention, const at::Tensor& heads) {
+  return attention.linear("to_out.0", heads.transpose(1, 2).flatten(2));
+}
+
+// Half the width of the uniform distribution that a parameter starts from.
+double initial_bound(const std::string& name, const std::vector<int64_t>& shape) {
+  const auto of_deviation = [](double deviation) { return std::sqrt(3.0) * deviation; };
+  if (name.ends_with("scale_shift_table")) return of_deviation(1 / std::sqrt(shape.back()));
+  const int64_t outputs = shape.front();
+  const int64_t inputs = c10::multiply_integers(shape) / outputs;
+  // A quiet head starts the loss at the target's own energy, and still lets gradients through.
+  if (name == "proj_out.weight") return of_deviation(0.1 / std::sqrt(inputs));
+  return of_deviation(std::sqrt(2.0 / static_cast<double>(inputs + outputs)));
+}
+
+}  // namespace
+
+Grid token_grid(const at::Tensor& latents) {
+  TORCH_CHECK_VALUE(latents.dim() >= 3 && latents.size(-2) % kPatch == 0 && latents.size(-1) % kPatch == 0,
+                    "latents need frames, an even height and an even width, but have shape ", latents.sizes());
+  return {.frames = latents.size(-3), .rows = latents.size(-2) / kPatch, .columns = latents.size(-1) / kPatch};
+}
+
+Dit::Dit(const DitConfig& config, NamedTensors parameters, Lora lora)
+    : config_(config), parameters_(std::move(parameters)), lora_(std::move(lora)) {
+  validate(config_);
+  const NamedShapes shapes = parameter_shapes(config_);
+  for (const auto& [name, shape] : shapes) {
+    const auto found = parameters_.find(name);
+    if (found == parameters_.end()) throw InputError(fmt::format("the model lacks the parameter {}", name));
+    if (found->second.sizes() != at::IntArrayRef(shape)) {
+      throw InputError(fmt::format("the parameter {} has shape [{}], where the model's sizes need [{}]", name,
+                                   fmt::join(found->second.sizes(), ", "), fmt::join(shape, ", ")));
+    }
+  }
+  for (const auto& [name, tensor] : parameters_) {
+    if (!shapes.contains(name)) throw InputError(fmt::format("the model has no parameter named {}", name));
+  }
+}
+
+at::Tensor Dit::forward(const at::Tensor& latents, const at::Tensor& timesteps, const at::Tensor& text,
+                        const SelfAttention& attention) const {
+  auto [tokens, conditioning] = embed(latents, timesteps, text);
+  for (int64_t layer = 0; layer < config_.layers; ++layer) tokens = block(layer, tokens, conditioning, attention);
+  return unpatchify(head(tokens, conditioning), conditioning.grid);
+}
+
+Embedding Dit::embed(const at::Tensor& latents, const at::Tensor& timesteps, const at::Tensor& text,
+                     std::optional<TokenRange> range) const {
+  TORCH_CHECK_VALUE(latents.dim() == 5 && latents.size(1) == kLatentChannels,
+                    "the DiT needs latents of [batch, 16, frames, height, width], but got ", latents.sizes());
+  const int64_t batch = latents.size(0);
+  TORCH_CHECK_VALUE(timesteps.dim() == 1 && timesteps.size(0) == batch, "the DiT needs timesteps of [", batch,
+                    "], but got ", timesteps.sizes());
+  TORCH_CHECK_VALUE(
+      text.dim() == 3 && text.size(0) == batch && text.size(1) <= kTextLength && text.size(2) == config_.text_dim,
+      "the DiT needs text of [", batch, ", at most ", kTextLength, ", ", config_.text_dim, "], but got ", text.sizes());
+
+  const Layer model(parameters_, lora_, "");
+  const Grid grid = token_grid(latents);
+  const at::Tensor patches = latents.reshape({batch, kLatentChannels, grid.frames, grid.rows, kPatch, -1, kPatch})
+                                 .permute({0, 2, 3, 5, 1, 4, 6})
+                                 .reshape({batch, grid.tokens(), -1});
+  const auto [first, count] = range.value_or(TokenRange{0, grid.tokens()});
+  const at::Tensor tokens = at_least_float32(model.linear("patch_embedding", patches.narrow(1, first, count)));
+  Conditioning conditioning{.grid = grid,
+                            .rotation = rotation_table(grid, config_.head_dim(), tokens).narrow(0, first, count)};
+
+  const Layer embedder = model.part("condition_embedder");
+  const at::Tensor features = time_features(timesteps.to(tokens.device(), tokens.scalar_type()), config_.freq_dim);
+  conditioning.time = at_least_float32(
+      embedder.linear("time_embedder.linear_2", at::silu(embedder.linear("time_embedder.linear_1", features))));
+  conditioning.modulation =
+      at_least_float32(embedder.linear("time_proj", at::silu(conditioning.time))).unflatten(1, {6, config_.dim});
+
+  const int64_t padding = kTextLength - text.size(1);
+  const at::Tensor rows = padding > 0 ? at::constant_pad_nd(text, {0, 0, 0, 2}) : text;
+  conditioning.text =
+      embedder.linear("text_embedder.linear_2", at::gelu(embedder.linear("text_embedder.linear_1", rows), "tanh"));
+  conditioning.text_bias = at::zeros({1, 1, 1, rows.size(1)}, conditioning.text.options());
+  if (padding > 0) {
+    // In bfloat16, one logarithm would miscount the padding by up to 1.6%. Sixteenths are exact, and leave little.
+    const double most = (std::ceil(16 * std::log(padding)) - 1) / 16;
+    conditioning.text_bias.select(3, -2).fill_(most);
+    conditioning.text_bias.select(3, -1).fill_(std::log(static_cast<double>(padding) - std::exp(most)));
+  }
+  return {tokens, conditioning};
+}
+
+at::Tensor Dit::block(int64_t layer, const at::Tensor& tokens, const Conditioning& conditioning,
+                      const SelfAttention& attention) const {
+  TORCH_CHECK_INDEX(layer >= 0 && layer < config_.layers, "the DiT has no layer ", layer);
+  note_work();
+  const Layer weights(parameters_, lora_, fmt::format("blocks.{}.", layer));
+  // Shift, scale and gate for self-attention, then for the feed-forward layers.
+  const std::vector<at::Tensor> modulation = (weights["scale_shift_table"] + conditioning.modulation).chunk(6, 1);
+
+  const Layer self = weights.part("attn1");
+  at::Tensor normed = modulated_norm(tokens, modulation[0], modulation[1], config_.eps);
+  normed = normed.to(self["to_q.weight"].scalar_type());
+  Qkv qkv = project(self, normed, normed, conditioning.rotation, config_);
+  at::Tensor x =
+      at::addcmul(tokens, join_heads(self, attention(layer, conditioning.grid, qkv.q, qkv.k, qkv.v)), modulation[2]);
+
+  const Layer cross = weights.part("attn2");
+  normed = at::layer_norm(x, config_.dim, weights["norm2.weight"].to(x.scalar_type()),
+                          weights["norm2.bias"].to(x.scalar_type()), config_.eps);
+  qkv = project(cross, normed, conditioning.text, {}, config_);
+  x = x + join_heads(cross, at::scaled_dot_product_attention(qkv.q, qkv.k, qkv.v, conditioning.text_bias));
+
+  normed = modulated_norm(x, modulation[3], modulation[4], config_.eps);
+  const at::Tensor hidden = at::gelu(weights.linear("ffn.net.0.proj", normed), "tanh");
+  return at::addcmul(x, weights.linear("ffn.net.2", hidden), modulation[5]);
+}
+
+at::Tensor Dit::head(const at::Tensor& tokens, const Conditioning& conditioning) const {
+  const Layer model(parameters_, lora_, "");
+  const std::vector<at::Tensor> modulation = (model["scale_shift_table"] + conditioning.time.unsqueeze(1)).chunk(2, 1);
+  return at_least_float32(model.linear("proj_out", modulated_norm(tokens, modulation[0], modulation[1], config_.eps)));
+}
+
+at::Tensor unpatchify(const at::Tensor& patches, const Grid& grid) {
+  const int64_t batch = patches.size(0);
+  return patches.reshape({batch, grid.frames, grid.rows, grid.columns, kPatch, kPatch, kLatentChannels})
+      .permute({0, 6, 1, 2, 4, 3, 5})
+      .reshape({batch, kLatentChannels, grid.frames, grid.rows * kPatch, grid.columns * kPatch});
+}
+
+at::Tensor patchify(const at::Tensor& latents) {
+  const Grid grid = token_grid(latents);
+  return latents.reshape({-1, kLatentChannels, grid.frames, grid.rows, kPatch, grid.columns, kPatch})
+      .permute({0, 2, 3, 5, 4, 6, 1})
+      .reshape({latents.size(0), grid.tokens(), -1});
+}
+
+Dit load_dit(const DitSource& source, at::Device device, at::ScalarType dtype) {
+  NamedTensors parameters;
+  for (const auto& [name, shape] : parameter_shapes(source.config)) {
+    parameters[name] = source.take(name).to(device, needs_float32(name) ? at::promote_types(dtype, at::kFloat) : dtype);
+  }
+  return {source.config, std::move(parameters)};
+}
+
+int64_t part_of(const std::string& parameter, const DitConfig& config) {
+  constexpr std::string_view kBlocks = "blocks.";
+  if (!parameter.starts_with(kBlocks)) {
+    return parameter.starts_with("proj_out.") || parameter == "scale_shift_table" ? config.layers + 1 : 0;
+  }
+  int64_t layer = 0;
+  std::from_chars(parameter.data() + kBlocks.size(), parameter.data() + parameter.size(), layer);
+  return layer + 1;
+}
+
+DitSource random_weights(const DitConfig& config, uint64_t seed) {
+  validate(config);
+  return {config, [seed, shapes = parameter_shapes(config)](const std::string& name) {
+            note_work();
+            const std::vector<int64_t>& shape = shapes.at(name);
+            if (shape.size() == 1) return at::full(shape, name.ends_with(".bias") ? 0 : 1, at::kFloat);
+            // Uniform numbers, unlike normal ones, are the same on every processor.
+            const double bound = initial_bound(name, shape);
+            const uint64_t own_seed = seeded_hash(name, seed);
+            return at::empty(shape, at::kFloat).uniform_(-bound, bound, at::detail::createCPUGenerator(own_seed));
+          }};
+}
+
+bool needs_float32(const std::string& parameter) {
+  return parameter.starts_with("condition_embedder.time_") || parameter.starts_with("proj_out.") ||
+         parameter.ends_with("scale_shift_table") || parameter.find(".norm") != std::string::npos;
+}
+
+}  // namespace sla2::model

@@ -1,0 +1,56 @@
+#include "model/wan/lora.h"
+
+#include "model/files/original_names.h"
+
+namespace sla2::model {
+namespace {
+
+const std::string kWeight = ".weight";
+const std::string kDown = ".lora_A.weight";
+const std::string kUp = ".lora_B.weight";
+
+std::string without(const std::string& name, const std::string& end) {
+  return name.substr(0, name.size() - end.size());
+}
+
+}  // namespace
+
+at::Tensor Lora::adapt(const std::string& layer, const at::Tensor& input, const at::Tensor& output) const {
+  const auto down = tensors.find(layer + kDown);
+  if (down == tensors.end()) return output;
+  const at::Tensor narrow = at::linear(input, down->second).flatten(0, -2);
+  return at::addmm(output.flatten(0, -2), narrow, tensors.at(layer + kUp).t(), 1, scale).view(output.sizes());
+}
+
+at::Tensor Lora::merge(const std::string& parameter, const at::Tensor& value) const {
+  if (!parameter.ends_with(kWeight)) return value;
+  const std::string layer = without(parameter, kWeight);
+  const auto down = tensors.find(layer + kDown);
+  return down == tensors.end() ? value : at::addmm(value, tensors.at(layer + kUp), down->second, 1, scale);
+}
+
+NamedShapes lora_shapes(const DitConfig& config, int64_t rank) {
+  NamedShapes shapes;
+  for (const auto& [name, shape] : parameter_shapes(config)) {
+    if (!name.starts_with("blocks.") || shape.size() != 2) continue;
+    shapes[without(name, kWeight) + kDown] = {rank, shape[1]};
+    shapes[without(name, kWeight) + kUp] = {shape[0], rank};
+  }
+  return shapes;
+}
+
+bool is_lora_up(const std::string& name) { return name.ends_with(kUp); }
+
+void save_lora(const Lora& lora, const std::filesystem::path& path) {
+  TensorFile file{.metadata = {{"format", "pt"}}};
+  for (const auto& [name, down] : lora.tensors) {
+    if (is_lora_up(name)) continue;
+    const std::string layer = without(name, kDown);
+    const std::string original = "diffusion_model." + without(original_dit_name(layer + kWeight), kWeight);
+    file.tensors[original + kDown] = down;
+    file.tensors[original + kUp] = lora.tensors.at(layer + kUp) * lora.scale;
+  }
+  write_safetensors(path, file);
+}
+
+}  // namespace sla2::model

@@ -1,0 +1,34 @@
+#pragma once
+
+#include <filesystem>
+#include <string>
+
+#include "model/files/stored_dit.h"
+#include "model/files/weights.h"
+#include "model/wan/dit.h"
+
+namespace sla2::model {
+
+/// Maps the DiT that index_dit() finds.
+DitSource open_dit(const std::string& source);
+
+/// Writes a folder, creating it if need be, that diffusers' WanTransformer3DModel loads.
+void save_dit(const DitSource& dit, const std::filesystem::path& folder);
+
+/// Writes one safetensors file under the original names, as Wan2.1's own code and ComfyUI read it.
+void save_dit_file(const DitSource& dit, const std::filesystem::path& path);
+
+/// Where a pipeline's other parts come from.
+struct PipelineSources {
+  /// As TextEncoder takes it; usually the base model.
+  std::string text_encoder;
+  /// As load_codec() takes it; usually the base model.
+  std::string codec;
+};
+
+/// Writes a diffusers WanPipeline folder, which every loader here takes as a base model. The text encoder, tokenizer
+/// and VAE are linked if they are in diffusers' layout, and converted if not. The folder must be new or empty, or
+/// hold an earlier export from the same sources.
+void write_pipeline(const std::filesystem::path& folder, const DitSource& dit, const PipelineSources& sources);
+
+}  // namespace sla2::model

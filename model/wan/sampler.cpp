@@ -1,0 +1,111 @@
+#include "model/wan/sampler.h"
+
+#include <ATen/core/grad_mode.h>
+#include <fmt/core.h>
+
+#include <cmath>
+#include <utility>
+#include <vector>
+
+#include "base/error.h"
+
+namespace sla2::model {
+namespace {
+
+constexpr double kTimesteps = 1000;
+
+// A point of the schedule: the input there is (1 - sigma) * latents + sigma * noise.
+struct Level {
+  double sigma = 0;
+  double timestep = 0;
+
+  double log_signal_to_noise() const { return std::log((1 - sigma) / sigma); }
+};
+
+// The model's guess at the clean latents from a level.
+struct Guess {
+  Level level;
+  at::Tensor latents;
+};
+
+std::vector<Level> schedule(const SamplerSettings& settings) {
+  std::vector<Level> levels;
+  const double spacing = (1 / kTimesteps - 1) / static_cast<double>(settings.steps);
+  for (int64_t step = 0; step < settings.steps; ++step) {
+    const double even = static_cast<double>(step) * spacing + 1;
+    // Pure noise has no signal-to-noise ratio to take the logarithm of.
+    const double sigma = settings.shift * even / (1 + (settings.shift - 1) * even) - (step == 0 ? 1e-6 : 0);
+    // The first ratio is 1% away from diffusers' unless sigma is rounded as it is there.
+    levels.push_back({.sigma = static_cast<float>(sigma), .timestep = std::trunc(sigma * kTimesteps)});
+  }
+  return levels;
+}
+
+// One step of UniPC with B(h) = e^h - 1, from the level of `now` to `target`. `before`, the guess of the step before,
+// makes it second order. `arrived`, a guess made at the predicted target, turns the predictor into the corrector.
+at::Tensor unipc_step(const at::Tensor& x, const Guess* before, const Guess& now, const Level& target,
+                      const Guess* arrived) {
+  const double h = target.log_signal_to_noise() - now.level.log_signal_to_noise();
+  const double decay = std::expm1(-h);
+  at::Tensor estimate = now.latents;
+  double arrived_weight = 0.5;
+  if (before != nullptr) {
+    const double ratio = (before->level.log_signal_to_noise() - now.level.log_signal_to_noise()) / h;
+    double before_weight = 0.5;
+    if (arrived != nullptr) {
+      // The two weights integrate a line and a parabola exactly.
+      const double first = -decay / h - 1;
+      const double second = -first / h - 0.5;
+      before_weight = (first - 2 * second) / decay / (1 - ratio);
+      arrived_weight = first / decay - before_weight;
+    }
+    estimate = estimate + (before->latents - now.latents) * (before_weight / ratio);
+  }
+  if (arrived != nullptr) estimate = estimate + (arrived->latents - now.latents) * arrived_weight;
+  return x * (target.sigma / now.level.sigma) - estimate * ((1 - target.sigma) * decay);
+}
+
+}  // namespace
+
+void validate(const SamplerSettings& settings) {
+  if (settings.steps < 1 || settings.steps > 1000) {
+    throw InputError(fmt::format("sampling needs from 1 to 1000 steps, not {}", settings.steps));
+  }
+  if (!std::isfinite(settings.guidance) || settings.guidance < 1) {
+    throw InputError(fmt::format("guidance must be at least 1, which turns it off, not {}", settings.guidance));
+  }
+  if (std::isnan(settings.shift) || settings.shift < 0.01 || settings.shift > 100) {
+    throw InputError(fmt::format("shift must be from 0.01 to 100, not {}", settings.shift));
+  }
+}
+
+at::Tensor sample_latents(const Dit& dit, const SelfAttention& attention, const PromptFeatures& text,
+                          const at::Tensor& noise, const SamplerSettings& settings, const SamplerProgress& progress) {
+  validate(settings);
+  const at::NoGradGuard no_gradients;
+  const at::TensorOptions options = at::device(dit.device()).dtype(at::kFloat);
+  const auto guess_from = [&](const at::Tensor& x, const Level& level) {
+    const auto velocity = [&](const at::Tensor& features) {
+      return dit.forward(x, at::full({1}, level.timestep, options), features.to(options).unsqueeze(0), attention);
+    };
+    at::Tensor guided = velocity(text.prompt);
+    if (settings.guidance > 1) guided = at::lerp(velocity(text.negative), guided, settings.guidance);
+    return Guess{level, x - guided * level.sigma};
+  };
+
+  const std::vector<Level> levels = schedule(settings);
+  at::Tensor x = noise.to(options).unsqueeze(0);
+  Guess now = guess_from(x, levels.front());
+  Guess before;
+  for (int64_t step = 1;; ++step) {
+    if (progress) progress(step, settings.steps);
+    // The last step, to no noise at all, lands on the last guess.
+    if (step == settings.steps) return now.latents[0].to(at::kCPU, at::kFloat);
+    const Guess* const history = step > 1 ? &before : nullptr;
+    Guess arrived = guess_from(unipc_step(x, history, now, levels[step], nullptr), levels[step]);
+    x = unipc_step(x, history, now, levels[step], &arrived);
+    before = std::exchange(now, std::move(arrived));
+  }
+}
+
+}  // namespace sla2::model

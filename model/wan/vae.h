@@ -1,0 +1,17 @@
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "model/files/part_files.h"
+#include "model/wan/codec.h"
+
+namespace sla2::model {
+
+/// The Wan2.1 VAE in float32. It works through one latent frame at a time, so its memory does not grow with a clip's
+/// length. Encoding gives the posterior's mean, normalised per channel.
+std::unique_ptr<Codec> load_vae(const PartFiles& files, at::Device device);
+
+std::string vae_identity(const PartFiles& files);
+
+}  // namespace sla2::model

@@ -1,0 +1,94 @@
+#include "base/storage_roots.h"
+
+#include <gmock/gmock.h>
+
+#include "base/error.h"
+#include "job/output/output_lock.h"
+#include "tests/support/scratch_folder.h"
+
+namespace sla2 {
+namespace {
+
+namespace fs = std::filesystem;
+using ::testing::HasSubstr;
+using ::testing::ThrowsMessage;
+
+class StorageTest : public ::testing::Test {
+ protected:
+  StorageTest() {
+    folder.write("root/clips/a.mp4", "");
+    folder.write("root2/secret", "");
+    fs::create_symlink("root", folder / "alias");
+    storage = StorageRoots({folder / "alias/", folder / "other"});
+  }
+
+  bool allows(const fs::path& path) const {
+    try {
+      storage.check(folder / path);
+      return true;
+    } catch (const InputError&) {
+      return false;
+    }
+  }
+
+  testing::ScratchFolder folder;
+  StorageRoots storage;
+};
+
+TEST_F(StorageTest, AllowsWhatLiesUnderARootWhetherOrNotItExists) {
+  for (const char* path :
+       {"root", "root/", "alias/clips/a.mp4", "root/new/../runs/./1", "other/x", "root2/../root/x"}) {
+    EXPECT_TRUE(allows(path)) << path;
+  }
+  for (const char* path : {".", "root2/secret", "root/..", "root/new/../../root2", "/"}) {
+    EXPECT_FALSE(allows(path)) << path;
+  }
+}
+
+TEST_F(StorageTest, FollowsLinksAsTheSystemWould) {
+  fs::create_symlink("../root2", folder / "root/out");
+  fs::create_symlink(folder / "root2/not-yet", folder / "root/dangling");
+  fs::create_symlink("../other", folder / "root/across");
+  fs::create_symlink("loop", folder / "root/loop");
+  for (const char* path : {"root/out/secret", "root/out/..", "root/dangling", "root/new/../out", "root/loop"}) {
+    EXPECT_FALSE(allows(path)) << path;
+  }
+  EXPECT_TRUE(allows("root/across/x"));
+}
+
+TEST_F(StorageTest, FindsALinkDeepInATreeAndOutlastsACycle) {
+  fs::create_symlink("..", folder / "root/clips/up");
+  EXPECT_NO_THROW(storage.check_tree(folder / "root/clips"));
+  folder.write("other/deep/b.mp4", "");
+  fs::create_symlink(folder / "other", folder / "root/clips/more");
+  fs::create_symlink(folder / "root2/secret", folder / "other/deep/b.txt");
+  EXPECT_THAT([&] { storage.check_tree(folder / "root/clips"); },
+              ThrowsMessage<InputError>(HasSubstr("b.txt leads outside")));
+}
+
+TEST_F(StorageTest, NoRootOrTheTopOneAllowsAll) {
+  EXPECT_NO_THROW(StorageRoots().check(folder / "root2"));
+  EXPECT_NO_THROW(StorageRoots({"/"}).check(folder / "root2"));
+}
+
+TEST(OutputLock, IsSharedWithinAJobAndEndsWithItsLastHolder) {
+  const testing::ScratchFolder folder;
+  EXPECT_FALSE(is_output_locked(folder / "out"));
+  {
+    const OutputLock first(folder / "out", "a");
+    EXPECT_EQ(OutputLock(folder / "out", "a").complaint(), "");
+    EXPECT_TRUE(is_output_locked(folder / "out"));
+    EXPECT_THAT([&] { const OutputLock other(folder / "out", "b"); }, ThrowsMessage<InputError>(HasSubstr("in use")));
+  }
+  EXPECT_FALSE(is_output_locked(folder / "out"));
+}
+
+TEST(OutputLock, FollowsNoLinkAndSaysThatNothingIsLocked) {
+  const testing::ScratchFolder folder;
+  fs::create_symlink("elsewhere", folder / ".lock");
+  EXPECT_THAT(OutputLock(folder.path(), "a").complaint(), HasSubstr("cannot lock"));
+  EXPECT_FALSE(fs::exists(folder / "elsewhere"));
+}
+
+}  // namespace
+}  // namespace sla2

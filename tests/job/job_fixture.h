@@ -1,0 +1,45 @@
+#pragma once
+
+#include <fmt/core.h>
+#include <gmock/gmock.h>
+
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "base/error.h"
+#include "job/preflight/load_job.h"
+#include "tests/support/scratch_folder.h"
+
+namespace sla2::testing {
+
+/// The two lines that a job cannot do without.
+inline const std::string kStart = "model: {base: Wan-AI/Wan2.1-T2V-1.3B}\ndata: {path: clips}\n";
+
+class JobFixture : public ::testing::Test {
+ public:
+  v1::Job load(const std::string& text, const std::vector<std::string>& overrides = {}) const {
+    return load_job(folder.write("job.yaml", text), overrides);
+  }
+
+  /// The InputError's message, with paths taken from the scratch folder, or nothing if none is thrown.
+  std::string error_of(const std::function<void()>& action) const {
+    try {
+      action();
+      return "";
+    } catch (const InputError& error) {
+      std::string message = error.what();
+      const std::string prefix = folder / "";
+      for (size_t at = 0; (at = message.find(prefix)) != std::string::npos;) message.erase(at, prefix.size());
+      return message;
+    }
+  }
+
+  std::string refusal(const std::string& text, const std::vector<std::string>& overrides = {}) const {
+    return error_of([&] { load(text, overrides); });
+  }
+
+  ScratchFolder folder;
+};
+
+}  // namespace sla2::testing

@@ -1,0 +1,8 @@
+add_subdirectory(calibration)
+add_subdirectory(checkpoint)
+add_subdirectory(data)
+add_subdirectory(device)
+add_subdirectory(parallel)
+add_subdirectory(sampling)
+add_subdirectory(task)
+add_subdirectory(training)

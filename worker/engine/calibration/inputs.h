@@ -1,0 +1,47 @@
+#pragma once
+
+#include <filesystem>
+#include <functional>
+#include <memory>
+
+#include "model/attention/router.h"
+#include "model/wan/dit.h"
+#include "worker/engine/data/dataset.h"
+
+namespace sla2::calibration {
+
+/// What one layer's self-attention receives.
+struct LayerInput {
+  int64_t layer;
+  model::Grid grid;
+  /// [heads, tokens, dim]
+  at::Tensor q;
+  at::Tensor k;
+  at::Tensor v;
+  /// Full attention's output. Only held-out inputs are sure to have it.
+  at::Tensor full;
+};
+
+using LayerVisitor = std::function<void(const LayerInput&)>;
+
+/// What stage 1 learns from. Layers are handed over one at a time, because a whole input is too large to hold.
+class Inputs {
+ public:
+  virtual ~Inputs() = default;
+
+  /// The untrained router, in the shape that these inputs need and on their device.
+  virtual model::Router initial_router(double sparsity, const model::Scheme& scheme) const = 0;
+  /// Training inputs are endless, and counted from 0.
+  virtual void visit_training(int64_t position, const LayerVisitor& visit) = 0;
+  virtual int64_t held_out_size() const = 0;
+  virtual void visit_held_out(int64_t index, const LayerVisitor& visit) = 0;
+};
+
+/// The layers of a frozen model, with full attention, on clips noised to all timesteps.
+std::unique_ptr<Inputs> model_inputs(model::Dit dit, data::Dataset dataset, uint64_t seed, int64_t held_out_inputs);
+
+/// The recordings in a folder, of which the last by name are held out. Throws InputError if one is malformed.
+std::unique_ptr<Inputs> recorded_inputs(const std::filesystem::path& folder, uint64_t seed, double holdout,
+                                        at::Device device = at::kCPU);
+
+}  // namespace sla2::calibration

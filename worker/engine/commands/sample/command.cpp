@@ -1,0 +1,39 @@
+#include "worker/engine/commands/sample/command.h"
+
+#include <CLI/CLI.hpp>
+#include <memory>
+
+#include "worker/engine/commands/sample/run.h"
+
+namespace sla2::sample {
+
+void add_sample_command(CLI::App& app) {
+  const auto options = std::make_shared<Options>();
+  CLI::App& command = *app.add_subcommand("sample", "Make a video from a prompt");
+  command.add_option("--model", options->model, "An exported or a Wan2.1 model: a path, or a name in the local cache")
+      ->required();
+  command.add_option("--prompt", options->prompt, "What the video shows")->required();
+  command.add_option("--out", options->out, "The MP4 file to write");
+  command.add_option("--negative-prompt", options->negative_prompt, "What guidance steers away from");
+  command.add_option("--size", options->size, "WIDTHxHEIGHT; by default the router's own, or else 832x480");
+  command.add_option("--frames", options->frames, "4n + 1; by default the router's own, or else 81")
+      ->check(CLI::Range(1, 4093));
+  command.add_option("--fps", options->fps, "Frames per second; by default 16")->check(CLI::Range(1, 240));
+  command.add_option("--steps", options->steps, "Denoising steps; by default 50");
+  command.add_option("--guidance", options->guidance, "By default 5; 1 turns it off");
+  command.add_option("--shift", options->shift, "The schedule's shift toward high noise; by default 5");
+  CLI::Option* const seed =
+      command.add_option("--seed", options->seed, "Of the noise; by default 0")->check(CLI::Range(0L, 0xFFFFFFFFL));
+  command.add_option("--noise", options->noise, "A safetensors file whose `latents` are the noise to start from")
+      ->excludes(seed);
+  command.add_option("--latents-out", options->latents_out, "A safetensors file to write the final `latents` to");
+  command.add_option("--attention", options->attention, "By default what the model was tuned with")
+      ->check(CLI::IsMember({"sla2", "full"}));
+  command.add_option("--quantization", options->quantization, "By default the one that the model was trained with")
+      ->check(CLI::IsMember({"none", "int8", "fp8"}));
+  command.add_option("--text-encoder", options->text_encoder, "The text encoder, if it is not with the model");
+  command.add_option("--vae", options->vae, "The VAE, or `pixels`, if it is not with the model");
+  command.callback([options] { run_sample(*options); });
+}
+
+}  // namespace sla2::sample

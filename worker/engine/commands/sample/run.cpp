@@ -1,0 +1,180 @@
+#include "worker/engine/commands/sample/run.h"
+
+#include <fmt/format.h>
+#include <unistd.h>
+
+#include <chrono>
+
+#include "base/error.h"
+#include "base/files.h"
+#include "job/spec/shape.h"
+#include "model/attention/sparse_attention.h"
+#include "model/wan/model_folder.h"
+#include "model/wan/text_encoder.h"
+#include "worker/engine/device/gpu.h"
+#include "worker/engine/sampling/video.h"
+
+namespace sla2::sample {
+namespace {
+
+namespace fs = std::filesystem;
+
+// 81 frames of 832x480.
+constexpr model::Grid kUsualGrid = {.frames = 21, .rows = 30, .columns = 52};
+constexpr int64_t kTokenSide = model::kSpaceStride * model::kPatch;
+
+// Redraws one line on a terminal. Elsewhere it prints a line for each tenth of the work.
+class ProgressBar {
+ public:
+  void operator()(int64_t done, int64_t steps) const {
+    constexpr int64_t kWidth = 30;
+    const bool terminal = isatty(STDERR_FILENO) != 0;
+    if (!terminal && done * 10 / steps == (done - 1) * 10 / steps) return;
+    const auto elapsed = std::chrono::steady_clock::now() - start_;
+    const int64_t left = std::chrono::round<std::chrono::seconds>(elapsed * (steps - done) / done).count();
+    fmt::print(stderr, "{}Sampling [{:<{}}] {}/{}, {}:{:02} left{}", terminal ? "\r\x1b[K" : "",
+               std::string(done * kWidth / steps, '#'), kWidth, done, steps, left / 60, left % 60,
+               terminal && done < steps ? "" : "\n");
+  }
+
+ private:
+  std::chrono::steady_clock::time_point start_ = std::chrono::steady_clock::now();
+};
+
+// Sampling may take an hour, so a path that cannot be written must fail before it.
+void check_writable(const fs::path& path) {
+  if (path.empty()) return;
+  if (!path.has_filename() || fs::is_directory(path)) throw InputError(path.string() + " is a folder; name a file");
+  try {
+    create_folders(path.parent_path());
+    const DurableFile trial(path);
+  } catch (const std::system_error& error) {
+    throw InputError(error.what());
+  }
+}
+
+std::optional<model::SparseSettings> stored_settings(const std::string& source) {
+  const std::optional<fs::path> router = model::find_router(source);
+  return router ? model::read_sparse_settings(router->parent_path().parent_path()) : std::nullopt;
+}
+
+std::optional<model::SparseSettings> choose_attention(const Options& options,
+                                                      std::optional<model::SparseSettings> sparse) {
+  if (options.attention == "full") sparse.reset();
+  const bool is_sla2 = sparse && sparse->router.scheme.method == model::Method::kSla2;
+  if (!is_sla2 && options.attention == "sla2") {
+    throw InputError(options.model + " has no SLA2 router; give the model folder of a finished job");
+  }
+  if (!options.quantization.empty()) {
+    if (!is_sla2) {
+      throw InputError(fmt::format("--quantization is for SLA2, and this run uses {} attention",
+                                   sparse ? model::method_name(sparse->router.scheme.method) : "full"));
+    }
+    sparse->quantization = kernels::parse_quantization(options.quantization);
+  }
+  return sparse;
+}
+
+model::Grid requested_grid(const Options& options, model::Grid grid) {
+  if (!options.size.empty()) {
+    const Shape shape = parse_size(options.size);
+    grid.rows = shape.height / kTokenSide;
+    grid.columns = shape.width / kTokenSide;
+  }
+  if (options.frames) {
+    const int64_t spare = (*options.frames - 1) % model::kTimeStride;
+    if (spare != 0) {
+      throw InputError(fmt::format("--frames must be 4n + 1, such as {} or {}, not {}", *options.frames - spare,
+                                   *options.frames - spare + model::kTimeStride, *options.frames));
+    }
+    grid.frames = (*options.frames - 1) / model::kTimeStride + 1;
+  }
+  return grid;
+}
+
+std::string describe(const model::Grid& grid) {
+  return fmt::format("{} frames of {}x{}", (grid.frames - 1) * model::kTimeStride + 1, grid.columns * kTokenSide,
+                     grid.rows * kTokenSide);
+}
+
+std::string describe(const model::SparseSettings& sparse) {
+  const model::Scheme& scheme = sparse.router.scheme;
+  return fmt::format("{} at {:.4g}% sparsity{}{}, quantization {}",
+                     scheme.method == model::Method::kSla2 ? "SLA2" : model::method_name(scheme.method),
+                     sparse.router.sparsity * 100, scheme.tiles ? ", in tiles" : "",
+                     scheme.centroids ? ", with centroids" : "", kernels::quantization_name(sparse.quantization));
+}
+
+at::Tensor read_noise(const Options& options) {
+  const model::NamedTensors tensors = model::read_safetensors(options.noise).tensors;
+  if (!tensors.contains("latents")) throw InputError(options.noise + " holds no tensor named latents");
+  const at::Tensor& stored = tensors.at("latents");
+  const at::Tensor noise = (stored.dim() == 5 ? stored.squeeze(0) : stored).to(at::kFloat).clone();
+  if (noise.dim() != 4 || noise.numel() == 0 || noise.size(0) != model::kLatentChannels ||
+      noise.size(2) % model::kPatch != 0 || noise.size(3) % model::kPatch != 0) {
+    throw InputError(fmt::format("the latents in {} have shape [{}], not [1, 16, frames, even height, even width]",
+                                 options.noise, fmt::join(stored.sizes(), ", ")));
+  }
+  if (!noise.isfinite().all().item<bool>()) throw InputError(options.noise + " holds NaN or infinity");
+  const model::Grid grid = model::token_grid(noise);
+  if (const model::Grid asked = requested_grid(options, grid); asked != grid) {
+    throw InputError(fmt::format("{} is noise for {}, not {}", options.noise, describe(grid), describe(asked)));
+  }
+  return noise;
+}
+
+Request make_request(const Options& options, const model::Grid& usual_grid) {
+  Request request{.fps = options.fps};
+  model::SamplerSettings& sampler = request.sampler;
+  sampler.steps = options.steps.value_or(sampler.steps);
+  sampler.guidance = options.guidance.value_or(sampler.guidance);
+  sampler.shift = options.shift.value_or(sampler.shift);
+  model::validate(sampler);
+  request.noise =
+      options.noise.empty() ? draw_noise(requested_grid(options, usual_grid), options.seed) : read_noise(options);
+  return request;
+}
+
+model::PromptFeatures encode_prompts(const Options& options, at::Device device) {
+  const model::TextEncoder encoder(options.text_encoder.empty() ? options.model : options.text_encoder, device);
+  return {.prompt = encoder.encode(options.prompt), .negative = encoder.encode(options.negative_prompt)};
+}
+
+}  // namespace
+
+void run_sample(const Options& options) {
+  if (options.out.empty() && options.latents_out.empty()) throw InputError("give --out, --latents-out or both");
+  if (!options.out.empty() && options.out == options.latents_out) {
+    throw InputError("--out and --latents-out name the same file");
+  }
+  const at::Device device = device::open_gpus() > 0 ? device::use_gpu(0) : at::kCPU;
+  const std::optional<model::SparseSettings> stored = stored_settings(options.model);
+  const std::optional<model::SparseSettings> sparse = choose_attention(options, stored);
+  Request request = make_request(options, stored ? stored->router.grid.value_or(kUsualGrid) : kUsualGrid);
+  check_writable(options.out);
+  check_writable(options.latents_out);
+
+  const model::DitSource weights = model::open_dit(options.model);
+  if (sparse) model::check_router_fits(sparse->router, weights.config);
+  request.text = encode_prompts(options, device);
+  const model::Dit dit = model::load_dit(weights, device, device.is_cpu() ? at::kFloat : at::kBFloat16);
+  const std::unique_ptr<model::Codec> codec =
+      model::load_codec(options.vae.empty() ? options.model : options.vae, device);
+  const Pipeline pipeline{
+      .dit = dit,
+      .attention = sparse ? model::sparse_attention(model::on_device(sparse->router, device), sparse->quantization)
+                          : model::full_attention(),
+      .codec = *codec};
+
+  const std::string method = sparse ? describe(*sparse) : "full attention";
+  fmt::print(stderr, "Making {} with {}, on {}\n", describe(model::token_grid(request.noise)), method, device.str());
+  const Result result = sample_video(pipeline, request, options.out, ProgressBar());
+  fmt::print(stderr, "Denoising took {:.1f} s\n", result.seconds);
+  if (!options.out.empty()) fmt::print("{}\n", options.out);
+  if (!options.latents_out.empty()) {
+    model::write_safetensors(options.latents_out, {.tensors = {{"latents", result.latents.unsqueeze(0)}}});
+    fmt::print("{}\n", options.latents_out);
+  }
+}
+
+}  // namespace sla2::sample

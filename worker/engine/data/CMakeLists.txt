@@ -1,0 +1,10 @@
+# Files to pixels. It needs no LibTorch, and so builds and is tested quickly.
+sla2_library(sla2_decoding PCH plain
+  SOURCES cache_index.cpp clip.cpp gang.cpp holdout.cpp manifest.cpp picture.cpp survey.cpp video_file.cpp
+  PUBLIC sla2_job_clips sla2_job_spec
+  PRIVATE PkgConfig::libav)
+
+# sla2_wan comes first, so that its static protobuf reaches the linker before the shared one.
+sla2_library(sla2_data PCH engine
+  SOURCES cache.cpp dataset.cpp encoder.cpp prepare.cpp
+  PUBLIC sla2_wan sla2_decoding)

@@ -1,0 +1,51 @@
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <memory>
+#include <vector>
+
+#include "job/spec/shape.h"
+
+// Time is counted in ticks: frames at the job's rate, from the clip's first. All here throws Unusable, with the reason.
+namespace sla2::data {
+
+/// Raise this with any change to the plans or the pixels that come from here, so that caches are encoded again.
+inline constexpr int kClipReaderVersion = 1;
+
+/// How a job takes samples from its clips.
+struct Sampling {
+  std::vector<Shape> shapes;
+  double fps = 0;
+  int windows = 1;
+};
+
+Sampling sampling_of(const v1::Data& data);
+
+/// The samples that one clip gives.
+struct ClipPlan {
+  Shape shape;
+  /// The first tick of each window, rising from 0.
+  std::vector<int64_t> starts;
+};
+
+/// Takes the size nearest to the clip's own and the most frames that it fills, or one frame of a still picture.
+/// It decodes the windows, so a clip that has a plan can be read.
+ClipPlan plan_clip(const std::filesystem::path& path, const Sampling& sampling);
+
+class Timeline;
+
+/// Reads windows of a clip. It is fastest if they come in order.
+class ClipReader {
+ public:
+  ClipReader(const std::filesystem::path& path, double fps);
+  ~ClipReader();
+
+  /// [frames, height, width, 3] in full-range RGB.
+  std::vector<uint8_t> read(const Shape& shape, int64_t start);
+
+ private:
+  std::unique_ptr<Timeline> timeline_;
+};
+
+}  // namespace sla2::data

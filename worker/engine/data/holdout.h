@@ -1,0 +1,39 @@
+#pragma once
+
+#include <filesystem>
+#include <functional>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "job/clips/clip_list.h"
+#include "worker/engine/data/manifest.h"
+
+namespace sla2::data {
+
+/// The side of the split that each clip has had in a job. A clip is known by its name and by the keys of its latents,
+/// so that one which is edited, renamed or taken away for a while keeps its side.
+struct Split {
+  std::set<std::string> trained;
+  std::set<std::string> held_out;
+
+  void add(const Manifest& manifest);
+  /// Adds what the preparing that had this folder has decided. Throws NewerFormat; the log names a damaged file.
+  void add_stored(const std::filesystem::path& folder);
+  /// The contents of kSplitFile.
+  std::string to_json() const;
+};
+
+inline constexpr const char* kSplitFile = "split.json";
+inline constexpr const char* kManifestFile = "dataset.json";
+
+/// The keys of a clip's latents, by its index in the list.
+using LatentKeys = std::function<std::vector<std::string>(size_t clip)>;
+
+/// The names of the usable clips that a job never trains on. Those that `earlier` knows stay where they were, and the
+/// others bring the held-out clips as near to the job's share as they can. Throws InputError if that leaves a side
+/// empty.
+std::set<std::string> choose_held_out(const ClipList& list, const v1::Job& job, const Split& earlier = {},
+                                      const LatentKeys& keys = {});
+
+}  // namespace sla2::data

@@ -1,0 +1,219 @@
+#include "worker/engine/data/prepare.h"
+
+#include <ATen/Parallel.h>
+#include <spdlog/spdlog.h>
+
+#include <algorithm>
+#include <map>
+#include <optional>
+#include <ranges>
+#include <set>
+#include <utility>
+
+#include "base/digest.h"
+#include "base/error.h"
+#include "job/clips/clip_list.h"
+#include "job/spec/job_model.h"
+#include "model/files/stored_parts.h"
+#include "worker/engine/data/cache_index.h"
+#include "worker/engine/data/encoder.h"
+#include "worker/engine/data/survey.h"
+
+namespace sla2::data {
+namespace {
+
+void warn_of(const std::vector<std::string>& lines) {
+  constexpr int64_t kMostLines = 100;
+  for (const std::string& line : lines | std::views::take(kMostLines)) spdlog::warn("{}", line);
+  if (std::ssize(lines) > kMostLines) spdlog::warn("and {} more; `sla2 data` lists all", lines.size() - kMostLines);
+}
+
+void warn_of_leaks(const Manifest& manifest) {
+  std::map<std::string, std::string> held_out;
+  for (const Entry& entry : manifest.held_out) held_out.emplace(entry.latents, entry.name);
+  for (const Entry& entry : manifest.training) {
+    if (!held_out.contains(entry.latents)) continue;
+    spdlog::warn("{} is held out, but its copy {} is trained on, which flatters the held-out loss",
+                 held_out.at(entry.latents), entry.name);
+    return;
+  }
+}
+
+// All ranks go through the same steps. The leader alone has the list and the index, so on the others each loop is empty
+// and they just take their share of its tasks.
+class Preparation {
+ public:
+  Preparation(const v1::Job& job, const Gang& gang, at::Device device)
+      : job_(job),
+        gang_(gang),
+        device_(device),
+        sampling_(sampling_of(job.data())),
+        cache_(job.data().cache()),
+        codec_source_(codec_source(job.model())),
+        text_source_(text_encoder_source(job.model())) {}
+
+  Manifest run(const StorageRoots& storage, const Split& earlier) {
+    lead(gang_, [&] { list(storage); });
+    findings_ = survey(gang_, at::get_num_threads(), sampling_, list_, index_ ? &*index_ : nullptr);
+    Manifest manifest;
+    lead(gang_, [&] { manifest = make_manifest(earlier); });
+    // One model at a time is in memory. Captions are quick, so a fault in their model shows before hours go by.
+    const int64_t captions = encode_captions();
+    const int64_t windows = encode_clips();
+    if (!index_) return manifest;
+    index_->prune_and_save();
+    const v1::DataReport report = data_report(manifest);
+    spdlog::info("{} clips to train on in {} samples, {} held out, {} skipped; encoded {} windows and {} captions",
+                 report.training(), manifest.training.size(), report.held_out(), manifest.skipped.size(), windows,
+                 captions);
+    return manifest;
+  }
+
+ private:
+  void list(const StorageRoots& storage) {
+    list_ = find_clips(job_, storage);
+    warn_of(list_.notes);
+    if (const std::string refusal = list_.refusal(); !refusal.empty()) throw InputError(refusal);
+    text_identity_ = model::text_encoder_identity(text_source_);
+    clip_identity_ = fmt::format("{} {} {}", kClipReaderVersion, model::codec_identity(codec_source_), sampling_.fps);
+    std::string subject = fmt::format("{} {} {} {}", list_.source, text_identity_, clip_identity_, sampling_.windows);
+    for (const Shape& shape : sampling_.shapes) subject += " " + spell(shape);
+    index_.emplace(job_.data().cache(), subject);
+  }
+
+  static std::string spell(const Shape& shape) {
+    return fmt::format("{}x{}x{}", shape.frames, shape.width, shape.height);
+  }
+
+  std::string text_key(const std::string& caption) const { return Cache::key("text", {text_identity_, caption}); }
+
+  std::string latents_key(const Finding& finding, int64_t start) const {
+    return Cache::key("latents", {clip_identity_, finding.digest, spell(finding.plan.shape), std::to_string(start)});
+  }
+
+  Manifest make_manifest(const Split& earlier) const {
+    Manifest manifest{.text_width = model::text_encoder_width(text_source_), .empty_text = text_key("")};
+    const std::set<std::string> held_out = choose_held_out(list_, job_, earlier, [&](size_t clip) {
+      std::vector<std::string> keys;
+      keys.reserve(findings_[clip].plan.starts.size());
+      for (const int64_t start : findings_[clip].plan.starts) keys.push_back(latents_key(findings_[clip], start));
+      return keys;
+    });
+    std::vector<std::string> warnings;
+    for (size_t i = 0; i < list_.clips.size(); ++i) {
+      const ListedClip& clip = list_.clips[i];
+      if (!clip.fault.empty()) {
+        manifest.skipped.push_back({clip.name, clip.fault});
+        warnings.push_back(fmt::format("skipped {}: {}", clip.name, clip.fault));
+      }
+      std::vector<Entry>& entries = held_out.contains(clip.name) ? manifest.held_out : manifest.training;
+      for (const int64_t start : findings_[i].plan.starts) {
+        for (const std::string& caption : clip.captions) {
+          entries.push_back({clip.name, findings_[i].plan.shape, latents_key(findings_[i], start), text_key(caption),
+                             static_cast<double>(start) / sampling_.fps});
+        }
+      }
+    }
+    warn_of(warnings);
+    warn_of_leaks(manifest);
+    return manifest;
+  }
+
+  // Under this the index records that an entry, as it is now, has been seen whole.
+  std::string whole_entry_key(const std::string& key) const { return key + " " + stamp_of(cache_.path_of(key)); }
+
+  // Whether some rank has to look at the entry. Copies of a clip or a caption share one.
+  bool claim(const std::string& key) { return claimed_.insert(key).second && !index_->find(whole_entry_key(key)); }
+
+  // `work` gives the number of entries that it encoded, and then the keys of all its entries. Returns the total.
+  int64_t share_encoding(std::vector<Fields> tasks, const std::string& unit, int threads,
+                         const std::function<Fields(const Fields&)>& work) {
+    claimed_.clear();
+    int64_t encoded = 0;
+    const auto take = [&](size_t /*index*/, const Fields& result) {
+      encoded += std::stoll(result[0]);
+      for (const std::string& seen : result | std::views::drop(1)) index_->put(seen, "");
+    };
+    const auto after_round = [&](bool is_leaving) { is_leaving ? index_->save() : index_->save_if_due(); };
+    share(gang_, std::move(tasks), {unit, threads, work, take, after_round});
+    return encoded;
+  }
+
+  int64_t encode_captions() {
+    std::vector<Fields> tasks;
+    const auto add = [&](const std::string& caption, const std::string& owner) {
+      if (const std::string key = text_key(caption); claim(key)) tasks.push_back({caption, key, owner});
+    };
+    if (index_) add("", "");
+    for (const ListedClip& clip : list_.clips) {
+      if (!clip.fault.empty()) continue;
+      for (const std::string& caption : clip.captions) add(caption, clip.name);
+    }
+    CaptionEncoder encoder(text_source_, device_, cache_);
+    return share_encoding(std::move(tasks), "captions", 1, [&](const Fields& task) {
+      return Fields{encoder.encode(task[0], task[1], task[2]) ? "1" : "0", whole_entry_key(task[1])};
+    });
+  }
+
+  // Each is a file, its finding with only the windows that are wanted, and their keys. The largest go first: ranks then
+  // work on like sizes at a time, and a lack of memory shows at once.
+  std::vector<Fields> clip_tasks() {
+    std::multimap<int64_t, Fields, std::greater<>> by_size;
+    for (size_t i = 0; i < findings_.size(); ++i) {
+      Finding wanted = findings_[i];
+      Fields task{list_.clips[i].file.string(), ""};
+      for (const int64_t start : std::exchange(wanted.plan.starts, {})) {
+        std::string key = latents_key(wanted, start);
+        if (!claim(key)) continue;
+        wanted.plan.starts.push_back(start);
+        task.push_back(std::move(key));
+      }
+      if (wanted.plan.starts.empty()) continue;
+      task[1] = format_finding(wanted);
+      by_size.emplace(wanted.plan.shape.tokens() * std::ssize(wanted.plan.starts), std::move(task));
+    }
+    std::vector<Fields> tasks;
+    tasks.reserve(by_size.size());
+    for (auto& sized : by_size) tasks.push_back(std::move(sized.second));
+    return tasks;
+  }
+
+  int64_t encode_clips() {
+    ClipEncoder encoder(codec_source_, device_, cache_, sampling_.fps);
+    const auto stop_if_asked = [&] {
+      if (gang_.wants_stop()) throw Interrupted();
+    };
+    // While a GPU encodes one clip, the processor decodes the next.
+    return share_encoding(clip_tasks(), "clips", device_.is_cpu() ? 1 : 2, [&](const Fields& task) {
+      const Fields keys(task.begin() + 2, task.end());
+      Fields result{std::to_string(encoder.encode(task[0], parse_finding(task[1]), keys, stop_if_asked))};
+      for (const std::string& key : keys) result.push_back(whole_entry_key(key));
+      return result;
+    });
+  }
+
+  const v1::Job& job_;
+  const Gang& gang_;
+  at::Device device_;
+  Sampling sampling_;
+  Cache cache_;
+  std::string codec_source_;
+  std::string text_source_;
+
+  ClipList list_;
+  // One for each listed clip. That of a skipped clip has no window.
+  std::vector<Finding> findings_;
+  std::optional<CacheIndex> index_;
+  std::string text_identity_;
+  std::string clip_identity_;
+  std::set<std::string> claimed_;
+};
+
+}  // namespace
+
+Manifest prepare(const v1::Job& job, const Gang& gang, c10::Device device, const StorageRoots& storage,
+                 const Split& earlier) {
+  return Preparation(job, gang, device).run(storage, earlier);
+}
+
+}  // namespace sla2::data

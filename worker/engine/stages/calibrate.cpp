@@ -1,0 +1,107 @@
+#include <spdlog/spdlog.h>
+
+#include <cmath>
+#include <numbers>
+
+#include "base/error.h"
+#include "job/clips/input_files.h"
+#include "kernels/attention.h"
+#include "worker/engine/calibration/router_fit.h"
+#include "worker/engine/calibration/router_trial.h"
+#include "worker/engine/stages/stages.h"
+#include "worker/engine/task/step_loop.h"
+#include "worker/engine/task/task_inputs.h"
+#include "worker/engine/training/trainee.h"
+
+namespace sla2::engine {
+namespace {
+
+std::unique_ptr<calibration::Inputs> open_inputs(const Context& context) {
+  const v1::Calibrate& settings = context.job.calibrate();
+  if (settings.has_recordings()) {
+    return calibration::recorded_inputs(settings.recordings(), context.job.seed(), settings.holdout(), context.device);
+  }
+  const data::Dataset dataset = load_dataset(context);
+  return calibration::model_inputs(load_model(context, base_weights(context, dataset)), dataset, context.job.seed(),
+                                   settings.holdout_inputs());
+}
+
+void fit_routers(const Context& context, calibration::Inputs& inputs, const calibration::RouterFit& fit) {
+  const v1::Calibrate& settings = context.job.calibrate();
+  const training::Key queries(context.job.seed(), training::Purpose::kQueries);
+  training::AdamW optimizer(fit.parameter_groups());
+
+  const auto take_step = [&](int64_t step) -> std::optional<v1::Step> {
+    if (context.supervisor.wants_stop()) return std::nullopt;
+    optimizer.zero_gradients();
+    double error = 0;
+    inputs.visit_training(step - 1, [&](const calibration::LayerInput& input) {
+      error += fit.accumulate(input, queries[step][input.layer]) / static_cast<double>(fit.learned().layers.size());
+    });
+    const double norm = std::sqrt(optimizer.squared_gradient_norm().item<double>());
+    const double cosine = (1 + std::cos(std::numbers::pi * static_cast<double>(step - 1) / settings.steps())) / 2;
+    v1::Step result;
+    result.set_learning_rate(settings.learning_rate() * cosine);
+    if (!std::isfinite(error) || !std::isfinite(norm)) {
+      spdlog::warn("skipping step {}: the error or its gradient is not finite", step);
+      return result;
+    }
+    optimizer.step(cosine);
+    result.set_loss(error);
+    result.set_grad_norm(norm);
+    return result;
+  };
+  const checkpoint::State state{{training::kWeights, checkpoint::whole_tensors(fit.parameters())},
+                                {training::kOptimizer, checkpoint::whole_tensors(optimizer.state())}};
+  run_steps(context, {.state = state, .every = settings.checkpoint_every()}, take_step);
+}
+
+v1::Report calibrate(const Context& context) {
+  const double sparsity = context.task.sparsity();
+  const model::Scheme scheme = scheme_of(context.job);
+  const std::unique_ptr<calibration::Inputs> inputs = open_inputs(context);
+  const calibration::RouterFit fit(*inputs, sparsity, scheme, context.job.calibrate());
+  if (context.task.steps() > 0) fit_routers(context, *inputs, fit);
+
+  calibration::RouterTrial trial(inputs->initial_router(sparsity, scheme), fit.top_k(), fit.learned());
+  for (int64_t index = 0; index < inputs->held_out_size(); ++index) {
+    inputs->visit_held_out(index, [&](const calibration::LayerInput& input) { trial.measure(input); });
+    context.advance("held-out inputs", index + 1, inputs->held_out_size());
+  }
+  v1::Report result;
+  const v1::CalibrationReport& errors = *result.add_calibrate() = trial.report();
+  if (!std::isfinite(errors.error_after())) throw PermanentError("the error on the held-out inputs is not finite");
+  spdlog::info("held-out error {:.4g} before, {:.4g} with top-k, {:.4g} after; {} of {} heads stay with top-k",
+               errors.error_before(), errors.error_top_k(), errors.error_after(), errors.top_k_heads(), errors.heads());
+  v1::Event event;
+  event.mutable_calibrated()->set_sparsity(sparsity);
+  event.mutable_calibrated()->set_error_before(errors.error_before());
+  event.mutable_calibrated()->set_error_after(errors.error_after());
+  context.supervisor.report(event);
+
+  const model::Router router = trial.best();
+  const std::filesystem::path draft = context.fence.draft("router");
+  model::write_router(draft, router);
+  context.result.publish(draft, context.paths.router(sparsity));
+  const at::ScalarType type = context.job.calibrate().has_recordings() ? at::kFloat : compute_type(context);
+  result.set_kernel(kernels::kernel_name(context.device, trial.head_dim(), type));
+  return result;
+}
+
+ArtifactList inputs(const Context& context) {
+  if (!context.job.calibrate().has_recordings()) return base_inputs(context);
+  const std::string& folder = context.job.calibrate().recordings();
+  ArtifactList inputs;
+  inputs.Add(context.artifacts.input("set of recordings", folder, find_recordings(folder)));
+  return inputs;
+}
+
+std::vector<Product> products(const Context& context, const v1::Report& /*result*/) {
+  return {{context.paths.router(context.task.sparsity())}};
+}
+
+}  // namespace
+
+const Stage kCalibrate{.inputs = inputs, .run = calibrate, .products = products};
+
+}  // namespace sla2::engine

@@ -1,0 +1,217 @@
+#include <ATen/ATen.h>
+#include <c10/core/GradMode.h>
+#include <spdlog/spdlog.h>
+
+#include <cmath>
+#include <ranges>
+
+#include "base/error.h"
+#include "base/stopwatch.h"
+#include "job/output/task_files.h"
+#include "model/attention/sparse_attention.h"
+#include "worker/engine/stages/stages.h"
+#include "worker/engine/task/prompt_sampler.h"
+#include "worker/engine/task/tuned_model.h"
+#include "worker/engine/training/flow_matching.h"
+
+namespace sla2::engine {
+namespace {
+
+// With a large model each loss and video takes long, so each is kept for a later attempt.
+class Evaluation {
+ public:
+  explicit Evaluation(const Context& context)
+      : context_(context),
+        dataset_(load_dataset(context)),
+        levels_(held_out_levels(context.job)),
+        sampler_(context, dataset_),
+        result_(context.result.kept().value_or(v1::Report())) {
+    figures().set_sparsity(context.job.finetune().sparsity());
+    figures().set_inputs(dataset_.held_out_size() * levels_);
+  }
+
+  v1::Report run() {
+    if (!context_.result.kept()) set_aside_samples();
+    if (figures().base_full() == 0) take_over_base();
+    // One model at a time is in memory.
+    if (figures().tuned() == 0 || !has_base_samples()) measure_base();
+    measure_tuned();
+    return result_;
+  }
+
+ private:
+  struct Measured {
+    double loss;
+    double seconds;
+  };
+
+  v1::EvaluationReport& figures() { return *result_.mutable_evaluate(); }
+  int prompts() const { return static_cast<int>(sampler_.prompts().size()); }
+
+  bool has_sample(int index, const std::string& model) const {
+    if (model == "base" && index < copied_) return true;
+    return index < result_.samples_size() && (model == "base" || result_.samples(index).has_tuned()) &&
+           context_.result.is_whole(context_.paths.root() / OutputPaths::sample(index, model));
+  }
+
+  bool has_base_samples() const {
+    return std::ranges::all_of(std::views::iota(0, prompts()), [&](int index) { return has_sample(index, "base"); });
+  }
+
+  // They are of other prompts, settings or weights, and so are the scores that a user has put with them.
+  void set_aside_samples() const {
+    for (const std::filesystem::path& folder : {context_.paths.samples(), context_.paths.vbench()}) {
+      if (std::filesystem::is_directory(folder)) context_.result.set_aside(folder);
+    }
+  }
+
+  void unless(bool is_known, const auto& measure) {
+    if (is_known) return;
+    measure();
+    context_.result.keep(result_);
+  }
+
+  model::SelfAttention attention_of(const model::Router& router) const {
+    return model::sparse_attention(model::on_device(router, context_.device), stored_quantization(context_));
+  }
+
+  Measured held_out(const std::string& name, const model::Dit& dit, const model::SelfAttention& attention) const {
+    const int64_t inputs = result_.evaluate().inputs();
+    double sum = 0;
+    std::vector<double> times;
+    for (int64_t input = 0; input < inputs; ++input) {
+      const training::NoisedClip clip =
+          training::held_out_clip(dataset_, context_.job.seed(), input / levels_, input % levels_, levels_);
+      const Stopwatch watch;
+      sum += training::diffusion_loss(dit, clip.to(context_.device), attention).item<double>();
+      times.push_back(watch.seconds());
+      if (!std::isfinite(sum)) throw PermanentError("the held-out loss is not finite on " + clip.name);
+      context_.advance("inputs for " + name, input + 1, inputs);
+    }
+    std::ranges::sort(times);
+    return {sum / static_cast<double>(inputs), times[times.size() / 2]};
+  }
+
+  // Full attention is the slow part, and the same for every variant.
+  void take_over_base() {
+    const std::optional<v1::Task> first = base_evaluation(context_.whole_job, context_.task.variant());
+    const std::optional<v1::Report> known = first ? read_result(context_.paths.result(*first)) : std::nullopt;
+    if (!known || !has_the_same_base(known->provenance())) return;
+    figures().set_base_full(known->evaluate().base_full());
+    figures().set_base_seconds(known->evaluate().base_seconds());
+    const OutputPaths its_paths(context_.whole_job, first->variant());
+    for (int index = 0; index < std::min(known->samples_size(), prompts()); ++index) {
+      const std::filesystem::path video = its_paths.root() / OutputPaths::sample(index, "base");
+      if (!context_.artifacts.faults(known->provenance().products(), video).empty()) return;
+      if (!sampler_.copy_base(index, its_paths)) return;
+      v1::SampleReport& sample = *result_.add_samples();
+      sample.set_prompt(known->samples(index).prompt());
+      *sample.mutable_base() = known->samples(index).base();
+      ++copied_;
+    }
+  }
+
+  bool has_the_same_base(const v1::Provenance& other) const {
+    return std::ranges::all_of(context_.result.origin().inputs(), [&](const v1::Artifact& own) {
+      const v1::Artifact* its = find_role(other.inputs(), own.role());
+      return own.role() == kClips || own.role() == kRouter || own.role() == kTunedModel ||
+             (its != nullptr && its->digest() == own.digest());
+    });
+  }
+
+  void measure_base() {
+    const model::Dit base = load_model(context_, base_weights(context_, dataset_));
+    unless(figures().base_full() > 0, [&] {
+      const auto [loss, seconds] = held_out("base_full", base, model::full_attention());
+      figures().set_base_full(loss);
+      figures().set_base_seconds(seconds);
+    });
+    unless(figures().base_sparse() > 0, [&] {
+      const model::Router router = calibrated_router(context_, base.config(), dataset_);
+      const bool is_full = router.scheme.method == model::Method::kFull;
+      figures().set_base_sparse(is_full ? figures().base_full()
+                                        : held_out("base_sparse", base, attention_of(router)).loss);
+    });
+    for (int index = 0; index < prompts(); ++index) {
+      unless(has_sample(index, "base"), [&] {
+        *(index < result_.samples_size() ? result_.mutable_samples(index) : result_.add_samples()) =
+            sampler_.sample_base(index, base);
+      });
+    }
+  }
+
+  void measure_tuned() {
+    const TunedModel tuned = tuned_model(context_, dataset_);
+    const model::Dit dit = load_model(context_, tuned.weights);
+    const model::SelfAttention attention = attention_of(tuned.sparse.router);
+    unless(figures().tuned() > 0, [&] {
+      const auto [loss, seconds] = held_out("tuned", dit, attention);
+      figures().set_tuned(loss);
+      figures().set_tuned_seconds(seconds);
+    });
+    for (int index = 0; index < std::min(result_.samples_size(), prompts()); ++index) {
+      v1::SampleReport& sample = *result_.mutable_samples(index);
+      unless(has_sample(index, "tuned"), [&] { sampler_.sample_tuned(index, dit, attention, sample); });
+    }
+    describe(tuned.sparse.router, dit.config());
+  }
+
+  void describe(model::Router router, const model::DitConfig& config) {
+    figures().mutable_layer_sparsity()->Assign(router.layer_sparsity.begin(), router.layer_sparsity.end());
+    double error = 0;
+    for (const v1::CalibrationReport& level : calibrated_levels(context_)) {
+      for (const v1::LayerErrors& layer : level.layers()) {
+        if (router.sparsity_of(layer.layer()) == level.sparsity()) error += layer.error_after();
+      }
+    }
+    if (context_.job.has_calibrate()) figures().set_error(error / static_cast<double>(config.layers));
+
+    const auto flops = [&] { return model::attention_flops(router, config.heads, config.head_dim(), dataset_.grid()); };
+    figures().set_tuned_attention_flops(flops());
+    router.scheme = {model::Method::kFull};
+    figures().set_base_attention_flops(flops());
+  }
+
+  const Context& context_;
+  data::Dataset dataset_;
+  int64_t levels_;
+  PromptSampler sampler_;
+  v1::Report result_;
+  // Base samples that this attempt has taken over.
+  int copied_ = 0;
+};
+
+v1::Report evaluate(const Context& context) {
+  const c10::NoGradGuard no_grad;
+  v1::Report result = Evaluation(context).run();
+  const v1::EvaluationReport& losses = result.evaluate();
+  spdlog::info("held-out loss {:.5g} with full attention, {:.5g} with {}, {:.5g} after fine-tuning", losses.base_full(),
+               losses.base_sparse(), model::method_name(scheme_of(context.job).method), losses.tuned());
+  if (losses.tuned() > losses.base_sparse())
+    spdlog::warn("fine-tuning raised the held-out loss; try a lower learning rate");
+  return result;
+}
+
+ArtifactList inputs(const Context& context) {
+  ArtifactList inputs = tuned_inputs(context);
+  v1::Artifact& held_out = *inputs.Add();
+  held_out.set_role("set of held-out clips");
+  held_out.set_path(find_role(inputs, kClips)->path());
+  held_out.set_digest(load_dataset(context).held_out_digest());
+  return inputs;
+}
+
+std::vector<Product> products(const Context& context, const v1::Report& result) {
+  std::vector<Product> videos;
+  for (int index = 0; index < result.samples_size(); ++index) {
+    for (const char* model : {"base", "tuned"})
+      videos.push_back({context.paths.root() / OutputPaths::sample(index, model)});
+  }
+  return videos;
+}
+
+}  // namespace
+
+const Stage kEvaluate{.inputs = inputs, .run = evaluate, .products = products};
+
+}  // namespace sla2::engine

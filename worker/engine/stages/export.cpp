@@ -1,0 +1,56 @@
+#include <spdlog/spdlog.h>
+
+#include "model/wan/model_folder.h"
+#include "worker/engine/stages/stages.h"
+#include "worker/engine/task/tuned_model.h"
+
+namespace sla2::engine {
+namespace {
+
+namespace fs = std::filesystem;
+
+v1::Report export_model(const Context& context) {
+  const data::Dataset dataset = load_dataset(context);
+  const auto write_unless_whole = [&](const fs::path& path, const auto& write) {
+    if (context.result.is_whole(path)) return;
+    const fs::path draft = context.fence.draft(path.filename().string());
+    write(tuned_model(context, dataset), draft);
+    if (fs::exists(draft)) context.result.publish(draft, path);
+  };
+  if (context.job.export_().single_file()) {
+    write_unless_whole(context.paths.single_file(), [](const TunedModel& tuned, const fs::path& file) {
+      model::save_dit_file(tuned.weights, file);
+    });
+  }
+  if (context.job.finetune().has_lora()) {
+    write_unless_whole(context.paths.lora(), [](const TunedModel& tuned, const fs::path& file) {
+      if (tuned.lora.tensors.empty()) {
+        spdlog::warn("lora.safetensors cannot be written again without the last checkpoint");
+      } else {
+        model::save_lora(tuned.lora, file);
+      }
+    });
+  }
+  write_unless_whole(context.paths.model(), [&](const TunedModel& tuned, const fs::path& folder) {
+    model::write_pipeline(folder, tuned.weights, part_sources(context.job));
+    if (tuned.sparse.router.scheme.method != model::Method::kFull) model::write_sparse_settings(folder, tuned.sparse);
+  });
+  return {};
+}
+
+// The other parts of the model are links, or settings that a user may well edit.
+std::vector<Product> products(const Context& context, const v1::Report& /*result*/) {
+  const fs::path model = context.paths.model();
+  std::vector<Product> products{{model / "transformer"}};
+  if (scheme_of(context.job).method != model::Method::kFull) products.push_back({model / "sla2"});
+  products.push_back({model, /*has_digests=*/false});
+  if (context.job.export_().single_file()) products.push_back({context.paths.single_file()});
+  if (context.job.finetune().has_lora()) products.push_back({context.paths.lora()});
+  return products;
+}
+
+}  // namespace
+
+const Stage kExport{.inputs = tuned_inputs, .run = export_model, .products = products};
+
+}  // namespace sla2::engine

@@ -1,0 +1,89 @@
+#include "worker/engine/data/prepare.h"
+
+#include <spdlog/spdlog.h>
+
+#include "base/files.h"
+#include "job/output/shared_tasks.h"
+#include "worker/engine/stages/stages.h"
+#include "worker/engine/task/task_inputs.h"
+#include "worker/engine/task/together.h"
+
+namespace sla2::engine {
+namespace {
+
+namespace fs = std::filesystem;
+
+// Of every variant that this task prepares for, whichever task did that before.
+data::Split earlier_split(const Context& context) {
+  std::set<std::string> owners{context.task.variant()};
+  for (const std::string& variant : variant_names(context.whole_job)) {
+    if (tasks_of(context.whole_job, variant).front().name() != context.task.name()) continue;
+    const std::map<std::string, std::string> former = former_owners(context.whole_job, variant);
+    if (former.contains(short_name(context.task))) owners.insert(former.at(short_name(context.task)));
+  }
+  data::Split split;
+  for (const std::string& owner : owners) {
+    const fs::path folder =
+        OutputPaths::task_folder(variant_folder(context.whole_job, owner), short_name(context.task));
+    for (const char* file : {data::kManifestFile, data::kSplitFile}) context.storage.check(folder / file);
+    split.add_stored(folder);
+  }
+  if (split.trained.empty() && context.result.kept()) {
+    spdlog::warn("{} is lost, so the held-out clips are chosen anew; they are the same ones if the clips are",
+                 context.paths.dataset().string());
+  }
+  return split;
+}
+
+data::Manifest prepare_together(const Context& context, const data::Split& earlier) {
+  const data::Gang gang{.rank = context.ranks.rank(),
+                        .size = context.ranks.size(),
+                        .exchange = [&](const std::string& own) { return context.ranks.exchange(own); },
+                        .wants_stop = context.supervisor.wants_stop,
+                        .progress = [&](const std::string& unit, int64_t done,
+                                        int64_t total) { context.report_progress(unit, done, total); }};
+  try {
+    return data::prepare(context.job, gang, context.device, context.storage, earlier);
+  } catch (const data::Interrupted&) {
+    throw Stopped();
+  }
+}
+
+v1::Report prepare(const Context& context) {
+  data::Split split;
+  on_every_rank(context.ranks, [&] {
+    if (context.is_leader()) split = earlier_split(context);
+  });
+  const data::Manifest manifest = prepare_together(context, split);
+  v1::Report result;
+  if (!context.is_leader()) return result;
+  const fs::path path = context.paths.dataset();
+  const std::string json = data::manifest_to_json(manifest);
+  if (fs::exists(path) && read_file(path) != json) {
+    spdlog::warn("the clips or captions have changed since this job began; only the steps still to come will see that");
+  }
+  split.add(manifest);
+  context.fence.write(path.parent_path() / data::kSplitFile, split.to_json());
+  context.fence.write(path, json);
+  *result.mutable_data() = data::data_report(manifest);
+  return result;
+}
+
+// The whole model is looked at first, since encoding the clips can take hours.
+ArtifactList inputs(const Context& context) {
+  if (context.job.model().has_base()) model::index_dit(context.job.model().base());
+  check_text_encoder(context.job.model(), /*must_load=*/true);
+  check_codec(context.job.model(), /*must_load=*/true);
+  return initial_inputs(context, /*with_clips=*/false);
+}
+
+}  // namespace
+
+// It runs each time, to find the clips that have changed.
+const Stage kPrepare{.inputs = inputs,
+                     .run = prepare,
+                     .products = [](const Context& context,
+                                    const v1::Report&) { return std::vector<Product>{{context.paths.dataset()}}; },
+                     .stands = [](const Context&) { return false; }};
+
+}  // namespace sla2::engine

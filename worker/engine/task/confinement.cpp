@@ -1,0 +1,72 @@
+#include "worker/engine/task/confinement.h"
+
+#include "job/output/output_paths.h"
+#include "model/files/stored_parts.h"
+#include "worker/engine/task/task_inputs.h"
+
+namespace sla2::engine {
+namespace {
+
+namespace fs = std::filesystem;
+
+// A part may lie beside the path that names it, as the VAE does beside a transformer folder.
+void check_part(const std::string& source, model::Part part, const StorageRoots& storage) {
+  // What is no path is a name in the operator's own Hugging Face cache.
+  if (!fs::exists(source)) return;
+  storage.check(source);
+  const model::PartFiles files(source, part);
+  storage.check_tree(files.location());
+  for (const std::optional<fs::path>& file : {files.config(), files.shard_index()}) {
+    if (file) storage.check(*file);
+  }
+  for (const fs::path& file : files.weights()) storage.check(file);
+  // An export links to what lies beside the tokenizer.
+  if (const std::optional<fs::path> tokenizer = files.tokenizer()) storage.check_tree(tokenizer->parent_path());
+}
+
+void check_output_folder(const OutputPaths& paths, const StorageRoots& storage) {
+  storage.check(paths.root());
+  if (!fs::is_directory(paths.root())) return;
+  // An export links to the text encoder and the VAE, which may be in that cache, and never reads them back.
+  for (const fs::path& entry : fs::directory_iterator(paths.root())) {
+    const bool is_checked_below = entry == paths.tasks() || entry.filename() == "variants";
+    if (entry != paths.model() && entry != paths.replaced() && !is_checked_below) storage.check_tree(entry);
+  }
+  for (const char* part : {"transformer", "sla2"}) storage.check_tree(paths.model() / part);
+  storage.check(paths.replaced());
+  storage.check_tree(paths.digests());
+  // These may lie with a variant that the job no longer has.
+  storage.check_tree(paths.pretrained());
+  for (const v1::Task& task : paths.plan()) {
+    if (task.has_sparsity()) storage.check(paths.router(task.sparsity()));
+    const fs::path folder = paths.folder(task);
+    storage.check(folder);
+    std::error_code absent;
+    for (const fs::path& entry : fs::directory_iterator(folder, absent)) {
+      if (entry != paths.attempts(task)) storage.check_tree(entry);
+    }
+  }
+}
+
+}  // namespace
+
+void check_confined(const v1::Job& whole_job, const v1::Task& task, const StorageRoots& storage) {
+  if (!storage.is_confined()) return;
+  const v1::Job& job = variant_of(whole_job, task.variant());
+  const model::PipelineSources parts = part_sources(job);
+  check_part(job.model().base(), model::Part::kDit, storage);
+  check_part(parts.text_encoder, model::Part::kTextEncoder, storage);
+  if (fs::exists(job.model().base())) {
+    if (const std::optional<fs::path> router = model::find_router(job.model().base())) storage.check(*router);
+  }
+  if (parts.codec != model::kPixelsCodec) check_part(parts.codec, model::Part::kCodec, storage);
+  if (job.calibrate().has_recordings()) storage.check_tree(job.calibrate().recordings());
+  if (job.has_data()) storage.check_tree(job.data().cache());
+  if (task.stage() == v1::STAGE_PREPARE) storage.check_tree(job.data().path());
+
+  // Every task writes the report, which reads all variants' results.
+  check_output_folder({whole_job, ""}, storage);
+  for (const v1::Job& variant : whole_job.variants()) check_output_folder({whole_job, variant.name()}, storage);
+}
+
+}  // namespace sla2::engine

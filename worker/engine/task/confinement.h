@@ -1,0 +1,12 @@
+#pragma once
+
+#include "base/storage_roots.h"
+#include "sla2/v1/task.pb.h"
+
+namespace sla2::engine {
+
+/// Throws InputError if a file that the task may touch leads outside the storage. The coordinator has checked the
+/// job's paths, but not the links below them, and links can change while a job waits.
+void check_confined(const v1::Job& whole_job, const v1::Task& task, const StorageRoots& storage);
+
+}  // namespace sla2::engine

@@ -1,0 +1,145 @@
+#include "worker/engine/task/run_task.h"
+
+#include <spdlog/spdlog.h>
+
+#include <algorithm>
+#include <thread>
+
+#include "base/error.h"
+#include "base/files.h"
+#include "job/output/output_folder.h"
+#include "job/output/shared_tasks.h"
+#include "job/plan/estimate.h"
+#include "worker/engine/task/confinement.h"
+#include "worker/engine/task/together.h"
+
+namespace sla2::engine {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr std::chrono::minutes kRendezvousTimeout{10};
+constexpr std::chrono::milliseconds kRendezvousPoll{50};
+
+// NFS remembers for up to a minute that a name was absent. Listing the folder that lacks it makes it look again.
+bool is_there_now(const fs::path& path) {
+  if (fs::exists(path)) return true;
+  std::error_code unlisted;
+  return is_there_now(path.parent_path()) &&
+         std::ranges::find(fs::directory_iterator(path.parent_path(), unlisted), fs::directory_iterator(), path,
+                           &fs::directory_entry::path) != fs::directory_iterator();
+}
+
+std::string await_file(const fs::path& path) {
+  const auto deadline = std::chrono::steady_clock::now() + kRendezvousTimeout;
+  while (!is_there_now(path)) {
+    if (std::chrono::steady_clock::now() > deadline) {
+      throw std::runtime_error("rank 0 has not written " + path.string() + "; do all workers mount the output folder?");
+    }
+    std::this_thread::sleep_for(kRendezvousPoll);
+  }
+  return read_file(path);
+}
+
+parallel::Communicator& join_gang(const v1::Assignment& assignment, const Fence& fence, at::Device device) {
+  const fs::path address = fence.draft("rendezvous");
+  // Static, so that a failure is reported before the peers see their connections close and take the blame for it.
+  static std::unique_ptr<parallel::Communicator> ranks;
+  ranks = assignment.task().ranks() == 1
+              ? parallel::single_rank()
+              : parallel::connect_c10d({.rank = assignment.rank(),
+                                        .size = assignment.task().ranks(),
+                                        .host = assignment.host(),
+                                        .announce = [&](const std::string& text) { write_file(address, text); },
+                                        .await = [&] { return await_file(address); },
+                                        .device = device});
+  return *ranks;
+}
+
+bool stands(const Stage& stage, const Context& context) {
+  if (on_leader(context.ranks, [&] { return context.result.open(stage.inputs(context)); }) == 0) return false;
+  if (stage.stands != nullptr) return stage.stands(context);
+  return on_leader(context.ranks,
+                   [&] { return context.result.has_all(stage.products(context, *context.result.kept())); }) != 0;
+}
+
+void claim(const v1::Assignment& assignment, const StorageRoots& storage, const Fence& fence) {
+  const std::string& variant = assignment.task().variant();
+  check_confined(assignment.job(), assignment.task(), storage);
+  storage.check(fence.draft(""));
+  claim_output(assignment.job());
+  if (!variant.empty()) {
+    check_output(variant_of(assignment.job(), variant));
+    remember_owners(assignment.job(), assignment.task());
+    claim_output(variant_of(assignment.job(), variant));
+  }
+  fence.claim();
+}
+
+v1::Report run_within_memory(const Stage& stage, const Context& context) {
+  // Worth another attempt, since the memory may have been held by a process that is on its way out.
+  const auto out_of_memory = [&](std::string_view cause) {
+    return std::runtime_error(fmt::format("{} ran out of memory ({}). Try: {}. `sla2 check` estimates what each saves",
+                                          context.task.name(), cause.substr(0, cause.find(". GPU ")),
+                                          ways_to_save_memory(context.job, context.task)));
+  };
+  try {
+    return stage.run(context);
+  } catch (const c10::OutOfMemoryError& error) {
+    throw out_of_memory(error.what_without_backtrace());
+  } catch (const std::bad_alloc& error) {
+    throw out_of_memory(error.what());
+  }
+}
+
+}  // namespace
+
+void run_task(const Stages& stages, const v1::Assignment& assignment, const Supervisor& supervisor, at::Device device,
+              parallel::Communicator* ranks) {
+  const v1::Task& task = assignment.task();
+  const Stage& stage = *stages.at(plan_of(task.stage()).stage);
+  const StorageRoots storage({assignment.storage().begin(), assignment.storage().end()});
+  const fs::path folder = OutputPaths::task_folder(variant_folder(assignment.job(), task.variant()), short_name(task));
+  const Fence fence(folder / OutputPaths::kAttempts, assignment.job_id(), assignment.attempt());
+  const auto claim_on_leader = [&] {
+    if (assignment.rank() == 0) claim(assignment, storage, fence);
+  };
+  if (ranks != nullptr) {
+    on_every_rank(*ranks, claim_on_leader);
+  } else {
+    claim_on_leader();
+    ranks = &join_gang(assignment, fence, device);
+    ranks->barrier();
+  }
+
+  const OutputPaths paths(assignment.job(), task.variant());
+  const Artifacts artifacts(assignment.job(), storage);
+  Journal journal(assignment, fence);
+  TaskResult result(task, paths, artifacts, fence);
+  const Context context{variant_of(assignment.job(), task.variant()),
+                        assignment.job(),
+                        task,
+                        paths,
+                        *ranks,
+                        fence,
+                        journal,
+                        result,
+                        artifacts,
+                        supervisor,
+                        device,
+                        storage};
+  if (on_leader(*ranks, [&] { return std::ranges::count(paths.plan(), task.name(), &v1::Task::name); }) == 0) {
+    spdlog::info("the variant keeps the result of another's task, with which it began");
+  } else if (stands(stage, context)) {
+    spdlog::info("this task has finished before");
+  } else {
+    if (task.steps() == 0) supervisor.on_start();
+    // A task that trains is reopened only if it has steps to take.
+    if (context.is_leader() && task.steps() == 0) result.reopen();
+    const v1::Report report = run_within_memory(stage, context);
+    if (context.is_leader()) result.finish(report, stage.products(context, report));
+  }
+  if (context.is_leader()) journal.summarize();
+}
+
+}  // namespace sla2::engine

@@ -1,0 +1,147 @@
+#include "worker/engine/task/step_loop.h"
+
+#include <spdlog/spdlog.h>
+
+#include "base/error.h"
+#include "base/stopwatch.h"
+#include "worker/engine/checkpoint/saver.h"
+#include "worker/engine/task/together.h"
+
+namespace sla2::engine {
+namespace {
+
+constexpr int64_t kMostSkippedInARow = 5;
+
+int64_t skipped_at_the_end(const std::vector<v1::Step>& steps) {
+  return std::ranges::find_if(steps.rbegin(), steps.rend(), &v1::Step::has_loss) - steps.rbegin();
+}
+
+// A short task that never moved has failed too.
+void check_not_stuck(int64_t skipped, int64_t step, int64_t total) {
+  if (skipped < std::min(kMostSkippedInARow, total)) return;
+  throw ErrorOnAllRanks<PermanentError>(
+      fmt::format("training diverged: the loss or its gradient was not finite in steps {} to {}; "
+                  "remove the clips that the log names, or try a lower learning rate in a new output folder",
+                  step - skipped + 1, step));
+}
+
+void record(const Context& context, const v1::Step& step) {
+  context.journal.add(step);
+  v1::Event event;
+  *event.mutable_step() = step;
+  context.supervisor.report(event);
+  if (step.has_loss()) {
+    spdlog::info("step {} of {}: loss {:.5g}, gradient norm {:.3g}, {:.2f} s", step.step(), context.task.steps(),
+                 step.loss(), step.grad_norm(), step.seconds());
+  }
+}
+
+// The ranks' saves. Where their states are copies, the leader alone writes.
+class Saves {
+ public:
+  Saves(const Context& context, const checkpoint::Checkpoints& checkpoints, const Saving& saving, int64_t saved)
+      : context_(context), every_(saving.every), saved_(saved) {
+    if (!saving.sharded && !context.is_leader()) return;
+    saver_.emplace(checkpoints, context.fence, saving.state,
+                   checkpoint::Writer{context.ranks.rank(), saving.sharded ? context.ranks.size() : 1});
+  }
+
+  // Training never waits for the storage: a save that falls due while the last is still being written is put off.
+  void after_step(int64_t step) {
+    bool busy = false;
+    on_every_rank(context_.ranks, [&] { busy = saver_ && saver_->is_busy(); });
+    if (step / every_ == saved_ / every_) return;
+    if (!context_.ranks.any(busy)) {
+      start(step);
+    } else if (context_.is_leader() && step % every_ == 0) {
+      spdlog::warn("step {} is still being written, so the next save waits for a later step", saved_);
+    }
+  }
+
+  void finish(int64_t step) {
+    if (step > saved_) start(step);
+    if (saver_) saver_->finish();
+    context_.ranks.barrier();
+  }
+
+ private:
+  void start(int64_t step) {
+    saved_ = step;
+    if (!saver_) return;
+    checkpoint::Saver::Hooks hooks;
+    if (context_.is_leader()) {
+      // So that no checkpoint is ever ahead of the steps on record.
+      hooks.before = context_.journal.steps_writer();
+      hooks.after = [&supervisor = context_.supervisor, step](double stall, double writing) {
+        v1::Event event;
+        event.mutable_saved()->set_step(step);
+        event.mutable_saved()->set_stall_seconds(stall);
+        event.mutable_saved()->set_write_seconds(writing);
+        supervisor.report(event);
+        spdlog::info("saved step {}: training stood still for {:.3f} s, and writing took {:.2f} s", step, stall,
+                     writing);
+      };
+    }
+    saver_->start(step, std::move(hooks));
+  }
+
+  const Context& context_;
+  int64_t every_;
+  int64_t saved_;
+  std::optional<checkpoint::Saver> saver_;
+};
+
+}  // namespace
+
+bool is_intact(const Context& context, const checkpoint::Checkpoints& checkpoints, int64_t step) {
+  bool intact = false;
+  on_every_rank(context.ranks,
+                [&] { intact = checkpoints.is_intact(step, {context.ranks.rank(), context.ranks.size()}); });
+  return !context.ranks.any(!intact);
+}
+
+void run_steps(const Context& context, const Saving& saving, const StepFunction& take_step) {
+  const checkpoint::Checkpoints checkpoints(context.paths.checkpoints(context.task), context.result.origin());
+  const int64_t total = context.task.steps();
+  int64_t resumed = INT64_MAX;
+  do {
+    resumed = context.ranks.agree([&] { return checkpoints.newest_before(resumed); });
+  } while (resumed > 0 && !is_intact(context, checkpoints, resumed));
+
+  int64_t skipped = on_leader(context.ranks, [&] {
+    if (resumed > 0) context.result.require_same_inputs(checkpoints.manifest(resumed)->origin);
+    if (resumed < total) context.result.reopen();
+    checkpoints.set_aside_after(context.fence, resumed);
+    context.journal.rewind(resumed);
+    return skipped_at_the_end(context.journal.steps());
+  });
+  if (resumed > 0) {
+    saving.restore ? saving.restore(checkpoints, resumed) : checkpoints.restore(resumed, saving.state);
+    spdlog::info("resuming after step {}", resumed);
+  }
+  Saves saves(context, checkpoints, saving, resumed);
+  context.supervisor.on_start();
+  context.report_progress("steps", resumed, total);
+
+  for (int64_t number = resumed + 1; number <= total; ++number) {
+    const Stopwatch watch;
+    std::optional<v1::Step> step = take_step(number);
+    if (!step) {
+      saves.finish(number - 1);
+      if (context.is_leader()) context.journal.flush();
+      throw Stopped();
+    }
+    step->set_stage(stage_name(context.task.stage()));
+    step->set_step(number);
+    step->set_seconds(watch.seconds());
+    if (context.task.has_sparsity()) step->set_sparsity(context.task.sparsity());
+    if (context.is_leader()) record(context, *step);
+    skipped = step->has_loss() ? 0 : skipped + 1;
+    check_not_stuck(skipped, number, total);
+    saves.after_step(number);
+    context.report_progress("steps", number, total);
+  }
+  saves.finish(total);
+}
+
+}  // namespace sla2::engine

@@ -1,0 +1,193 @@
+#include "worker/engine/task/task_inputs.h"
+
+#include <ATen/ATen.h>
+#include <spdlog/spdlog.h>
+
+#include "base/error.h"
+#include "base/files.h"
+#include "job/output/output_folder.h"
+#include "job/output/task_files.h"
+#include "kernels/blocks.h"
+#include "model/attention/sparse_attention.h"
+#include "model/files/stored_parts.h"
+#include "worker/engine/calibration/allocation.h"
+#include "worker/engine/checkpoint/checkpoints.h"
+
+namespace sla2::engine {
+namespace {
+
+namespace fs = std::filesystem;
+
+void add_part(const Context& context, const std::string& role, const std::string& source, model::Part part,
+              ArtifactList& inputs) {
+  const model::PartFiles files(source, part);
+  inputs.Add(context.artifacts.input(role, files.location(), files.all()));
+}
+
+// Fine-tuning that an earlier release began has done without the base's router, and has to go on so.
+bool began_without_router(const Context& context) {
+  const v1::Task& task = context.paths.task_of(v1::STAGE_FINETUNE);
+  if (const std::optional<v1::Report> result = latest_result(context.paths, task)) {
+    return find_role(result->provenance().inputs(), kRouter) == nullptr;
+  }
+  const checkpoint::Checkpoints checkpoints(context.paths.checkpoints(task));
+  for (int64_t step = checkpoints.newest_before(); step > 0; step = checkpoints.newest_before(step)) {
+    if (const auto manifest = checkpoints.manifest(step))
+      return find_role(manifest->origin.inputs(), kRouter) == nullptr;
+  }
+  return false;
+}
+
+std::vector<fs::path> router_files(const Context& context) {
+  const v1::Job& job = context.job;
+  if (!calibrates(job)) {
+    const std::optional<model::RouterSettings> base = base_router_settings(job.model());
+    if (!base || base->scheme != scheme_of(job) || began_without_router(context)) return {};
+    return {*model::find_router(job.model().base())};
+  }
+  std::vector<fs::path> files{context.paths.router(job.finetune().sparsity())};
+  if (job.attention().sparsity_per_layer()) {
+    for (const double level : job.calibrate().sparsity()) files.push_back(context.paths.router(level));
+  }
+  return files;
+}
+
+model::Router inherited_router(const fs::path& file, double sparsity, const model::Grid& grid) {
+  model::Router router = model::read_router(file);
+  if (router.sparsity != sparsity) router.layer_sparsity.clear();
+  router.sparsity = sparsity;
+  for (model::RouterLayer& layer : router.layers) {
+    if (!layer.alpha_logit.defined() || !router.grid) continue;
+    layer.alpha_logit = model::resample_alpha(layer.alpha_logit, *router.grid, grid, router.scheme);
+  }
+  if (router.grid) router.grid = grid;
+  return router;
+}
+
+}  // namespace
+
+data::Dataset load_dataset(const Context& context) {
+  return {data::manifest_from_json(read_file(context.paths.dataset())), context.job.data().cache()};
+}
+
+model::PipelineSources part_sources(const v1::Job& job) {
+  return {.text_encoder = text_encoder_source(job.model()), .codec = codec_source(job.model())};
+}
+
+at::ScalarType compute_type(const Context& context) {
+  const v1::Job::Precision precision = context.job.precision();
+  const bool by_default = precision == v1::Job::PRECISION_AUTO && context.device.is_cuda();
+  return by_default || precision == v1::Job::PRECISION_BFLOAT16 ? at::kBFloat16 : at::kFloat;
+}
+
+model::Dit load_model(const Context& context, const model::DitSource& weights) {
+  return model::load_dit(weights, context.device, compute_type(context));
+}
+
+int64_t held_out_levels(const v1::Job& job) {
+  // A job that only pretrains has no evaluate section.
+  constexpr int64_t kUsualLevels = 4;
+  return job.has_evaluate() ? job.evaluate().timesteps() : kUsualLevels;
+}
+
+model::DitSource initial_weights(const Context& context, const data::Dataset& dataset) {
+  const v1::Model& settings = context.job.model();
+  if (!settings.has_new_()) return model::open_dit(settings.base());
+  const v1::NewModel& sizes = settings.new_();
+  return model::random_weights({sizes.dim(), sizes.heads(), sizes.layers(), sizes.ffn_dim(), dataset.text_width()},
+                               context.job.seed());
+}
+
+model::DitSource base_weights(const Context& context, const data::Dataset& dataset) {
+  return context.job.has_pretrain() ? model::open_dit(context.paths.pretrained()) : initial_weights(context, dataset);
+}
+
+std::vector<v1::CalibrationReport> calibrated_levels(const Context& context) {
+  std::vector<v1::CalibrationReport> levels;
+  for (const v1::Task& task : context.paths.plan()) {
+    if (task.stage() != v1::STAGE_CALIBRATE) continue;
+    const std::optional<v1::Report> result = read_result(context.paths.result(task));
+    if (!result || result->calibrate_size() != 1) {
+      throw PermanentError(context.paths.result(task).string() +
+                           " is missing or damaged; remove it and run the job again");
+    }
+    levels.push_back(result->calibrate(0));
+  }
+  return levels;
+}
+
+model::Router calibrated_router(const Context& context, const model::DitConfig& config, const data::Dataset& dataset) {
+  const v1::Job& job = context.job;
+  const double sparsity = job.finetune().sparsity();
+  if (!calibrates(job)) {
+    if (const std::vector<fs::path> files = router_files(context); !files.empty()) {
+      model::Router router = inherited_router(files.front(), sparsity, dataset.grid());
+      model::check_router_fits(router, config);
+      return router;
+    }
+    return model::top_k_router(config.layers, config.heads, config.head_dim(), dataset.grid(), sparsity,
+                               scheme_of(job));
+  }
+  const auto router_at = [&](double level) {
+    model::Router router = model::read_router(context.paths.router(level));
+    model::check_router_fits(router, config);
+    return router;
+  };
+  model::Router router = router_at(sparsity);
+  if (!job.attention().sparsity_per_layer() || router.scheme.method != model::Method::kSla2) return router;
+
+  const std::vector<v1::CalibrationReport> levels = calibrated_levels(context);
+  const std::vector<size_t> chosen =
+      calibration::allocate_levels(levels, kernels::kept_blocks(levels.front().key_blocks(), sparsity));
+  std::vector<model::Router> routers;
+  routers.reserve(levels.size());
+  for (const v1::CalibrationReport& level : levels) routers.push_back(router_at(level.sparsity()));
+  for (size_t layer = 0; layer < chosen.size(); ++layer) {
+    router.layers.at(layer) = routers[chosen[layer]].layers[layer];
+    router.layer_sparsity.push_back(routers[chosen[layer]].sparsity);
+  }
+  return router;
+}
+
+kernels::Quantization stored_quantization(const Context& context) {
+  if (scheme_of(context.job).method != model::Method::kSla2) return kernels::Quantization::kNone;
+  switch (stored_job(context.job.output()).attention().quantization()) {
+    case v1::Attention::QUANTIZATION_NONE:
+      return kernels::Quantization::kNone;
+    case v1::Attention::QUANTIZATION_INT8:
+      return kernels::Quantization::kInt8;
+    case v1::Attention::QUANTIZATION_FP8:
+      return kernels::Quantization::kFp8;
+    default:
+      throw InputError(context.paths.job().string() +
+                       " has lost the quantization that fine-tuning chose; write it there as report.json gives it");
+  }
+}
+
+ArtifactList initial_inputs(const Context& context, bool with_clips) {
+  const v1::Model& parts = context.job.model();
+  ArtifactList inputs;
+  if (parts.has_base()) add_part(context, "base model", parts.base(), model::Part::kDit, inputs);
+  add_part(context, "text encoder", text_encoder_source(parts), model::Part::kTextEncoder, inputs);
+  if (!model::is_pixels_source(codec_source(parts)))
+    add_part(context, "VAE", codec_source(parts), model::Part::kCodec, inputs);
+  if (with_clips) inputs.Add(context.artifacts.input(kClips, context.paths.dataset(), {context.paths.dataset()}));
+  return inputs;
+}
+
+ArtifactList base_inputs(const Context& context) {
+  ArtifactList inputs = initial_inputs(context);
+  if (context.job.has_pretrain())
+    add_part(context, "pretrained model", context.paths.pretrained(), model::Part::kDit, inputs);
+  return inputs;
+}
+
+ArtifactList routed_inputs(const Context& context) {
+  ArtifactList inputs = base_inputs(context);
+  if (const std::vector<fs::path> files = router_files(context); !files.empty()) {
+    inputs.Add(context.artifacts.input(kRouter, files.front(), files));
+  }
+  return inputs;
+}
+
+}  // namespace sla2::engine

@@ -1,0 +1,49 @@
+#pragma once
+
+#include "job/spec/job_model.h"
+#include "kernels/quantization.h"
+#include "model/attention/router.h"
+#include "model/wan/dit.h"
+#include "model/wan/model_folder.h"
+#include "worker/engine/data/dataset.h"
+#include "worker/engine/task/context.h"
+#include "worker/engine/training/trainee.h"
+
+// What a stage takes over from the stages before it, or from the job where the job has no such stage.
+namespace sla2::engine {
+
+data::Dataset load_dataset(const Context& context);
+
+/// Where the job's text encoder and codec come from.
+model::PipelineSources part_sources(const v1::Job& job);
+
+/// The type that the model's linear layers compute in on this rank.
+at::ScalarType compute_type(const Context& context);
+/// The whole model, on this rank's device and in that type.
+model::Dit load_model(const Context& context, const model::DitSource& weights);
+
+/// The timesteps at which each held-out clip is noised.
+int64_t held_out_levels(const v1::Job& job);
+
+/// What the job starts from: model.base, or random weights for model.new.
+model::DitSource initial_weights(const Context& context, const data::Dataset& dataset);
+/// What stage 1 calibrates: the initial weights, after pretraining if the job has any.
+model::DitSource base_weights(const Context& context, const data::Dataset& dataset);
+
+/// Stage 1's errors, by rising sparsity.
+std::vector<v1::CalibrationReport> calibrated_levels(const Context& context);
+/// Stage 1's router, with each layer from its own level if the job asks for that; or else that of a converted base
+/// model; or else the untrained router.
+model::Router calibrated_router(const Context& context, const model::DitConfig& config, const data::Dataset& dataset);
+/// The quantization that stage 2 has settled on.
+kernels::Quantization stored_quantization(const Context& context);
+
+inline const std::string kRouter = "router";
+
+/// The files behind load_dataset() and initial_weights(); with base_weights() in its place; and with
+/// calibrated_router() too.
+ArtifactList initial_inputs(const Context& context, bool with_clips = true);
+ArtifactList base_inputs(const Context& context);
+ArtifactList routed_inputs(const Context& context);
+
+}  // namespace sla2::engine

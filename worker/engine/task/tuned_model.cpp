@@ -1,0 +1,105 @@
+#include "worker/engine/task/tuned_model.h"
+
+#include <spdlog/spdlog.h>
+
+#include "base/error.h"
+
+namespace sla2::engine {
+namespace {
+
+namespace fs = std::filesystem;
+
+v1::Report result_of(const Context& context, v1::Stage stage) {
+  return latest_result(context.paths, context.paths.task_of(stage)).value_or(v1::Report());
+}
+
+TunedModel from_checkpoint(const training::Recipe& recipe, const checkpoint::Checkpoints& checkpoints, int64_t step) {
+  const training::TrainedValues take = training::trained_values(recipe, checkpoints, step);
+  const model::DitSource& base = recipe.base;
+  TunedModel tuned{.weights = base, .sparse = *recipe.sparse};
+  model::NamedTensors mixing = model::mixing_tensors(tuned.sparse.router);
+  for (auto& [name, tensor] : mixing) tensor = take(name, tensor.sizes().vec());
+  tuned.sparse.router = model::with_tensors(tuned.sparse.router, mixing);
+  if (!recipe.lora) {
+    tuned.weights.take = [take, shapes = model::parameter_shapes(base.config)](const std::string& name) {
+      return take(name, shapes.at(name));
+    };
+    return tuned;
+  }
+  tuned.lora.scale = recipe.lora->scale;
+  for (const auto& [name, shape] : model::lora_shapes(base.config, recipe.lora->rank)) {
+    tuned.lora.tensors[name] = take(name, shape);
+  }
+  tuned.weights.take = [base, lora = tuned.lora](const std::string& name) { return lora.merge(name, base.take(name)); };
+  return tuned;
+}
+
+}  // namespace
+
+training::Recipe finetune_recipe(const Context& context, const data::Dataset& dataset,
+                                 kernels::Quantization quantization) {
+  const v1::Finetune& settings = context.job.finetune();
+  training::Recipe recipe{.base = base_weights(context, dataset),
+                          .learning_rate = settings.learning_rate(),
+                          .alpha_learning_rate = settings.alpha_learning_rate(),
+                          .weight_decay = settings.weight_decay(),
+                          .ema = settings.ema()};
+  recipe.sparse = {calibrated_router(context, recipe.base.config, dataset), quantization};
+  if (const v1::Lora& lora = settings.lora(); settings.has_lora()) {
+    recipe.lora = {lora.rank(), lora.alpha() / lora.rank(), {context.job.seed(), training::Purpose::kLora}};
+  }
+  return recipe;
+}
+
+bool has_last_checkpoint(const Context& context) {
+  const checkpoint::Checkpoints checkpoints(context.paths.finetune_checkpoints());
+  return fs::exists(checkpoints.manifest_path(context.job.finetune().steps())) &&
+         context.artifacts.faults(result_of(context, v1::STAGE_FINETUNE).provenance().products(), {}).empty();
+}
+
+bool has_exported_weights(const Context& context) {
+  const fs::path model = context.paths.model();
+  if (!fs::exists(model)) return false;
+  const v1::Report exported = result_of(context, v1::STAGE_EXPORT);
+  // An earlier release recorded nothing to hold it against.
+  if (!exported.has_provenance()) {
+    return exported.format_version() > 0 || !result_of(context, v1::STAGE_FINETUNE).has_provenance();
+  }
+  for (const char* part : {"transformer", "sla2"}) {
+    const std::vector<std::string> faults = context.artifacts.faults(exported.provenance().products(), model / part);
+    if (faults.empty()) continue;
+    spdlog::warn("{}", faults.front());
+    return false;
+  }
+  return true;
+}
+
+TunedModel tuned_model(const Context& context, const data::Dataset& dataset) {
+  const training::Recipe recipe = finetune_recipe(context, dataset, stored_quantization(context));
+  const checkpoint::Checkpoints checkpoints(context.paths.finetune_checkpoints());
+  const int64_t last = context.job.finetune().steps();
+  const bool is_intact =
+      has_last_checkpoint(context) && checkpoints.is_intact(last, {}, training::result_group(recipe));
+  // What was exported from such a checkpoint has another average than the checkpoint now gives.
+  const bool was_uncorrected = is_intact && recipe.ema > 0 && checkpoints.manifest(last)->version == 1;
+  if ((is_intact && !was_uncorrected) || !has_exported_weights(context)) {
+    if (is_intact) return from_checkpoint(recipe, checkpoints, last);
+    throw PermanentError(checkpoints.path(last).string() +
+                         " is missing or damaged; run the job again to redo its last steps");
+  }
+  spdlog::info("the tuned weights come from the exported model");
+  return {model::open_dit(context.paths.model()),
+          model::read_sparse_settings(context.paths.model()).value_or(*recipe.sparse)};
+}
+
+ArtifactList tuned_inputs(const Context& context) {
+  ArtifactList inputs = routed_inputs(context);
+  const v1::Report tuning = result_of(context, v1::STAGE_FINETUNE);
+  v1::Artifact& tuned = *inputs.Add();
+  // The checkpoint's manifest stands for all of it, also once it has been deleted.
+  if (!tuning.provenance().products().empty()) tuned = tuning.provenance().products(0);
+  tuned.set_role(kTunedModel);
+  return inputs;
+}
+
+}  // namespace sla2::engine

@@ -1,0 +1,70 @@
+#include "worker/engine/training/flow_matching.h"
+
+#include <ATen/ATen.h>
+
+#include <cmath>
+#include <numbers>
+
+namespace sla2::training {
+namespace {
+
+constexpr double kLastTimestep = 1000;
+
+enum Branch : uint64_t { kOrder, kNoise, kQuantile, kDropout };
+
+template <class Change>
+NoisedClip with_each_tensor(const NoisedClip& clip, const Change& change) {
+  return {clip.name, change(clip.latents), change(clip.timesteps), change(clip.text), change(clip.velocity)};
+}
+
+}  // namespace
+
+NoisedClip NoisedClip::pinned() const {
+  return with_each_tensor(*this, [](const at::Tensor& tensor) { return tensor.pin_memory(); });
+}
+
+NoisedClip NoisedClip::to(at::Device device) const {
+  return with_each_tensor(*this, [&](const at::Tensor& tensor) { return tensor.to(device, /*non_blocking=*/true); });
+}
+
+double NoiseLevels::sigma(double quantile) const {
+  const double level =
+      logit_normal ? at::special_ndtri(at::scalar_tensor(quantile, at::kDouble)).sigmoid().item<double>() : quantile;
+  return shift * level / (1 + (shift - 1) * level);
+}
+
+NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise) {
+  const at::Tensor clean = sample.latents.unsqueeze(0);
+  const at::Tensor velocity = noise.normal(clean.sizes()) - clean;
+  return {.name = sample.name,
+          .latents = at::add(clean, velocity, sigma),
+          .timesteps = at::full({1}, sigma * kLastTimestep, at::kFloat),
+          .text = sample.text.unsqueeze(0).clone(),
+          .velocity = velocity};
+}
+
+at::Tensor diffusion_loss(const model::Dit& dit, const NoisedClip& clip, const model::SelfAttention& attention) {
+  return at::mse_loss(dit.forward(clip.latents, clip.timesteps, clip.text, attention), clip.velocity);
+}
+
+TrainingClips::TrainingClips(data::Dataset dataset, const Key& key, const NoiseLevels& levels, double caption_dropout)
+    : dataset_(std::move(dataset)),
+      key_(key),
+      order_(key[kOrder], dataset_.training_size()),
+      levels_(levels),
+      caption_dropout_(caption_dropout) {}
+
+NoisedClip TrainingClips::at(int64_t position) const {
+  // Steps of the golden ratio are uniform, and spread any run of positions, such as a batch, over all timesteps.
+  const double quantile = std::fmod(key_[kQuantile].uniform() + static_cast<double>(position) * std::numbers::phi, 1.0);
+  data::Sample sample = dataset_.training(index_at(position));
+  if (key_[kDropout][position].uniform() < caption_dropout_) sample.text = dataset_.empty_text();
+  return add_noise(sample, levels_.sigma(quantile), key_[kNoise][position]);
+}
+
+NoisedClip held_out_clip(const data::Dataset& dataset, uint64_t seed, int64_t index, int64_t level, int64_t levels) {
+  const double quantile = (static_cast<double>(level) + 0.5) / static_cast<double>(levels);
+  return add_noise(dataset.held_out(index), NoiseLevels().sigma(quantile), Key(seed, Purpose::kHeldOut)[index][level]);
+}
+
+}  // namespace sla2::training

@@ -1,0 +1,61 @@
+#pragma once
+
+#include <string>
+
+#include "model/wan/dit.h"
+#include "worker/engine/data/dataset.h"
+#include "worker/engine/training/randomness.h"
+
+namespace sla2::training {
+
+/// A clip part of the way to noise, as a batch of one.
+struct NoisedClip {
+  std::string name;
+  at::Tensor latents;
+  at::Tensor timesteps;
+  at::Tensor text;
+  /// What the model should predict: the noise less the clean latents.
+  at::Tensor velocity;
+
+  /// In page-locked memory, from which a GPU copies while it computes.
+  NoisedClip pinned() const;
+  NoisedClip to(at::Device device) const;
+};
+
+/// How noise levels are spread. The default is the sampler's, so that training spends its steps where sampling does.
+struct NoiseLevels {
+  bool logit_normal = false;
+  double shift = 5;
+
+  /// The share of noise at a quantile between 0 (clean) and 1 (noise).
+  double sigma(double quantile) const;
+};
+
+NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise);
+
+/// The mean squared error of the predicted velocity.
+at::Tensor diffusion_loss(const model::Dit& dit, const NoisedClip& clip, const model::SelfAttention& attention);
+
+/// A stage's endless sequence of noised training clips. Positions count over all steps and ranks.
+class TrainingClips {
+ public:
+  TrainingClips(data::Dataset dataset, const Key& key, const NoiseLevels& levels = {}, double caption_dropout = 0);
+
+  const data::Dataset& dataset() const { return dataset_; }
+
+  /// These may be called from any thread.
+  NoisedClip at(int64_t position) const;
+  int64_t index_at(int64_t position) const { return order_.at(position); }
+
+ private:
+  data::Dataset dataset_;
+  Key key_;
+  EpochOrder order_;
+  NoiseLevels levels_;
+  double caption_dropout_;
+};
+
+/// A held-out clip at the `level`th of `levels` evenly spread timesteps. Every call gives it the same noise.
+NoisedClip held_out_clip(const data::Dataset& dataset, uint64_t seed, int64_t index, int64_t level, int64_t levels);
+
+}  // namespace sla2::training

@@ -1,0 +1,102 @@
+#pragma once
+
+#include <memory>
+#include <optional>
+
+#include "model/attention/router.h"
+#include "worker/engine/checkpoint/checkpoints.h"
+#include "worker/engine/parallel/parameters.h"
+#include "worker/engine/training/adamw.h"
+#include "worker/engine/training/passes.h"
+
+namespace sla2::training {
+
+/// The names of a checkpoint's groups.
+inline const std::string kWeights = "weights";
+inline const std::string kOptimizer = "optimizer";
+inline const std::string kAverage = "ema";
+
+struct LoraSettings {
+  int64_t rank;
+  double scale;
+  /// Of the first values.
+  Key key;
+};
+
+/// What is trained, and how.
+struct Recipe {
+  model::DitSource base;
+  /// Its mixing tensors are trained too. Without it, attention is full.
+  std::optional<model::SparseSettings> sparse;
+  /// With it, the base's own weights stay as they are.
+  std::optional<LoraSettings> lora;
+  double learning_rate = 0;
+  double alpha_learning_rate = 0;
+  double weight_decay = 0;
+  /// The decay of a moving average of the weights, or 0 for none.
+  double ema = 0;
+};
+
+/// Each parameter before the first step.
+model::TensorSource initial_values(const Recipe& recipe);
+
+/// The group of a checkpoint that is the outcome of training: the moving average, if there is one.
+const std::string& result_group(const Recipe& recipe);
+
+/// Reads that outcome. Each trained parameter may be asked for once.
+using TrainedValues = std::function<at::Tensor(const std::string& name, const std::vector<int64_t>& shape)>;
+TrainedValues trained_values(const Recipe& recipe, const checkpoint::Checkpoints& checkpoints, int64_t step);
+
+/// How the ranks share the work.
+struct Parallelism {
+  parallel::Communicator& ranks;
+  at::Device device = at::kCPU;
+  at::ScalarType type = at::kFloat;
+  parallel::Sharding sharding = parallel::Sharding::kNone;
+  /// Ranks that share a sample.
+  int sequence = 1;
+  bool recompute = false;
+};
+
+/// One rank's share of a model in training, with its optimizer. All ranks make the same calls.
+class Trainee {
+ public:
+  Trainee(const Recipe& recipe, const Parallelism& parallelism);
+
+  Passes& passes() { return passes_; }
+  /// The ranks that share this one's samples.
+  parallel::Communicator& group() { return group_; }
+
+  void zero_gradients() { parameters_.zero_gradients(); }
+  /// Waits for the sum of the ranks' gradients, which the two below work on.
+  void finish_gradients() { parameters_.finish_gradients(); }
+  double gradient_norm() const;
+  /// Multiplies the gradients by `clipping` and the learning rates by `schedule`, and updates the weights.
+  void update(double clipping, double schedule);
+  /// The mean weight of the sparse branch.
+  std::optional<double> mean_alpha() const;
+
+  /// All that steps change.
+  checkpoint::State state() const;
+  /// Takes that state from a checkpoint, before the first pass.
+  void restore(const checkpoint::Checkpoints& checkpoints, int64_t step);
+  /// Whether the ranks' states are parts of one, and not copies.
+  bool is_sharded() const { return parameters_.is_sharded(); }
+
+ private:
+  /// The sum over the ranks' pieces of something that this rank has for its own.
+  at::Tensor sum_over_pieces(const at::Tensor& own) const;
+
+  parallel::Communicator& ranks_;
+  std::unique_ptr<parallel::Communicator> alone_ = parallel::single_rank();
+  parallel::Communicator& group_;
+  parallel::Parameters parameters_;
+  std::vector<parallel::Piece> pieces_;
+  Passes passes_;
+  AdamW optimizer_;
+  double ema_;
+  /// Of each piece.
+  std::vector<at::Tensor> averages_;
+};
+
+}  // namespace sla2::training
