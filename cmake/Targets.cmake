@@ -71,6 +71,23 @@ function(sla2_test target)
   add_test(NAME ${target} COMMAND ${target} --gtest_brief=1)
 endfunction()
 
+# The sources of some libraries, compiled again under a sanitizer. In a program that links it they replace the libraries'.
+function(sla2_sanitized_copy target flags)
+  add_library(${target} OBJECT)
+  foreach(library ${ARGN})
+    get_target_property(sources ${library} SOURCES)
+    get_target_property(folder ${library} SOURCE_DIR)
+    list(TRANSFORM sources PREPEND "${folder}/")
+    target_sources(${target} PRIVATE ${sources})
+    target_include_directories(${target} PRIVATE $<TARGET_PROPERTY:${library},INCLUDE_DIRECTORIES>)
+    target_compile_definitions(${target} PRIVATE $<TARGET_PROPERTY:${library},COMPILE_DEFINITIONS>)
+  endforeach()
+  target_link_libraries(${target} PUBLIC ${ARGN})
+  # Optimizing would double the time to compile, for tests that take seconds.
+  target_compile_options(${target} PRIVATE -O0 -g1 ${flags})
+  target_link_options(${target} INTERFACE ${flags})
+endfunction()
+
 function(sla2_test_under_mpi target)
   foreach(ranks 2 3 4)
     add_test(NAME ${target}_mpi_${ranks}
@@ -82,5 +99,5 @@ endfunction()
 # Runs the calling folder's pytest files, or the ones named, as one CTest test.
 function(sla2_pytest name)
   add_test(NAME ${name} COMMAND "${SLA2_PYTHON}" -m pytest -q ${ARGN} WORKING_DIRECTORY "${CMAKE_CURRENT_SOURCE_DIR}")
-  set_tests_properties(${name} PROPERTIES ENVIRONMENT "SLA2_BUILD=${PROJECT_BINARY_DIR}" TIMEOUT 1800)
+  set_tests_properties(${name} PROPERTIES ENVIRONMENT "SLA2_BUILD=${PROJECT_BINARY_DIR}" TIMEOUT 2400)
 endfunction()

@@ -46,6 +46,20 @@ bool is_lost(const v1::TaskStatus& task) {
   return task.state() == v1::TASK_STATE_FAILED || task.state() == v1::TASK_STATE_CANCELLED;
 }
 
+// A level's failure fails its stage, so the other levels give up their slots, unless another variant needs them.
+bool is_unwanted(const v1::JobStatus& job, const v1::TaskStatus& task) {
+  const v1::Task& plan = task.plan();
+  const auto fails_the_stage = [&](const v1::TaskStatus& other) {
+    return other.state() == v1::TASK_STATE_FAILED && other.plan().variant() == plan.variant() &&
+           other.plan().stage() == plan.stage();
+  };
+  const auto needs_it = [&](const v1::TaskStatus& other) {
+    return other.plan().variant() != plan.variant() && needs(other.plan(), task.name());
+  };
+  return job.cancelled() || (job.has_failure() && std::ranges::any_of(job.tasks(), fails_the_stage) &&
+                             std::ranges::none_of(job.tasks(), needs_it));
+}
+
 }  // namespace
 
 const v1::TaskStatus* awaited_task(const v1::JobStatus& job, const v1::TaskStatus& task) {
@@ -197,13 +211,13 @@ void JobChange::end_attempt(v1::TaskStatus& task) {
     task.clear_restart_cause();
     credit_workers(task);
     note(task, fmt::format("attempt {} succeeded", task.attempt()));
-  } else if (failure && !job_.cancelled() &&
+  } else if (failure && !is_unwanted(job_, task) &&
              (task.stop_cause() != v1::STOP_CAUSE_REQUESTED || is_final(outcome(failure->first())))) {
     retry_or_give_up(task, *failure);
   } else {
-    advance(task, job_.cancelled() ? TaskEvent::kCancel : TaskEvent::kRequeue);
+    advance(task, is_unwanted(job_, task) ? TaskEvent::kCancel : TaskEvent::kRequeue);
     task.clear_ready_at();
-    if (task.restart_cause() == v1::RESTART_CAUSE_UNSPECIFIED && !job_.cancelled()) {
+    if (task.restart_cause() == v1::RESTART_CAUSE_UNSPECIFIED && !is_unwanted(job_, task)) {
       task.set_restart_cause(v1::RESTART_CAUSE_INTERRUPTED);
     }
     const auto killed = std::ranges::find(task.ranks(), v1::OUTCOME_KILLED, outcome);
@@ -262,7 +276,7 @@ void JobChange::settle() {
   for (v1::TaskStatus& task : *job_.mutable_tasks()) {
     // A task comes after those that it waits for, so one pass carries a failure to all that need its result.
     const v1::TaskStatus* awaited = task.state() == v1::TASK_STATE_WAITING ? awaited_task(job_, task) : nullptr;
-    if (job_.cancelled() || (awaited != nullptr && is_lost(*awaited))) {
+    if (is_unwanted(job_, task) || (awaited != nullptr && is_lost(*awaited))) {
       stop(task, v1::STOP_CAUSE_REQUESTED);
       if (task.state() == v1::TASK_STATE_WAITING) advance(task, TaskEvent::kCancel);
     }

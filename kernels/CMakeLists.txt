@@ -26,10 +26,11 @@ if(SLA2_TESTS)
   target_link_options(sla2_cpu_kernels_sanitized INTERFACE ${sanitizers})
 endif()
 
+file(GLOB methods CONFIGURE_DEPENDS methods/*.cpp)
 sla2_library(sla2_ops SHARED PCH tensor
   SOURCES attention.cpp branches.cpp checks.cpp quantization.cpp routing.cpp selection.cpp start_up_check.cpp
           composed/backend.cpp composed/linear.cpp composed/sparse.cpp cpu/backend.cpp cuda/open.cpp
-          methods/operators.cpp methods/tails.cpp methods/tiles.cpp methods/vmoba.cpp methods/vsa.cpp
+          ${methods}
   PUBLIC sla2::torch
   PRIVATE sla2_cpu_kernels ${CMAKE_DL_LIBS})
 

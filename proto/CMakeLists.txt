@@ -23,5 +23,5 @@ function(sla2_proto_library target)
   target_link_libraries(${target} PUBLIC ${arg_LINK})
 endfunction()
 
-sla2_proto_library(sla2_proto SCHEMAS rule job task events artifact report)
+sla2_proto_library(sla2_proto SCHEMAS rule job task events artifact report ranks)
 include(service.cmake)

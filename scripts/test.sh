@@ -5,4 +5,5 @@ cd "$(dirname "$0")/.."
 
 scripts/install.sh --for-tests
 scripts/build.sh all
-ctest --test-dir build --output-on-failure --no-tests=error "$@"
+# Suites share the cores, and OpenMP's idle threads would otherwise spin on them.
+OMP_WAIT_POLICY=passive ctest --test-dir build --parallel "${CTEST_PARALLEL_LEVEL:-$(nproc)}" --output-on-failure --no-tests=error "$@"

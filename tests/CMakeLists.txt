@@ -1,14 +1,20 @@
 find_package(GTest REQUIRED)
 
+# All that reads users' files without LibTorch. Its tests, the fuzzing among them, run on these copies.
+set(address_flags -fsanitize=address,undefined -fno-sanitize-recover=all)
+sla2_sanitized_copy(sla2_model_parsers_sanitized "${address_flags}" sla2_model_index)
+sla2_sanitized_copy(sla2_job_parsers_sanitized "${address_flags}" sla2_job_clips sla2_job_spec)
+sla2_sanitized_copy(sla2_base_sanitized "${address_flags}" sla2_base)
+
 add_subdirectory(support)
 add_subdirectory(base)
 add_subdirectory(kernels)
 add_subdirectory(model)
 add_subdirectory(job)
-add_subdirectory(rpc)
 add_subdirectory(worker/agent)
 add_subdirectory(worker/engine)
 add_subdirectory(coordinator)
+add_subdirectory(races)
 add_subdirectory(cli)
 add_subdirectory(python)
 add_subdirectory(deploy)

@@ -23,6 +23,11 @@ bool is_within(const fs::path& path, const fs::path& folder) {
   return std::ranges::mismatch(folder, path).in1 == folder.end();
 }
 
+bool has_digest(const ArtifactList& products, const std::string& path, const std::string& digest) {
+  return std::ranges::any_of(products,
+                             [&](const v1::Artifact& one) { return one.path() == path && one.digest() == digest; });
+}
+
 }  // namespace
 
 Artifacts::Artifacts(const v1::Job& job, StorageRoots storage)
@@ -61,6 +66,10 @@ void Artifacts::add_products(const Path& path, bool with_digests, ArtifactList& 
   }
 }
 
+bool Artifacts::lists(const ArtifactList& products, const Path& path) const {
+  return std::ranges::any_of(products, [&](const v1::Artifact& product) { return is_within(locate(product), path); });
+}
+
 std::vector<std::string> Artifacts::faults(const ArtifactList& products, const Path& path) const {
   std::vector<std::string> faults;
   for (const v1::Artifact& product : products) {
@@ -70,7 +79,7 @@ std::vector<std::string> Artifacts::faults(const ArtifactList& products, const P
     if (!product.digest().empty()) storage_.check(file);
     if (!fs::is_regular_file(file)) {
       faults.push_back(printable(file.string()) + " is missing");
-    } else if (!product.digest().empty() && digest_of(file) != product.digest()) {
+    } else if (!product.digest().empty() && !has_digest(products, product.path(), digest_of(file))) {
       faults.push_back(printable(file.string()) + " has changed since it was written");
     }
   }

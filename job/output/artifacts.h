@@ -28,7 +28,9 @@ class Artifacts {
   /// Adds a published file, or each file of a folder. Without `with_digests`, they will only have to be there.
   void add_products(const Path& path, bool with_digests, ArtifactList& products) const;
 
-  /// A sentence for each of the products at or below `path` that is missing or has changed.
+  /// Whether some product lies at or below `path`.
+  bool lists(const ArtifactList& products, const Path& path) const;
+  /// A sentence for each of those that is missing or has changed. A file that is listed twice may have either digest.
   std::vector<std::string> faults(const ArtifactList& products, const Path& path) const;
 
   Path locate(const v1::Artifact& artifact) const { return root_ / artifact.path(); }

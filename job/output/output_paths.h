@@ -17,6 +17,10 @@ class OutputPaths {
   static constexpr const char* kPartialResult = "partial.json";
   static constexpr const char* kAttempts = "attempts";
   static Path task_folder(const Path& root, const std::string& short_name) { return root / "tasks" / short_name; }
+  /// Of a task that variants may share.
+  static Path trained_product(const Path& root, const v1::Task& task) {
+    return task.has_sparsity() ? router_in(root, task.sparsity()) : pretrained_in(root);
+  }
 
   /// `job` must outlive this.
   OutputPaths(const v1::Job& job, const std::string& variant);
@@ -54,11 +58,8 @@ class OutputPaths {
   }
 
   Path dataset() const { return task_folder(root_of("prepare"), "prepare") / "dataset.json"; }
-  Path pretrained() const { return root_of("pretrain") / "pretrained"; }
-  Path router(double sparsity) const {
-    const std::string level = sparsity_label(sparsity);
-    return root_of("calibrate-" + level) / "routers" / (level + ".safetensors");
-  }
+  Path pretrained() const { return pretrained_in(root_of("pretrain")); }
+  Path router(double sparsity) const { return router_in(root_of("calibrate-" + sparsity_label(sparsity)), sparsity); }
 
   /// All variants' are in the job's own folder, so that TensorBoard shows them together.
   Path tensorboard(const v1::Task& task) const { return Path(job_->output()) / "tensorboard" / task.name(); }
@@ -72,6 +73,10 @@ class OutputPaths {
   }
 
  private:
+  static Path pretrained_in(const Path& root) { return root / "pretrained"; }
+  static Path router_in(const Path& root, double sparsity) {
+    return root / "routers" / (sparsity_label(sparsity) + ".safetensors");
+  }
   Path root_of(const v1::Task& task) const { return variant_folder(*job_, task.variant()); }
   Path root_of(const std::string& name) const;
 

@@ -43,7 +43,11 @@ bool is_of_an_earlier_plan(const v1::Job& job, const v1::Task& running) {
 }
 
 // The owner may since have been deleted, and its name given to other settings.
-bool still_serves(const fs::path& root, const v1::Task& task, const v1::Job& job) {
+bool still_serves(const v1::Job& whole_job, const std::string& owner, const v1::Task& task, const v1::Job& job) {
+  const fs::path root = variant_folder(whole_job, owner);
+  // No task would make it again.
+  if (std::ranges::count(variant_names(whole_job), owner) == 0 && !fs::exists(OutputPaths::trained_product(root, task)))
+    return false;
   if (!has_result(root, task) || !fs::exists(root / "job.json")) return false;
   const auto decides_it = [&](const v1::Rule& rule) {
     for (const StagePlan& plan : stage_plans()) {
@@ -80,7 +84,7 @@ std::vector<v1::Task> tasks_in_use(const v1::Job& job, const std::string& varian
     if (!plan_of(task.stage()).is_shared || task.stage() == v1::STAGE_PREPARE) continue;
     const auto former = owners.find(short_name(task));
     if (former != owners.end() && former->second != task.variant() &&
-        still_serves(variant_folder(job, former->second), task, variant_of(job, variant))) {
+        still_serves(job, former->second, task, variant_of(job, variant))) {
       task = as_task_of(former->second, task);
     } else if (task.variant() != variant && !task.variant().empty()) {
       const std::vector<v1::Task> its_tasks = tasks_in_use(job, task.variant());
@@ -97,6 +101,9 @@ void remember_owners(const v1::Job& job, const v1::Task& running) {
   for (const v1::Task& task : tasks_in_use(job, variant)) {
     if (plan_of(task.stage()).is_shared) owners[short_name(task)] = task.variant();
   }
+  // Preparing has yet to take the clips' sides over from its former owner.
+  const Owners former = running.stage() == v1::STAGE_PREPARE ? former_owners(job, variant) : Owners();
+  if (former.contains(short_name(running))) owners[short_name(running)] = former.at(short_name(running));
   if (!fs::exists(path) && is_of_an_earlier_plan(job, running)) owners = unrecorded_owners(job, variant);
   const std::string text = nlohmann::json{{"format_version", kVersion}, {"owners", owners}}.dump(2) + "\n";
   if (fs::exists(path) && read_file(path) == text) return;

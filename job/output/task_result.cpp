@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "base/digest.h"
 #include "base/error.h"
 #include "base/text.h"
 #include "job/output/report_json.h"
@@ -52,12 +53,13 @@ void TaskResult::check_tasks_before() const {
     std::vector<std::string> faults;
     // The others' results are checked as they are read.
     if (plan_of(earlier.stage()).is_shared) faults = artifacts_.faults(recorded.products(), {});
+    if (!faults.empty()) faults.front() += "; remove it if it is there";
     if (const v1::Artifact* changed = find_changed(recorded, origin_, /*may_lack=*/true)) {
-      faults.push_back(
-          fmt::format("the {}, {}, has changed", changed->role(), printable(artifacts_.locate(*changed).string())));
+      faults.push_back(fmt::format("the {}, {}, has changed; put it back", changed->role(),
+                                   printable(artifacts_.locate(*changed).string())));
     }
     if (faults.empty()) continue;
-    throw InputError(fmt::format("since {} finished, {}; run the job again", earlier.name(), faults.front()));
+    throw InputError(fmt::format("since {} finished, {}, and run the job again", earlier.name(), faults.front()));
   }
 }
 
@@ -71,7 +73,10 @@ void TaskResult::require_same_inputs(const v1::Provenance& recorded) const {
 }
 
 bool TaskResult::is_whole(const fs::path& path) const {
-  return earlier_ && fs::exists(path) && artifacts_.faults(earlier_->provenance().products(), path).empty();
+  if (!earlier_ || !fs::exists(path)) return false;
+  const ArtifactList& products = earlier_->provenance().products();
+  // An unfinished task has listed nothing yet, and an earlier release never did.
+  return products.empty() || (artifacts_.lists(products, path) && artifacts_.faults(products, path).empty());
 }
 
 bool TaskResult::has_all(const std::vector<Product>& products) const {
@@ -81,6 +86,8 @@ bool TaskResult::has_all(const std::vector<Product>& products) const {
       faults.push_back(printable(product.path.string()) + " is missing");
     } else if (faults.empty()) {
       faults = artifacts_.faults(earlier_->provenance().products(), product.path);
+      if (faults.empty() && !is_whole(product.path))
+        faults = {printable(product.path.string()) + " is not this task's"};
     }
   }
   if (!faults.empty()) spdlog::warn("{}, so {} makes it again", faults.front(), task_.name());
@@ -108,7 +115,8 @@ void TaskResult::keep(v1::Report partial) const {
 }
 
 void TaskResult::publish(const fs::path& draft, const fs::path& destination) const {
-  if (fs::exists(fs::symlink_status(destination))) set_aside(destination);
+  const bool is_the_same = fs::is_regular_file(destination) && digest_file(destination) == digest_file(draft);
+  if (fs::exists(fs::symlink_status(destination)) && !is_the_same) set_aside(destination);
   fence_.publish(draft, destination);
 }
 
@@ -118,12 +126,18 @@ void TaskResult::set_aside(const fs::path& path) const {
     aside = paths_.replaced() / fmt::format("{}-{}", number, path.filename().string());
   }
   fence_.publish(path, aside);
-  spdlog::warn("the earlier {} is now {}, and may be deleted", path.filename().string(), printable(aside.string()));
+  spdlog::warn("moved {} to {}, which may be deleted", printable(path.string()), printable(aside.string()));
 }
 
 void TaskResult::finish(v1::Report result, const std::vector<Product>& products) const {
   ArtifactList files;
   for (const Product& product : products) artifacts_.add_products(product.path, product.has_digests, files);
+  // Later tasks may have been trained with an earlier form of a product, so that stays valid if it is put back.
+  if (earlier_ && task_.steps() > 0 && plan_of(task_.stage()).is_shared) {
+    for (const v1::Artifact& product : earlier_->provenance().products()) {
+      if (std::ranges::count(files, product.digest(), &v1::Artifact::digest) == 0) *files.Add() = product;
+    }
+  }
   store(std::move(result), files, paths_.partial_result(task_));
   fence_.publish(paths_.partial_result(task_), paths_.result(task_));
 }

@@ -5,6 +5,7 @@
 #include <filesystem>
 
 #include "job/clips/input_files.h"
+#include "job/spec/settings.h"
 #include "job/spec/shape.h"
 
 namespace sla2 {
@@ -39,17 +40,18 @@ struct Rank {
   // For a token and a channel, beyond what full attention keeps.
   double kept_by_attention(const Workload& work) const {
     if (!work.sparsity) return 0;
-    const double weights = most_tokens(job) * (1 - *work.sparsity) / sizes.head_dim;
-    switch (work.scheme.method) {
-      case model::Method::kSla:
-        return 7 * kFloat + width();
-      case model::Method::kVsa:
-        return 6 * kFloat + 2 * width();
-      case model::Method::kVmoba:
-        return (8 + weights) * kFloat;
-      default:
-        return (work.scheme.centroids ? 2 : 1) * kFloat + width();
+    const model::Grid grid = std::ranges::max(shapes_of(job.data()), {}, &Shape::tokens).grid();
+    // A method may cut its blocks in another way in each layer.
+    double sum = 0;
+    double most = 0;
+    for (int64_t layer = 0; layer < std::llround(sizes.layers); ++layer) {
+      const model::KeptNumbers kept =
+          work.scheme.spec().kept({grid, std::llround(sizes.head_dim), layer, *work.sparsity, work.scheme.centroids});
+      const double bytes = kept.float32 * kFloat + kept.in_compute_type * width();
+      sum += bytes;
+      most = std::max(most, bytes);
     }
+    return job.parallel().recompute() ? most : sum / sizes.layers;
   }
 
   double activations(const Workload& work) const {
@@ -60,7 +62,7 @@ struct Rank {
     return std::ceil(most_tokens(job) / job.parallel().sequence()) * (kept + gradients);
   }
 
-  double training(v1::Stage stage, int batch, bool has_average) const {
+  double training(v1::Stage stage, const v1::Training& settings) const {
     const Workload work = workload_of(job, sizes, stage);
     const double ranks = job.has_min_ranks() ? job.min_ranks() : job.ranks();
     const v1::Parallel::Shard shard = ranks > 1 ? job.parallel().shard() : v1::Parallel::SHARD_NONE;
@@ -72,7 +74,7 @@ struct Rank {
     const double frozen = lora ? weights() : 0;
 
     // Float32 weights, Adam's two moments and any average. A save copies them, from a GPU to its host.
-    const double state = (has_average ? 4 : 3) * kFloat * trained / shards;
+    const double state = (settings.ema() > 0 ? 4 : 3) * kFloat * trained / shards;
     double bytes = (hardware == Hardware::kGpu ? 1 : 2) * state + kFloat * trained / shards + width() * trained_part;
     if (shard == v1::Parallel::SHARD_FULL) {
       bytes += width() * (frozen / ranks + 2 * part);
@@ -80,7 +82,8 @@ struct Rank {
       bytes += width() * (frozen + (shard == v1::Parallel::SHARD_NONE && width() == kFloat ? 0 : trained));
     }
     if (shard != v1::Parallel::SHARD_NONE) {
-      const bool sums_rounds = shard == v1::Parallel::SHARD_OPTIMIZER && batch > ranks / job.parallel().sequence();
+      const bool sums_rounds =
+          shard == v1::Parallel::SHARD_OPTIMIZER && settings.batch() > ranks / job.parallel().sequence();
       // Gloo reduces a copy.
       bytes += kFloat * ((sums_rounds ? trained : trained_part) + (hardware == Hardware::kGpu ? 0 : trained_part));
     }
@@ -112,11 +115,10 @@ struct Rank {
   double peak() const {
     if (job.calibrate().has_recordings()) return recordings();
     const bool samples = !job.evaluate().prompts().empty() || job.evaluate().held_out_prompts() > 0;
-    return std::max(
-        {vae() + (sizes.text_dim == kUmt5Width ? kUmt5Bytes : 0),
-         job.has_calibrate() || job.has_finetune() ? inference() + (samples ? vae() : 0) : 0,
-         job.has_pretrain() ? training(v1::STAGE_PRETRAIN, job.pretrain().batch(), job.pretrain().ema() > 0) : 0,
-         job.has_finetune() ? training(v1::STAGE_FINETUNE, job.finetune().batch(), job.finetune().ema() > 0) : 0});
+    return std::max({vae() + (sizes.text_dim == kUmt5Width ? kUmt5Bytes : 0),
+                     job.has_calibrate() || job.has_finetune() ? inference() + (samples ? vae() : 0) : 0,
+                     job.has_pretrain() ? training(v1::STAGE_PRETRAIN, settings::training_of(job.pretrain())) : 0,
+                     job.has_finetune() ? training(v1::STAGE_FINETUNE, settings::training_of(job.finetune())) : 0});
   }
 };
 
@@ -131,7 +133,7 @@ double peak_gib(const v1::Job& job, const ModelSizes& sizes, Hardware hardware) 
 
 Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stage) {
   if (stage != v1::STAGE_FINETUNE) return {sizes};
-  const bool is_full = job.attention().method() == v1::Attention::METHOD_FULL;
+  const bool is_full = !scheme_of(job).spec().is_sparse;
   return {sizes, is_full ? std::nullopt : std::optional(job.finetune().sparsity()), 1.0 * job.finetune().lora().rank(),
           scheme_of(job)};
 }

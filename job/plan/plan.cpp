@@ -12,21 +12,37 @@ namespace {
 
 using Tasks = std::vector<v1::Task>;
 
-// The names of the tasks of the first of these stages that has any.
-std::vector<std::string> first_present(const std::vector<v1::Stage>& stages, const Tasks& tasks) {
+// The names of the tasks of the first of these stages that has any. Those of other parts do not count.
+std::vector<std::string> first_present(const std::vector<v1::Stage>& stages, const Tasks& tasks,
+                                       const std::string& part = "") {
   std::vector<std::string> names;
   for (auto stage = stages.begin(); stage != stages.end() && names.empty(); ++stage) {
     for (const v1::Task& task : tasks) {
-      if (task.stage() == *stage) names.push_back(task.name());
+      const bool concerns_it = part.empty() || task.part().empty() || task.part() == part;
+      if (task.stage() == *stage && concerns_it) names.push_back(task.name());
     }
   }
   return names;
 }
 
+Tasks for_each_part(const Tasks& tasks, const model::ModelSpec& model) {
+  Tasks all;
+  for (const model::ModelPart& part : model.parts) {
+    for (v1::Task task : tasks) {
+      task.set_part(part.name);
+      task.mutable_sigma()->set_min(part.least_sigma);
+      task.mutable_sigma()->set_max(part.most_sigma);
+      all.push_back(std::move(task));
+    }
+  }
+  return all;
+}
+
 // The tasks of the job and of each variant, as far as a given one.
 class Planner {
  public:
-  Planner(const v1::Job& job, const std::string& last_variant) : job_(job) {
+  Planner(const v1::Job& job, const std::string& last_variant, const model::ModelSpec& model)
+      : job_(job), model_(model) {
     for (const std::string& variant : variant_names(job)) {
       plans_.push_back(plan(variant));
       if (variant == last_variant) return;
@@ -41,8 +57,8 @@ class Planner {
     const v1::Job& job = variant_of(job_, variant);
     Tasks tasks;
     for (const StagePlan& stage : stage_plans()) {
-      const std::vector<std::string> earlier = first_present(stage.follows, tasks);
-      for (v1::Task task : stage.tasks(job)) {
+      for (v1::Task task : stage.is_per_part ? for_each_part(stage.tasks(job), model_) : stage.tasks(job)) {
+        const std::vector<std::string> earlier = first_present(stage.follows, tasks, task.part());
         task.set_stage(stage.stage);
         task.set_ranks(stage.takes_a_gang ? job.ranks() : 1);
         task.mutable_after()->Assign(earlier.begin(), earlier.end());
@@ -86,13 +102,14 @@ class Planner {
   }
 
   const v1::Job& job_;
+  const model::ModelSpec& model_;
   std::vector<Tasks> plans_;
 };
 
 }  // namespace
 
-std::vector<Tasks> plan_waves(const v1::Job& job) {
-  const Planner planner(job, variant_names(job).back());
+std::vector<Tasks> plan_waves(const v1::Job& job, const model::ModelSpec& model) {
+  const Planner planner(job, variant_names(job).back(), model);
   std::vector<Tasks> waves;
   std::map<std::string, size_t> wave_of;
   for (const Tasks& plan : planner.plans()) {
@@ -109,7 +126,7 @@ std::vector<Tasks> plan_waves(const v1::Job& job) {
 
 std::vector<Tasks> plan_rounds(const v1::Job& job, int processes) {
   std::vector<Tasks> rounds;
-  for (const Tasks& wave : plan_waves(job)) {
+  for (const Tasks& wave : plan_waves(job, model_spec(job))) {
     int idle = 0;
     for (const v1::Task& task : wave) {
       const int taken = plan_of(task.stage()).takes_a_gang ? processes : 1;
@@ -126,11 +143,13 @@ std::vector<Tasks> plan_rounds(const v1::Job& job, int processes) {
 
 Tasks plan_tasks(const v1::Job& job) {
   Tasks tasks;
-  for (Tasks& wave : plan_waves(job)) std::ranges::move(wave, std::back_inserter(tasks));
+  for (Tasks& wave : plan_waves(job, model_spec(job))) std::ranges::move(wave, std::back_inserter(tasks));
   return tasks;
 }
 
-Tasks tasks_of(const v1::Job& job, const std::string& variant) { return Planner(job, variant).plans().back(); }
+Tasks tasks_of(const v1::Job& job, const std::string& variant) {
+  return Planner(job, variant, model_spec(job)).plans().back();
+}
 
 std::optional<v1::Task> base_evaluation(const v1::Job& job, const std::string& variant) {
   const Tasks own = tasks_of(job, variant);
@@ -147,7 +166,9 @@ v1::Task as_task_of(const std::string& variant, v1::Task task) {
 }
 
 std::string short_name(const v1::Task& task) {
-  return stage_name(task.stage()) + (task.has_sparsity() ? "-" + sparsity_label(task.sparsity()) : "");
+  const bool names_part = !task.part().empty() && task.part() != model::kOnlyPart;
+  return stage_name(task.stage()) + (names_part ? "-" + task.part() : "") +
+         (task.has_sparsity() ? "-" + sparsity_label(task.sparsity()) : "");
 }
 
 bool needs(const v1::Task& task, const std::string& earlier) {

@@ -5,12 +5,13 @@
 #include <vector>
 
 #include "job/plan/stage_table.h"
+#include "job/spec/job_model.h"
 #include "job/spec/variants.h"
 
 namespace sla2 {
 
 /// The tasks of a resolved job and its variants, in waves: each task is in the first wave after all that it waits for.
-std::vector<std::vector<v1::Task>> plan_waves(const v1::Job& job);
+std::vector<std::vector<v1::Task>> plan_waves(const v1::Job& job, const model::ModelSpec& model);
 
 /// The waves cut into rounds for so many processes: a task that takes a gang, or a task each for some of them.
 std::vector<std::vector<v1::Task>> plan_rounds(const v1::Job& job, int processes);

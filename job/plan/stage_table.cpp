@@ -4,6 +4,7 @@
 
 #include "base/error.h"
 #include "base/text.h"
+#include "job/spec/job_model.h"
 
 namespace sla2 {
 namespace {
@@ -31,7 +32,7 @@ Tasks training(const v1::Job& job, bool is_wanted, int steps) {
 Tasks calibrating(const v1::Job& job) {
   Tasks tasks;
   if (!calibrates(job)) return tasks;
-  const bool has_weights = job.attention().method() != v1::Attention::METHOD_VMOBA;
+  const bool has_weights = !scheme_of(job).tensors().empty();
   for (const double sparsity : job.calibrate().sparsity()) {
     v1::Task& task = tasks.emplace_back();
     task.set_sparsity(sparsity);
@@ -48,15 +49,18 @@ const std::vector<StagePlan>& stage_plans() {
       {.stage = v1::STAGE_PRETRAIN,
        .follows = {v1::STAGE_PREPARE},
        .tasks = [](const v1::Job& job) { return training(job, job.has_pretrain(), job.pretrain().steps()); },
+       .is_per_part = true,
        .takes_a_gang = true,
        .is_shared = true},
       {.stage = v1::STAGE_CALIBRATE,
        .follows = {v1::STAGE_PRETRAIN, v1::STAGE_PREPARE},
        .tasks = calibrating,
+       .is_per_part = true,
        .is_shared = true},
       {.stage = v1::STAGE_FINETUNE,
        .follows = {v1::STAGE_CALIBRATE, v1::STAGE_PRETRAIN, v1::STAGE_PREPARE},
        .tasks = [](const v1::Job& job) { return training(job, job.has_finetune(), job.finetune().steps()); },
+       .is_per_part = true,
        .takes_a_gang = true},
       // Before the evaluation, so that where there is one slot the model comes first.
       {.stage = v1::STAGE_EXPORT,
@@ -81,8 +85,6 @@ std::string stage_name(v1::Stage stage) {
   return lower_case(v1::Stage_Name(v1::Stage_IsValid(stage) ? stage : v1::STAGE_UNSPECIFIED).substr(kPrefix.size()));
 }
 
-bool calibrates(const v1::Job& job) {
-  return job.has_calibrate() && job.attention().method() != v1::Attention::METHOD_FULL;
-}
+bool calibrates(const v1::Job& job) { return job.has_calibrate() && scheme_of(job).spec().is_sparse; }
 
 }  // namespace sla2

@@ -16,6 +16,8 @@ struct StagePlan {
   std::vector<v1::Stage> follows;
   /// Gives a task for each piece of work, with its steps, level and gang. None if the job lacks the stage.
   std::function<std::vector<v1::Task>(const v1::Job&)> tasks;
+  /// Each part of the model has tasks of its own.
+  bool is_per_part = false;
   /// The job's ranks share its task. Other tasks take one rank each.
   bool takes_a_gang = false;
   /// Variants whose task would be the same have only one.

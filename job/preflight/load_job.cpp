@@ -14,8 +14,7 @@ namespace fs = std::filesystem;
 v1::Job settings_of(const model::RouterSettings& router) {
   v1::Job job;
   v1::Attention& attention = *job.mutable_attention();
-  settings::add_value(attention, *v1::Attention::descriptor()->FindFieldByName("method"),
-                      model::method_name(router.scheme.method));
+  settings::add_value(attention, *v1::Attention::descriptor()->FindFieldByName("method"), router.scheme.method);
   attention.set_order(router.scheme.tiles ? v1::Attention::ORDER_TILES : v1::Attention::ORDER_RASTER);
   attention.set_tail(router.scheme.centroids ? v1::Attention::TAIL_CENTROID : v1::Attention::TAIL_LINEAR);
   job.mutable_finetune()->set_sparsity(router.sparsity);

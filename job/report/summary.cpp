@@ -8,7 +8,6 @@
 #include "job/output/task_files.h"
 #include "job/report/report_html.h"
 #include "job/report/scores.h"
-#include "job/spec/settings.h"
 
 namespace sla2 {
 namespace {
@@ -49,8 +48,7 @@ v1::Report report_of(const Subject& subject, const Snapshot& files) {
   report.clear_provenance();
   report.set_format_version(kResultVersion);
   report.set_name(subject.job.name());
-  const settings::Field& method = *v1::Attention::descriptor()->FindFieldByName("method");
-  report.set_method(settings::spell(settings::values_of(subject.job.attention(), method).at(0)));
+  report.set_method(scheme_of(subject.job).method);
   for (const v1::Score& score : read_scores(subject.paths.vbench())) *report.add_scores() = score;
   return report;
 }

@@ -6,6 +6,7 @@
 
 #include "job/report/html.h"
 #include "job/report/video.h"
+#include "job/spec/job_model.h"
 
 namespace sla2::html {
 
@@ -30,18 +31,8 @@ std::string folded(const std::string& summary, const std::string& markup) {
 }
 
 std::string attention_name(const v1::Job& job, double sparsity) {
-  switch (job.attention().method()) {
-    case v1::Attention::METHOD_FULL:
-      return "full attention";
-    case v1::Attention::METHOD_SLA:
-      return "SLA at " + percent(sparsity);
-    case v1::Attention::METHOD_VSA:
-      return "VSA at " + percent(sparsity);
-    case v1::Attention::METHOD_VMOBA:
-      return "VMoBA at " + percent(sparsity);
-    default:
-      return "SLA2 at " + percent(sparsity);
-  }
+  const model::MethodSpec& method = scheme_of(job).spec();
+  return method.is_sparse ? method.title + " at " + percent(sparsity) : method.title;
 }
 
 std::string player(const v1::Job& job, const v1::Video& video, const std::string& caption) {

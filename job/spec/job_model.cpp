@@ -10,20 +10,22 @@
 namespace sla2 {
 namespace {
 
-const settings::Field& method_field() { return *v1::Attention::descriptor()->FindFieldByName("method"); }
-
 bool has_weights(const std::string& source, model::Part part) {
   const model::PartFiles files(source, part);
   return !files.weights().empty();
 }
 
-// A whole model of which only config.json is there has no place for its other parts yet.
-bool is_there(const v1::Model& model, const std::string& source, model::Part part) {
-  if (source == model.base() && !has_weights(source, model::Part::kDit)) return false;
-  return source == model.base() || has_weights(source, part);
+// Whether a part can be judged before a worker loads it. Of a model only config.json need be there yet, and a folder of
+// its own that has none does not say what it is.
+bool can_be_judged(const v1::Model& model, const std::string& source, model::Part part) {
+  if (source == model.base()) return has_weights(source, model::Part::kDit);
+  const model::PartFiles files(source, part);
+  return (files.config() || !std::filesystem::is_directory(files.location())) && has_weights(source, part);
 }
 
 }  // namespace
+
+const model::ModelSpec& model_spec(const v1::Job& /*job*/) { return model::kWan21; }
 
 const std::string& text_encoder_source(const v1::Model& model) {
   return model.has_text_encoder() ? model.text_encoder() : model.base();
@@ -34,12 +36,15 @@ const std::string& codec_source(const v1::Model& model) { return model.has_vae()
 model::DitConfig transformer_config(const v1::Model& model) {
   if (!model.has_new_()) return model::load_dit_config(model.base());
   const v1::NewModel& sizes = model.new_();
-  return {sizes.dim(), sizes.heads(), sizes.layers(), sizes.ffn_dim(), model::text_encoder_width(model.text_encoder())};
+  model::DitConfig config{sizes.dim(), sizes.heads(), sizes.layers(), sizes.ffn_dim()};
+  const model::PartFiles encoder(model.text_encoder(), model::Part::kTextEncoder);
+  if (encoder.config()) config.text_dim = model::text_encoder_width(model.text_encoder());
+  return config;
 }
 
 void check_text_encoder(const v1::Model& model, bool must_load) {
   const std::string& source = text_encoder_source(model);
-  if (!must_load && !is_there(model, source, model::Part::kTextEncoder)) return;
+  if (!must_load && !can_be_judged(model, source, model::Part::kTextEncoder)) return;
   const int64_t width = model::index_t5({source, model::Part::kTextEncoder}).config.width;
   // The original config.json does not give the width.
   if (model.has_new_() || !has_weights(model.base(), model::Part::kDit)) return;
@@ -51,17 +56,18 @@ void check_text_encoder(const v1::Model& model, bool must_load) {
 
 void check_codec(const v1::Model& model, bool must_load) {
   const std::string& source = codec_source(model);
-  if (model::is_pixels_source(source) || (!must_load && !is_there(model, source, model::Part::kCodec))) return;
+  if (model::is_pixels_source(source) || (!must_load && !can_be_judged(model, source, model::Part::kCodec))) return;
   model::index_vae({source, model::Part::kCodec});
 }
 
 model::Scheme scheme_of(const v1::Job& job) {
   const v1::Attention& attention = job.attention();
-  const model::Method method =
-      model::parse_method(settings::spell(settings::values_of(attention, method_field()).at(0)));
-  const bool is_sla2 = method == model::Method::kSla2;
-  return {method, attention.order() == v1::Attention::ORDER_TILES && (is_sla2 || method == model::Method::kSla),
-          attention.tail() == v1::Attention::TAIL_CENTROID && is_sla2};
+  const std::vector<settings::Value> words =
+      settings::values_of(attention, *v1::Attention::descriptor()->FindFieldByName("method"));
+  const model::MethodSpec& method =
+      words.empty() ? model::Scheme().spec() : model::find_method(settings::spell(words.front()));
+  return {method.name, method.takes_tiles && attention.order() == v1::Attention::ORDER_TILES,
+          method.is_sla2 && attention.tail() == v1::Attention::TAIL_CENTROID};
 }
 
 std::optional<model::RouterSettings> base_router_settings(const v1::Model& model) {

@@ -5,16 +5,21 @@
 
 #include "model/files/stored_router.h"
 #include "model/spec/dit_config.h"
+#include "model/spec/model_spec.h"
 #include "sla2/v1/job.pb.h"
 
 // The model that a job names, read as its loader reads it but for the values of its weights. Faults are InputErrors.
 namespace sla2 {
 
+/// It reads no file, since the coordinator plans by it.
+const model::ModelSpec& model_spec(const v1::Job& job);
+
 /// Where the job's text encoder and its codec come from.
 const std::string& text_encoder_source(const v1::Model& model);
 const std::string& codec_source(const v1::Model& model);
 
-/// From model.new, or from the base model's files. Of those it needs only config.json.
+/// From model.new, or from the base model's files. Of those it needs only config.json. A new model's text
+/// encoder without one is taken for umT5.
 model::DitConfig transformer_config(const v1::Model& model);
 
 /// These look at whatever weights are there. With `must_load`, they have to be.

@@ -8,9 +8,11 @@
 
 #include "base/error.h"
 #include "base/text.h"
+#include "job/spec/job_model.h"
 #include "job/spec/setting_values.h"
 #include "job/spec/variants.h"
 #include "job/spec/yaml_tree.h"
+#include "model/spec/geometry.h"
 
 namespace sla2 {
 namespace {
@@ -109,10 +111,10 @@ void check_model(const v1::Model& model, Faults& faults) {
 
 void check_frames(const v1::Data& data, Faults& faults) {
   for (int i = 0; i < data.frames_size(); ++i) {
-    const int below = data.frames(i) - (data.frames(i) - 1) % 4;
+    const int64_t below = model::whole_frames(data.frames(i));
     if (below == data.frames(i)) continue;
-    faults.add(fmt::format("data.frames[{}]", i),
-               fmt::format("{} is not of the form 4n + 1; write {} or {}", data.frames(i), below, below + 4));
+    faults.add(fmt::format("data.frames[{}]", i), fmt::format("{} is not of the form 4n + 1; write {} or {}",
+                                                              data.frames(i), below, below + model::kTimeStride));
   }
 }
 
@@ -133,10 +135,10 @@ void check_levels(const v1::Job& job, Faults& faults) {
 
 void check_attention(const v1::Job& job, Faults& faults) {
   const v1::Attention& attention = job.attention();
-  if (attention.method() == v1::Attention::METHOD_FULL && job.calibrate().has_recordings()) {
+  if (!scheme_of(job).spec().is_sparse && job.calibrate().has_recordings()) {
     faults.add("attention.method", "full attention has nothing to calibrate on recordings");
   }
-  if (!attention.sparsity_per_layer() || attention.method() != v1::Attention::METHOD_SLA2) return;
+  if (!attention.sparsity_per_layer() || !scheme_of(job).spec().is_sla2) return;
   const auto& levels = job.calibrate().sparsity();
   const double budget = job.finetune().sparsity();
   if (std::ranges::none_of(levels, [&](double level) { return level < budget; }) ||

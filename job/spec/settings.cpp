@@ -3,6 +3,8 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <map>
+#include <mutex>
 #include <stdexcept>
 
 #include "base/text.h"
@@ -94,7 +96,29 @@ std::vector<const Field*> fields_of(const Section& section) {
   return fields;
 }
 
-const v1::Rule& rule_of(const Field& field) { return field.options().GetExtension(v1::rule); }
+const v1::Rule& rule_of(const Field& field) {
+  static std::mutex mutex;
+  static std::map<const Field*, v1::Rule> rules;
+  const std::scoped_lock lock(mutex);
+  const auto [entry, is_new] = rules.try_emplace(&field);
+  if (!is_new) return entry->second;
+  const Section* shared =
+      field.file()->pool()->FindMessageTypeByName(field.containing_type()->options().GetExtension(v1::rules_of));
+  for (const Field* source : {shared == nullptr ? nullptr : shared->FindFieldByName(field.name()), &field}) {
+    if (source != nullptr) entry->second.MergeFrom(source->options().GetExtension(v1::rule));
+  }
+  return entry->second;
+}
+
+v1::Training training_of(const Message& section) {
+  v1::Training training;
+  for (const Field* field : fields_of(*v1::Training::descriptor())) {
+    for (const Value& value : values_of(section, *section.GetDescriptor()->FindFieldByName(field->name()))) {
+      add_value(training, *field, value);
+    }
+  }
+  return training;
+}
 
 std::vector<std::string> words_of(const Field& field) {
   std::vector<std::string> words;

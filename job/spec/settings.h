@@ -8,6 +8,7 @@
 #include <variant>
 #include <vector>
 
+#include "sla2/v1/job.pb.h"
 #include "sla2/v1/rule.pb.h"
 
 /// A job's fields by reflection, as a job file sees them.
@@ -24,6 +25,9 @@ using Value = std::variant<bool, int32_t, uint64_t, double, std::string>;
 std::vector<const Field*> fields_of(const Section& section);
 
 const v1::Rule& rule_of(const Field& field);
+
+/// The settings that a training stage's section shares with the others.
+v1::Training training_of(const Message& section);
 
 /// The words that an enum field takes.
 std::vector<std::string> words_of(const Field& field);

@@ -12,7 +12,8 @@
 namespace sla2 {
 namespace {
 
-constexpr int kTokenSide = 16;
+using model::kTokenSide;
+
 constexpr int kMaxSide = 4096;
 
 // Zero unless the text is a positive number.
@@ -23,7 +24,7 @@ int side_of(std::string_view text) {
   return error == std::errc() && end == text.data() + text.size() ? std::max(side, 0) : 0;
 }
 
-int nearest_side(int side) { return std::max((side + kTokenSide / 2) / kTokenSide, 1) * kTokenSide; }
+int64_t nearest_side(int side) { return std::max<int64_t>((side + kTokenSide / 2) / kTokenSide, 1) * kTokenSide; }
 
 }  // namespace
 

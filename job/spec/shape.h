@@ -1,11 +1,11 @@
 #pragma once
 
-#include <array>
 #include <compare>
 #include <cstdint>
 #include <string_view>
 #include <vector>
 
+#include "model/spec/geometry.h"
 #include "sla2/v1/job.pb.h"
 
 namespace sla2 {
@@ -16,9 +16,8 @@ struct Shape {
   int width = 0;
   int height = 0;
 
-  /// The tokens along time, rows and columns.
-  std::array<int64_t, 3> grid() const { return {(frames + 3) / 4, height / 16, width / 16}; }
-  int64_t tokens() const { return grid()[0] * grid()[1] * grid()[2]; }
+  model::Grid grid() const { return model::grid_of({frames, width, height}); }
+  int64_t tokens() const { return grid().tokens(); }
 
   auto operator<=>(const Shape&) const = default;
 };

@@ -2,8 +2,7 @@
 
 #include <ATen/core/Tensor.h>
 
-#include <array>
-
+#include "kernels/methods/grid_blocks.h"
 #include "kernels/quantization.h"
 #include "kernels/routing.h"
 
@@ -11,9 +10,6 @@
 // attention(). Gradients reach q, k, v and each method's own tensors.
 
 namespace sla2::kernels {
-
-/// Frames, rows and columns of tokens.
-using Sides = std::array<int64_t, 3>;
 
 /// int64 [tokens], on the CPU: the raster places of the tokens, in an order whose blocks are compact in space and time.
 at::Tensor tile_order(const Sides& grid);
@@ -30,11 +26,8 @@ at::Tensor sla_attention(const at::Tensor& q, const at::Tensor& k, const at::Ten
 /// `gate` is [heads, dim, dim], and `gate_bias` [heads, dim].
 at::Tensor vsa_attention(const at::Tensor& q, const at::Tensor& k, const at::Tensor& v, const at::Tensor& gate,
                          const at::Tensor& gate_bias, const Sides& grid, double sparsity);
-int64_t vsa_cubes(const Sides& grid);
 
 at::Tensor vmoba_attention(const at::Tensor& q, const at::Tensor& k, const at::Tensor& v, const Sides& grid,
                            int64_t layer, double sparsity);
-/// The tokens of each of a layer's key blocks.
-std::vector<int64_t> vmoba_block_sizes(const Sides& grid, int64_t layer);
 
 }  // namespace sla2::kernels

@@ -5,6 +5,7 @@
 #include "kernels/attention.h"
 #include "kernels/checks.h"
 #include "kernels/methods/methods.h"
+#include "kernels/methods/registry.h"
 
 namespace sla2::kernels {
 namespace {
@@ -33,6 +34,20 @@ Tensor vmoba(const Tensor& q, const Tensor& k, const Tensor& v, at::IntArrayRef 
   return vmoba_attention(q, k, v, sides_of(grid), layer, sparsity);
 }
 
+Tensor by_method(const Tensor& q, const Tensor& k, const Tensor& v, const std::string& method,
+                 const std::vector<std::string>& names, at::TensorList weights, at::IntArrayRef grid, int64_t layer,
+                 double sparsity, std::string_view quantization) {
+  TORCH_CHECK_VALUE(names.size() == weights.size(), "sla2.method: ", names.size(), " names for ", weights.size(),
+                    " weights");
+  Routing routing;
+  MethodCall call{q, k, v, {}, sides_of(grid), layer, sparsity, parse_quantization(quantization), routing};
+  for (size_t index = 0; index < names.size(); ++index) call.weights[names[index]] = weights[index];
+  const Method& found = find_method(method);
+  TORCH_CHECK_VALUE(found.is_quantized || call.quantization == Quantization::kNone, "sla2.method: ", method,
+                    " takes no quantization");
+  return found.attend(call);
+}
+
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(sla2, library) {
@@ -44,6 +59,12 @@ TORCH_LIBRARY_FRAGMENT(sla2, library) {
   library.def("vsa(Tensor q, Tensor k, Tensor v, Tensor gate, Tensor gate_bias, int[] grid, float sparsity) -> Tensor",
               vsa);
   library.def("vmoba(Tensor q, Tensor k, Tensor v, int[] grid, int layer, float sparsity) -> Tensor", vmoba);
+  library.def(
+      "method(Tensor q, Tensor k, Tensor v, str method, str[] names, Tensor[] weights, int[] grid, int layer, "
+      "float sparsity, str quantization) -> Tensor",
+      by_method, {at::Tag::pt2_compliant_tag});
+  library.def("is_quantized(str method) -> bool",
+              [](const std::string& method) { return find_method(method).is_quantized; });
   library.def("tile_order(int[] grid) -> Tensor", [](at::IntArrayRef grid) { return tile_order(sides_of(grid)); });
 }
 

@@ -16,22 +16,6 @@ using at::Tensor;
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
-/// Each token's key block. Each side is cut into runs of nearly one length.
-std::vector<int64_t> blocks_of_tokens(const Sides& grid, int64_t layer) {
-  const auto [frames, rows, columns] = grid;
-  // Cut by time, a picture would be one block.
-  const std::array<Sides, 3> cuts = {frames > 1 ? Sides{frames, 1, 1} : Sides{1, 8, 8}, Sides{1, 8, 8}, Sides{4, 4, 4}};
-  std::vector<int64_t> blocks(frames * rows * columns);
-  for (int64_t token = 0; token < std::ssize(blocks); ++token) {
-    const Sides place = {token / (rows * columns), token / columns % rows, token % columns};
-    for (size_t axis = 0; axis < place.size(); ++axis) {
-      const int64_t runs = std::min(cuts[layer % 3][axis], grid[axis]);
-      blocks[token] = blocks[token] * runs + place[axis] * runs / grid[axis];
-    }
-  }
-  return blocks;
-}
-
 struct Blocks {
   Tensor of_token;  ///< int64 [tokens]
   Tensor order;     ///< int64 [tokens]: the tokens, block by block
@@ -85,13 +69,6 @@ Tensor attend_in_head(const Tensor& q, const Tensor& k, const Tensor& v, const B
 
 }  // namespace
 
-std::vector<int64_t> vmoba_block_sizes(const Sides& grid, int64_t layer) {
-  const std::vector<int64_t> blocks = blocks_of_tokens(grid, layer);
-  std::vector<int64_t> sizes(blocks.back() + 1);
-  for (const int64_t block : blocks) ++sizes[block];
-  return sizes;
-}
-
 Tensor vmoba_attention(const Tensor& q, const Tensor& k, const Tensor& v, const Sides& grid, int64_t layer,
                        double sparsity) {
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
@@ -101,7 +78,7 @@ Tensor vmoba_attention(const Tensor& q, const Tensor& k, const Tensor& v, const 
   TORCH_CHECK_VALUE(layer >= 0, "sla2.vmoba: layers count from 0, but this is ", layer);
   if (q.numel() == 0) return v.clone();
 
-  const Tensor of_token = at::tensor(blocks_of_tokens(grid, layer), at::kLong).to(q.device());
+  const Tensor of_token = at::tensor(vmoba_blocks(grid, layer), at::kLong).to(q.device());
   const Blocks blocks{of_token, of_token.argsort(/*stable=*/true, 0), vmoba_block_sizes(grid, layer)};
   const auto heads_of = [](const Tensor& x) { return x.to(at::kFloat).flatten(0, 1).unbind(); };
   const std::vector<Tensor> keys = heads_of(k);

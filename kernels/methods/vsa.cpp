@@ -9,10 +9,8 @@ namespace {
 
 using at::Tensor;
 
-constexpr int64_t kSide = 4;
+constexpr int64_t kSide = kCubeSide;
 static_assert(kSide * kSide * kSide == kKeyBlock && kQueryBlock == 2 * kKeyBlock);
-
-constexpr int64_t cubes_along(int64_t side) { return (side + kSide - 1) / kSide; }
 
 /// The way between tokens, [..., tokens, channels], and cubes, [..., cubes, 64, channels], which are padded with zeros.
 class Cubes {
@@ -64,8 +62,6 @@ Tensor of_kept(const Tensor& x, const Tensor& kept) {
 }
 
 }  // namespace
-
-int64_t vsa_cubes(const Sides& grid) { return cubes_along(grid[0]) * cubes_along(grid[1]) * cubes_along(grid[2]); }
 
 Tensor vsa_attention(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& gate, const Tensor& gate_bias,
                      const Sides& grid, double sparsity) {

@@ -17,64 +17,43 @@ namespace fs = std::filesystem;
 constexpr int64_t kSettingsVersion = 1;
 constexpr int64_t kMostLayers = 1024;
 
-std::string stored_name(size_t layer, const char* tensor) { return fmt::format("blocks.{}.{}", layer, tensor); }
+std::string stored_name(size_t layer, const std::string& tensor) { return fmt::format("blocks.{}.{}", layer, tensor); }
 
-struct Slot {
-  const char* name;
-  at::Tensor RouterLayer::* member;
-};
-
-constexpr std::array kSlots = {Slot{"proj_q", &RouterLayer::proj_q},
-                               Slot{"proj_k", &RouterLayer::proj_k},
-                               Slot{"alpha_logit", &RouterLayer::alpha_logit},
-                               Slot{"alpha_gain", &RouterLayer::alpha_gain},
-                               Slot{"alpha_bias", &RouterLayer::alpha_bias},
-                               Slot{"proj_linear", &RouterLayer::proj_linear},
-                               Slot{"gate", &RouterLayer::gate},
-                               Slot{"gate_bias", &RouterLayer::gate_bias}};
-
-RouterLayer untrained_layer(const Scheme& scheme, int64_t heads, int64_t dim, int64_t query_blocks) {
-  const auto zeros = [](at::IntArrayRef shape) { return at::zeros(shape, at::kFloat); };
-  if (scheme.method == Method::kSla) return {.proj_linear = zeros({heads, dim, dim})};
-  if (scheme.method == Method::kVsa) return {.gate = zeros({heads, dim, dim}), .gate_bias = zeros({heads, dim})};
-  if (scheme.method != Method::kSla2) return {};
-  const at::Tensor identity = at::eye(dim, at::kFloat);
-  RouterLayer layer{.proj_q = identity.repeat({heads, 1, 1}), .proj_k = identity.repeat({heads, 1, 1})};
-  if (scheme.centroids) {
-    layer.alpha_gain = at::ones({heads}, at::kFloat);
-    layer.alpha_bias = zeros({heads});
-  } else {
-    layer.alpha_logit = zeros({heads, query_blocks});
-  }
-  return layer;
+at::Tensor untrained(const MethodTensor& tensor, int64_t heads, int64_t dim, int64_t query_blocks) {
+  std::vector<int64_t> shape{heads};
+  for (const MethodTensor::Side side : tensor.sides)
+    shape.push_back(side == MethodTensor::Side::kChannels ? dim : query_blocks);
+  if (tensor.start == MethodTensor::Start::kIdentity) return at::eye(dim, at::kFloat).repeat({heads, 1, 1});
+  return at::full(shape, tensor.start == MethodTensor::Start::kOnes ? 1 : 0, at::kFloat);
 }
 
 // Takes the next layer's tensors out of the file.
 RouterLayer take_layer(TensorFile& file, const Router& router) {
-  // Sides of 2, 3 and 4 stand for the heads, the channels and the query blocks.
-  RouterLayer layer = untrained_layer(router.scheme, 2, 3, 4);
-  std::map<int64_t, int64_t> sides;
-  if (router.grid) sides[4] = kernels::query_blocks(router.grid->tokens());
-  for (const auto& [slot, member] : kSlots) {
-    if (!(layer.*member).defined()) continue;
-    const std::string name = stored_name(router.layers.size(), slot);
+  // The length of the heads' side is under no key.
+  std::map<std::optional<MethodTensor::Side>, int64_t> lengths;
+  if (router.grid) lengths[MethodTensor::Side::kQueryBlocks] = kernels::query_blocks(router.grid->tokens());
+  RouterLayer layer;
+  for (const MethodTensor& tensor : router.scheme.tensors()) {
+    const std::string name = stored_name(router.layers.size(), tensor.name);
     const auto entry = file.tensors.extract(name);
     if (!entry) throw InputError(fmt::format("it lacks {}", name));
     const at::Tensor value = entry.mapped().to(at::kFloat, /*non_blocking=*/false, /*copy=*/true);
-    if (value.dim() != (layer.*member).dim() || value.numel() == 0) throw InputError(name + " has the wrong shape");
+    if (value.dim() != std::ssize(tensor.sides) + 1 || value.numel() == 0)
+      throw InputError(name + " has the wrong shape");
     for (int64_t axis = 0; axis < value.dim(); ++axis) {
-      if (sides.try_emplace((layer.*member).size(axis), value.size(axis)).first->second == value.size(axis)) continue;
+      const auto side = axis == 0 ? std::nullopt : std::optional(tensor.sides[axis - 1]);
+      if (lengths.try_emplace(side, value.size(axis)).first->second == value.size(axis)) continue;
       throw InputError("its tensors' shapes disagree with each other or with its grid");
     }
     if (!value.isfinite().all().item<bool>()) throw InputError(fmt::format("{} is not finite", name));
-    layer.*member = value;
+    layer[tensor.name] = value;
   }
   return layer;
 }
 
 Router parse_router(TensorFile file, const RouterSettings& settings) {
   Router router{settings};
-  if (router_tensors(top_k_router(1, 1, 1, {1, 1, 1}, 0, router.scheme)).empty()) {
+  if (router.scheme.tensors().empty()) {
     const std::string& text = file.metadata["layers"];
     int64_t layers = 0;
     std::from_chars(text.data(), text.data() + text.size(), layers);
@@ -96,8 +75,11 @@ Router parse_router(TensorFile file, const RouterSettings& settings) {
 Router top_k_router(int64_t layers, int64_t heads, int64_t head_dim, const Grid& grid, double sparsity,
                     const Scheme& scheme) {
   Router router{{.sparsity = sparsity, .grid = grid, .scheme = scheme}};
-  for (int64_t layer = 0; layer < layers; ++layer) {
-    router.layers.push_back(untrained_layer(scheme, heads, head_dim, kernels::query_blocks(grid.tokens())));
+  router.layers.resize(layers);
+  for (RouterLayer& layer : router.layers) {
+    for (const MethodTensor& tensor : scheme.tensors()) {
+      layer[tensor.name] = untrained(tensor, heads, head_dim, kernels::query_blocks(grid.tokens()));
+    }
   }
   return router;
 }
@@ -105,31 +87,25 @@ Router top_k_router(int64_t layers, int64_t heads, int64_t head_dim, const Grid&
 NamedTensors router_tensors(const Router& router) {
   NamedTensors tensors;
   for (size_t layer = 0; layer < router.layers.size(); ++layer) {
-    for (const auto& [name, member] : kSlots) {
-      if (const at::Tensor& tensor = router.layers[layer].*member; tensor.defined()) {
-        tensors[stored_name(layer, name)] = tensor;
-      }
-    }
+    for (const auto& [name, tensor] : router.layers[layer]) tensors[stored_name(layer, name)] = tensor;
   }
   return tensors;
 }
 
 NamedTensors mixing_tensors(const Router& router) {
-  NamedTensors tensors = router_tensors(router);
-  std::erase_if(tensors, [](const auto& entry) { return !is_mixing_tensor(entry.first); });
+  NamedTensors tensors;
+  for (size_t layer = 0; layer < router.layers.size(); ++layer) {
+    for (const MethodTensor& tensor : router.scheme.tensors()) {
+      if (!tensor.routes) tensors[stored_name(layer, tensor.name)] = router.layers[layer].at(tensor.name);
+    }
+  }
   return tensors;
-}
-
-bool is_mixing_tensor(const std::string& name) {
-  const std::string last = name.substr(name.rfind('.') + 1);
-  return last != "proj_q" && last != "proj_k" && std::ranges::count(kSlots, last, &Slot::name) > 0;
 }
 
 Router with_tensors(Router router, const NamedTensors& tensors) {
   for (size_t layer = 0; layer < router.layers.size(); ++layer) {
-    for (const auto& [name, member] : kSlots) {
-      const auto found = tensors.find(stored_name(layer, name));
-      if (found != tensors.end()) router.layers[layer].*member = found->second;
+    for (auto& [name, tensor] : router.layers[layer]) {
+      if (const auto found = tensors.find(stored_name(layer, name)); found != tensors.end()) tensor = found->second;
     }
   }
   return router;
@@ -173,8 +149,7 @@ void write_sparse_settings(const fs::path& pipeline, const SparseSettings& setti
   const Router& router = settings.router;
   create_folders(pipeline / "sla2");
   write_router(router_file_in(pipeline), router);
-  write_file(pipeline / "sla2/config.json",
-             fmt::format(R"({{
+  write_file(pipeline / "sla2/config.json", fmt::format(R"({{
   "format_version": {},
   "method": "{}",
   "sparsity": {},
@@ -182,9 +157,9 @@ void write_sparse_settings(const fs::path& pipeline, const SparseSettings& setti
   "grid": {}
 }}
 )",
-                         kSettingsVersion, method_name(router.scheme.method), router.sparsity,
-                         kernels::quantization_name(settings.quantization),
-                         router.grid ? '"' + format_grid(*router.grid) + '"' : "null"));
+                                                        kSettingsVersion, router.scheme.method, router.sparsity,
+                                                        kernels::quantization_name(settings.quantization),
+                                                        router.grid ? '"' + format_grid(*router.grid) + '"' : "null"));
 }
 
 std::optional<SparseSettings> read_sparse_settings(const fs::path& pipeline) {
@@ -194,7 +169,7 @@ std::optional<SparseSettings> read_sparse_settings(const fs::path& pipeline) {
   const std::string place = config.path().string();
 
   SparseSettings settings{.router = read_router(router_file_in(pipeline))};
-  if (config.get<std::string>("method") != method_name(settings.router.scheme.method)) {
+  if (config.get<std::string>("method") != settings.router.scheme.method) {
     throw InputError(place + " names another method than its router was trained for");
   }
   const auto grid = config.find<std::string>("grid");

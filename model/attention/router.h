@@ -13,22 +13,11 @@
 
 namespace sla2::model {
 
-/// Each scheme has some of these, and the others are undefined.
-struct RouterLayer {
-  /// [heads, head_dim, head_dim]: sla2's.
-  at::Tensor proj_q;
-  at::Tensor proj_k;
-  /// [heads, query blocks]: the linear tail's.
-  at::Tensor alpha_logit;
-  /// [heads]: the centroid tail's.
-  at::Tensor alpha_gain;
-  at::Tensor alpha_bias;
-  /// [heads, head_dim, head_dim]: sla's.
-  at::Tensor proj_linear;
-  /// [heads, head_dim, head_dim] and [heads, head_dim]: vsa's.
-  at::Tensor gate;
-  at::Tensor gate_bias;
-};
+/// The tensors of the scheme's description, by their names.
+using RouterLayer = NamedTensors;
+
+/// The one tensor whose shape depends on the grid.
+inline constexpr const char* kAlphaLogit = "alpha_logit";
 
 /// What a scheme adds to a model. Copies share their tensors.
 struct Router : RouterSettings {
@@ -43,7 +32,6 @@ Router top_k_router(int64_t layers, int64_t heads, int64_t head_dim, const Grid&
 NamedTensors router_tensors(const Router& router);
 /// Those that stage 2 trains: all but the projections that choose the blocks.
 NamedTensors mixing_tensors(const Router& router);
-bool is_mixing_tensor(const std::string& name);
 
 /// The tensors own their memory. Throws InputError if the file is damaged or of a newer version.
 Router read_router(const std::filesystem::path& path);

@@ -5,6 +5,7 @@
 #include <mutex>
 
 #include "kernels/methods/methods.h"
+#include "kernels/methods/registry.h"
 
 namespace sla2::model {
 namespace {
@@ -71,8 +72,8 @@ class SparseAttention {
   }
 
   Tensor resampling_for(const Grid& grid) const {
-    const Tensor& alpha_logit = router_.layers.at(0).alpha_logit;
-    if (!alpha_logit.defined()) return {};
+    if (!router_.layers.at(0).contains(kAlphaLogit)) return {};
+    const Tensor& alpha_logit = router_.layers.at(0).at(kAlphaLogit);
     const std::optional<Grid>& trained = router_.grid;
     const int64_t blocks = alpha_logit.size(1);
     if (trained ? *trained == grid : blocks == kernels::query_blocks(grid.tokens())) return {};
@@ -85,31 +86,21 @@ class SparseAttention {
 
   Tensor attend_in_order(int64_t layer, const Grid& grid, const Tables& tables, const Tensor& q, const Tensor& k,
                          const Tensor& v) const {
-    const RouterLayer& weights = router_.layers.at(layer);
-    const double sparsity = router_.sparsity_of(layer);
-    const auto own = [&](const Tensor& per_head) { return per_head.narrow(0, first_head_, q.size(1)); };
-    switch (router_.scheme.method) {
-      case Method::kFull:
-        return full_attention()(layer, grid, q, k, v);
-      case Method::kSla:
-        return kernels::sla_attention(q, k, v, own(weights.proj_linear), sparsity);
-      case Method::kVsa:
-        return kernels::vsa_attention(q, k, v, own(weights.gate), own(weights.gate_bias), sides_of(grid), sparsity);
-      case Method::kVmoba:
-        return kernels::vmoba_attention(q, k, v, sides_of(grid), layer, sparsity);
-      case Method::kSla2:
-        break;
-    }
     kernels::Routing fresh;
-    kernels::Routing& routing = routings_ != nullptr ? (*routings_)[layer] : fresh;
-    if (!routing.blocks.defined()) routing = kernels::route(q, k, own(weights.proj_q), own(weights.proj_k), sparsity);
-    if (router_.scheme.centroids) {
-      return kernels::attend_with_centroids(q, k, v, routing, own(weights.alpha_gain), own(weights.alpha_bias),
-                                            quantization_);
+    kernels::MethodCall call{q,
+                             k,
+                             v,
+                             router_.layers.at(layer),
+                             sides_of(grid),
+                             layer,
+                             router_.sparsity_of(layer),
+                             quantization_,
+                             routings_ != nullptr ? (*routings_)[layer] : fresh};
+    for (auto& [name, weight] : call.weights) {
+      weight = weight.narrow(0, first_head_, q.size(1));
+      if (name == kAlphaLogit && tables.resampling.defined()) weight = weight.mm(tables.resampling);
     }
-    const Tensor alpha_logit = own(weights.alpha_logit);
-    return kernels::attend(
-        q, k, v, routing, tables.resampling.defined() ? alpha_logit.mm(tables.resampling) : alpha_logit, quantization_);
+    return kernels::find_method(router_.scheme.method).attend(call);
   }
 
   Router router_;
@@ -120,39 +111,11 @@ class SparseAttention {
   std::map<Grid, Tables> tables_;
 };
 
-// Of one head, over 2 d: a product of [m, d] by [d, n] counts as m n.
-int64_t products(const Scheme& scheme, int64_t layer, double sparsity, int64_t dim, const Grid& grid) {
-  const int64_t tokens = grid.tokens();
-  const int64_t rows = kernels::query_blocks(tokens);
-  const int64_t blocks = kernels::key_blocks(tokens);
-  const auto sparse = [&](int64_t available) {
-    return 2 * tokens * std::min(tokens, kernels::kept_blocks(available, sparsity) * kernels::kKeyBlock);
-  };
-  switch (scheme.method) {
-    case Method::kSla2:
-      return (rows + blocks) * dim + rows * blocks + sparse(blocks) + 2 * tokens * (scheme.centroids ? blocks : dim);
-    case Method::kSla:
-      return rows * blocks + sparse(blocks) + 3 * tokens * dim;
-    case Method::kVsa: {
-      const int64_t cubes = kernels::vsa_cubes(sides_of(grid));
-      return 2 * cubes * cubes + sparse(cubes) + tokens * dim;
-    }
-    case Method::kVmoba: {
-      const std::vector<int64_t> sizes = kernels::vmoba_block_sizes(sides_of(grid), layer);
-      const int64_t own_blocks = std::inner_product(sizes.begin(), sizes.end(), sizes.begin(), int64_t{0});
-      const int64_t budget = tokens * tokens * kernels::kept_basis_points(sparsity) / kernels::kBasisPoints;
-      return tokens * std::ssize(sizes) + 2 * std::max(own_blocks, budget);
-    }
-    case Method::kFull:
-      break;
-  }
-  return 2 * tokens * tokens;
-}
-
 }  // namespace
 
 SelfAttention sparse_attention(const Router& router, kernels::Quantization quantization, int64_t first_head,
                                Routings* routings) {
+  if (!router.scheme.spec().is_sparse) return full_attention();
   return std::bind_front(&SparseAttention::attend,
                          std::make_shared<SparseAttention>(router, quantization, first_head, routings));
 }
@@ -170,9 +133,9 @@ Tensor resample_alpha(const Tensor& alpha_logit, const Grid& from, const Grid& t
 double attention_flops(const Router& router, int64_t heads, int64_t head_dim, const Grid& grid) {
   double sum = 0;
   for (int64_t layer = 0; layer < std::ssize(router.layers); ++layer) {
-    sum += static_cast<double>(products(router.scheme, layer, router.sparsity_of(layer), head_dim, grid));
+    sum += head_flops(router.scheme, grid, head_dim, layer, router.sparsity_of(layer));
   }
-  return sum * static_cast<double>(2 * head_dim * heads);
+  return sum * static_cast<double>(heads);
 }
 
 }  // namespace sla2::model

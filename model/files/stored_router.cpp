@@ -2,14 +2,11 @@
 
 #include <fmt/format.h>
 
-#include <algorithm>
-#include <array>
 #include <charconv>
 #include <cmath>
 #include <sstream>
 
 #include "base/error.h"
-#include "base/text.h"
 #include "model/files/json_file.h"
 #include "model/files/part_files.h"
 
@@ -19,7 +16,6 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr int64_t kRouterVersion = 1;
-constexpr std::array kMethodNames = {"sla2", "full", "sla", "vsa", "vmoba"};
 
 // -1 if it is no number.
 template <typename Number>
@@ -45,25 +41,17 @@ Scheme parse_scheme(const Metadata& metadata) {
     if (word != usual && word != other) throw InputError(fmt::format("its {} is neither {} nor {}", key, usual, other));
     return word == other;
   };
-  return {parse_method(entry_of(metadata, "method", "sla2")), is("order", "raster", "tiles"),
+  return {find_method(entry_of(metadata, "method", Scheme().method)).name, is("order", "raster", "tiles"),
           is("tail", "linear", "centroid")};
 }
 
 }  // namespace
 
-std::string method_name(Method method) { return kMethodNames.at(static_cast<size_t>(method)); }
-
-Method parse_method(const std::string& name) {
-  const auto* found = std::ranges::find(kMethodNames, name);
-  if (found != kMethodNames.end()) return static_cast<Method>(found - kMethodNames.begin());
-  throw InputError(fmt::format("'{}' is none of the methods {}", printable(name), fmt::join(kMethodNames, ", ")));
-}
-
 Metadata router_metadata(const RouterSettings& settings) {
   Metadata metadata{{"format_version", fmt::to_string(kRouterVersion)},
                     {"sparsity", fmt::to_string(settings.sparsity)}};
   if (settings.grid) metadata["grid"] = format_grid(*settings.grid);
-  if (settings.scheme.method != Method::kSla2) metadata["method"] = method_name(settings.scheme.method);
+  if (settings.scheme.method != Scheme().method) metadata["method"] = settings.scheme.method;
   if (settings.scheme.tiles) metadata["order"] = "tiles";
   if (settings.scheme.centroids) metadata["tail"] = "centroid";
   if (!settings.layer_sparsity.empty()) {

@@ -7,26 +7,9 @@
 #include <vector>
 
 #include "model/spec/grid.h"
+#include "model/spec/methods.h"
 
 namespace sla2::model {
-
-enum class Method { kSla2, kFull, kSla, kVsa, kVmoba };
-
-/// As in a job file: "sla2".
-std::string method_name(Method method);
-/// Throws InputError on any other word.
-Method parse_method(const std::string& name);
-
-/// A kind of self-attention. docs/methods.md defines each.
-struct Scheme {
-  Method method = Method::kSla2;
-  /// Blocks hold neighbours in space and time. For sla2 and sla.
-  bool tiles = false;
-  /// For sla2, in place of its linear branch.
-  bool centroids = false;
-
-  bool operator==(const Scheme&) const = default;
-};
 
 /// All of a router but its tensors.
 struct RouterSettings {

@@ -3,33 +3,28 @@
 #include "base/activity.h"
 
 namespace sla2::model {
-namespace {
 
-bool is_fp8(const at::Tensor& tensor) { return c10::isFloat8Type(tensor.scalar_type()); }
-
-}  // namespace
+at::Tensor ScaledTensor::widened() const {
+  if (!scale.defined()) return c10::isFloat8Type(values.scalar_type()) ? values.to(at::kFloat) : values;
+  const at::Tensor factor = scale.numel() == 1 ? scale.reshape({}) : scale.reshape({-1, 1});
+  return values.to(at::kFloat, /*non_blocking=*/false, /*copy=*/true).mul_(factor);
+}
 
 Weights::Weights(WeightIndex index) : index_(std::move(index)) {
   for (const auto& [name, tensor] : index_.stored()) tensors_[name] = map_tensor(tensor);
   for (const auto& [name, scale] : index_.scales()) scales_[name] = map_tensor(scale).to(at::kFloat);
 }
 
-at::Tensor Weights::value(const std::string& name) const {
+ScaledTensor Weights::stored(const std::string& name) const {
   const std::string& stored_name = index_.stored_name(name);
-  const at::Tensor& tensor = tensors_.at(stored_name);
-  const auto scale = scales_.find(stored_name);
-  if (scale == scales_.end()) return is_fp8(tensor) ? tensor.to(at::kFloat) : tensor;
-  const at::Tensor factor = scale->second.numel() == 1 ? scale->second.reshape({}) : scale->second.reshape({-1, 1});
-  return tensor.to(at::kFloat, /*non_blocking=*/false, /*copy=*/true).mul_(factor);
+  return {tensors_.at(stored_name), scales_.contains(stored_name) ? scales_.at(stored_name) : at::Tensor()};
 }
 
 at::Tensor Weights::rows(const std::string& name, const at::Tensor& indices) const {
-  const std::string& stored_name = index_.stored_name(name);
-  const at::Tensor& tensor = tensors_.at(stored_name);
-  const at::Tensor chosen = tensor.index_select(0, indices);
-  const auto scale = scales_.find(stored_name);
-  if (scale == scales_.end()) return is_fp8(tensor) ? chosen.to(at::kFloat) : chosen;
-  return chosen.to(at::kFloat) * scale->second.reshape({-1, 1}).expand({tensor.size(0), 1}).index_select(0, indices);
+  const auto [values, scale] = stored(name);
+  const bool has_one_for_each = scale.defined() && scale.numel() > 1;
+  return ScaledTensor{values.index_select(0, indices), has_one_for_each ? scale.index_select(0, indices) : scale}
+      .widened();
 }
 
 at::Tensor Weights::take(const std::string& name) {

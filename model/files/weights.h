@@ -9,6 +9,16 @@
 
 namespace sla2::model {
 
+/// A weight as a file holds it.
+struct ScaledTensor {
+  at::Tensor values;
+  /// With FP8 values, it may be a float32 factor for all of them, or one for each row.
+  at::Tensor scale;
+
+  /// The values in their own type or, from FP8, scaled and in float32. It may share their memory.
+  at::Tensor widened() const;
+};
+
 /// The mapped tensors of an index.
 class Weights {
  public:
@@ -17,8 +27,8 @@ class Weights {
   const WeightIndex& index() const { return index_; }
   const std::string& place() const { return index_.place(); }
 
-  /// The tensor in its stored type or, from FP8, with its scale applied in float32. It may share the mapping.
-  at::Tensor value(const std::string& name) const;
+  ScaledTensor stored(const std::string& name) const;
+  at::Tensor value(const std::string& name) const { return stored(name).widened(); }
   /// Some rows of a matrix, likewise.
   at::Tensor rows(const std::string& name, const at::Tensor& indices) const;
   /// The value for the last time: its part of the file leaves memory with the result.

@@ -5,14 +5,10 @@
 #include <string>
 #include <vector>
 
+#include "model/spec/geometry.h"
+
 namespace sla2::model {
 
-inline constexpr int64_t kLatentChannels = 16;
-/// A latent cell stands for 8 x 8 pixels of 4 frames; the first frame has cells of its own.
-inline constexpr int64_t kSpaceStride = 8;
-inline constexpr int64_t kTimeStride = 4;
-/// A token stands for 2 x 2 latent cells of one latent frame.
-inline constexpr int64_t kPatch = 2;
 /// Captions are cut, and padded, to this many tokens.
 inline constexpr int64_t kTextLength = 512;
 

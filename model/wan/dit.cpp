@@ -22,21 +22,17 @@ at::Tensor at_least_float32(const at::Tensor& x) { return x.to(at::promote_types
 // The parameters whose names start with a prefix.
 class Layer {
  public:
-  Layer(const NamedTensors& parameters, const Lora& lora, std::string prefix)
-      : parameters_(&parameters), lora_(&lora), prefix_(std::move(prefix)) {}
+  Layer(const NamedTensors& parameters, const std::map<std::string, Linear>& linears, std::string prefix)
+      : parameters_(&parameters), linears_(&linears), prefix_(std::move(prefix)) {}
 
-  Layer part(const char* name) const { return {*parameters_, *lora_, prefix_ + name + "."}; }
+  Layer part(const char* name) const { return {*parameters_, *linears_, prefix_ + name + "."}; }
   const at::Tensor& operator[](const std::string& name) const { return parameters_->at(prefix_ + name); }
 
-  at::Tensor linear(const std::string& name, const at::Tensor& x) const {
-    const at::Tensor& weight = (*this)[name + ".weight"];
-    const at::Tensor input = x.to(weight.scalar_type());
-    return lora_->adapt(prefix_ + name, input, at::linear(input, weight.flatten(1), (*this)[name + ".bias"]));
-  }
+  const Linear& linear(const std::string& name) const { return linears_->at(prefix_ + name); }
 
  private:
   const NamedTensors* parameters_;
-  const Lora* lora_;
+  const std::map<std::string, Linear>* linears_;
   std::string prefix_;
 };
 
@@ -84,13 +80,13 @@ Qkv project(const Layer& attention, const at::Tensor& queries, const at::Tensor&
   const auto normalized = [&](const at::Tensor& x, const char* weight) {
     return split(normalize_and_rotate(x, attention[weight], rotation, config.eps));
   };
-  return {.q = normalized(attention.linear("to_q", queries), "norm_q.weight"),
-          .k = normalized(attention.linear("to_k", keys), "norm_k.weight"),
-          .v = split(attention.linear("to_v", keys))};
+  return {.q = normalized(attention.linear("to_q")(queries), "norm_q.weight"),
+          .k = normalized(attention.linear("to_k")(keys), "norm_k.weight"),
+          .v = split(attention.linear("to_v")(keys))};
 }
 
 at::Tensor join_heads(const Layer& attention, const at::Tensor& heads) {
-  return attention.linear("to_out.0", heads.transpose(1, 2).flatten(2));
+  return attention.linear("to_out.0")(heads.transpose(1, 2).flatten(2));
 }
 
 // Half the width of the uniform distribution that a parameter starts from.
@@ -112,8 +108,8 @@ Grid token_grid(const at::Tensor& latents) {
   return {.frames = latents.size(-3), .rows = latents.size(-2) / kPatch, .columns = latents.size(-1) / kPatch};
 }
 
-Dit::Dit(const DitConfig& config, NamedTensors parameters, Lora lora)
-    : config_(config), parameters_(std::move(parameters)), lora_(std::move(lora)) {
+Dit::Dit(const DitConfig& config, NamedTensors parameters, const Lora& lora)
+    : config_(config), parameters_(std::move(parameters)) {
   validate(config_);
   const NamedShapes shapes = parameter_shapes(config_);
   for (const auto& [name, shape] : shapes) {
@@ -126,6 +122,9 @@ Dit::Dit(const DitConfig& config, NamedTensors parameters, Lora lora)
   }
   for (const auto& [name, tensor] : parameters_) {
     if (!shapes.contains(name)) throw InputError(fmt::format("the model has no parameter named {}", name));
+    if (!name.ends_with(".weight") || tensor.dim() < 2) continue;
+    const std::string layer = name.substr(0, name.rfind('.'));
+    linears_[layer] = {.weight = {tensor}, .bias = parameters_.at(layer + ".bias"), .updates = lora.updates_of(name)};
   }
 }
 
@@ -147,27 +146,27 @@ Embedding Dit::embed(const at::Tensor& latents, const at::Tensor& timesteps, con
       text.dim() == 3 && text.size(0) == batch && text.size(1) <= kTextLength && text.size(2) == config_.text_dim,
       "the DiT needs text of [", batch, ", at most ", kTextLength, ", ", config_.text_dim, "], but got ", text.sizes());
 
-  const Layer model(parameters_, lora_, "");
+  const Layer model(parameters_, linears_, "");
   const Grid grid = token_grid(latents);
   const at::Tensor patches = latents.reshape({batch, kLatentChannels, grid.frames, grid.rows, kPatch, -1, kPatch})
                                  .permute({0, 2, 3, 5, 1, 4, 6})
                                  .reshape({batch, grid.tokens(), -1});
   const auto [first, count] = range.value_or(TokenRange{0, grid.tokens()});
-  const at::Tensor tokens = at_least_float32(model.linear("patch_embedding", patches.narrow(1, first, count)));
+  const at::Tensor tokens = at_least_float32(model.linear("patch_embedding")(patches.narrow(1, first, count)));
   Conditioning conditioning{.grid = grid,
                             .rotation = rotation_table(grid, config_.head_dim(), tokens).narrow(0, first, count)};
 
   const Layer embedder = model.part("condition_embedder");
   const at::Tensor features = time_features(timesteps.to(tokens.device(), tokens.scalar_type()), config_.freq_dim);
   conditioning.time = at_least_float32(
-      embedder.linear("time_embedder.linear_2", at::silu(embedder.linear("time_embedder.linear_1", features))));
+      embedder.linear("time_embedder.linear_2")(at::silu(embedder.linear("time_embedder.linear_1")(features))));
   conditioning.modulation =
-      at_least_float32(embedder.linear("time_proj", at::silu(conditioning.time))).unflatten(1, {6, config_.dim});
+      at_least_float32(embedder.linear("time_proj")(at::silu(conditioning.time))).unflatten(1, {6, config_.dim});
 
   const int64_t padding = kTextLength - text.size(1);
   const at::Tensor rows = padding > 0 ? at::constant_pad_nd(text, {0, 0, 0, 2}) : text;
   conditioning.text =
-      embedder.linear("text_embedder.linear_2", at::gelu(embedder.linear("text_embedder.linear_1", rows), "tanh"));
+      embedder.linear("text_embedder.linear_2")(at::gelu(embedder.linear("text_embedder.linear_1")(rows), "tanh"));
   conditioning.text_bias = at::zeros({1, 1, 1, rows.size(1)}, conditioning.text.options());
   if (padding > 0) {
     // In bfloat16, one logarithm would miscount the padding by up to 1.6%. Sixteenths are exact, and leave little.
@@ -182,13 +181,13 @@ at::Tensor Dit::block(int64_t layer, const at::Tensor& tokens, const Conditionin
                       const SelfAttention& attention) const {
   TORCH_CHECK_INDEX(layer >= 0 && layer < config_.layers, "the DiT has no layer ", layer);
   note_work();
-  const Layer weights(parameters_, lora_, fmt::format("blocks.{}.", layer));
+  const Layer weights(parameters_, linears_, fmt::format("blocks.{}.", layer));
   // Shift, scale and gate for self-attention, then for the feed-forward layers.
   const std::vector<at::Tensor> modulation = (weights["scale_shift_table"] + conditioning.modulation).chunk(6, 1);
 
   const Layer self = weights.part("attn1");
   at::Tensor normed = modulated_norm(tokens, modulation[0], modulation[1], config_.eps);
-  normed = normed.to(self["to_q.weight"].scalar_type());
+  normed = normed.to(self.linear("to_q").type());
   Qkv qkv = project(self, normed, normed, conditioning.rotation, config_);
   at::Tensor x =
       at::addcmul(tokens, join_heads(self, attention(layer, conditioning.grid, qkv.q, qkv.k, qkv.v)), modulation[2]);
@@ -200,14 +199,14 @@ at::Tensor Dit::block(int64_t layer, const at::Tensor& tokens, const Conditionin
   x = x + join_heads(cross, at::scaled_dot_product_attention(qkv.q, qkv.k, qkv.v, conditioning.text_bias));
 
   normed = modulated_norm(x, modulation[3], modulation[4], config_.eps);
-  const at::Tensor hidden = at::gelu(weights.linear("ffn.net.0.proj", normed), "tanh");
-  return at::addcmul(x, weights.linear("ffn.net.2", hidden), modulation[5]);
+  const at::Tensor hidden = at::gelu(weights.linear("ffn.net.0.proj")(normed), "tanh");
+  return at::addcmul(x, weights.linear("ffn.net.2")(hidden), modulation[5]);
 }
 
 at::Tensor Dit::head(const at::Tensor& tokens, const Conditioning& conditioning) const {
-  const Layer model(parameters_, lora_, "");
+  const Layer model(parameters_, linears_, "");
   const std::vector<at::Tensor> modulation = (model["scale_shift_table"] + conditioning.time.unsqueeze(1)).chunk(2, 1);
-  return at_least_float32(model.linear("proj_out", modulated_norm(tokens, modulation[0], modulation[1], config_.eps)));
+  return at_least_float32(model.linear("proj_out")(modulated_norm(tokens, modulation[0], modulation[1], config_.eps)));
 }
 
 at::Tensor unpatchify(const at::Tensor& patches, const Grid& grid) {

@@ -17,6 +17,13 @@ namespace sla2::model {
 /// The tokens of latents whose last three dimensions are frames, height and width.
 Grid token_grid(const at::Tensor& latents);
 
+/// What a model is given. Dit::forward() has the shapes.
+struct Conditions {
+  at::Tensor latents;
+  at::Tensor timesteps;
+  at::Tensor text;
+};
+
 /// What every block reads and none changes.
 struct Conditioning {
   Grid grid;
@@ -50,7 +57,7 @@ struct TokenRange {
 class Dit {
  public:
   /// Keeps the tensors, without copying. Throws InputError unless they are exactly parameter_shapes(config).
-  Dit(const DitConfig& config, NamedTensors parameters, Lora lora = {});
+  Dit(const DitConfig& config, NamedTensors parameters, const Lora& lora = {});
 
   const DitConfig& config() const { return config_; }
   at::Device device() const { return parameters_.begin()->second.device(); }
@@ -75,7 +82,7 @@ class Dit {
  private:
   DitConfig config_;
   NamedTensors parameters_;
-  Lora lora_;
+  std::map<std::string, Linear> linears_;
 };
 
 /// A model's weights, made one at a time, so that the whole is never in memory.

@@ -15,18 +15,11 @@ std::string without(const std::string& name, const std::string& end) {
 
 }  // namespace
 
-at::Tensor Lora::adapt(const std::string& layer, const at::Tensor& input, const at::Tensor& output) const {
-  const auto down = tensors.find(layer + kDown);
-  if (down == tensors.end()) return output;
-  const at::Tensor narrow = at::linear(input, down->second).flatten(0, -2);
-  return at::addmm(output.flatten(0, -2), narrow, tensors.at(layer + kUp).t(), 1, scale).view(output.sizes());
-}
-
-at::Tensor Lora::merge(const std::string& parameter, const at::Tensor& value) const {
-  if (!parameter.ends_with(kWeight)) return value;
-  const std::string layer = without(parameter, kWeight);
-  const auto down = tensors.find(layer + kDown);
-  return down == tensors.end() ? value : at::addmm(value, tensors.at(layer + kUp), down->second, 1, scale);
+std::vector<LowRankUpdate> Lora::updates_of(const std::string& weight) const {
+  if (!weight.ends_with(kWeight)) return {};
+  const std::string layer = without(weight, kWeight);
+  if (!tensors.contains(layer + kDown)) return {};
+  return {{tensors.at(layer + kDown), tensors.at(layer + kUp), scale}};
 }
 
 NamedShapes lora_shapes(const DitConfig& config, int64_t rank) {

@@ -7,6 +7,7 @@
 
 #include "model/files/safetensors.h"
 #include "model/spec/dit_config.h"
+#include "model/wan/linear.h"
 
 namespace sla2::model {
 
@@ -16,10 +17,8 @@ struct Lora {
   NamedTensors tensors;
   double scale = 1;
 
-  /// A layer's `output` for `input`, with the layer's update if it has one.
-  at::Tensor adapt(const std::string& layer, const at::Tensor& input, const at::Tensor& output) const;
-  /// A parameter's value with its update if it has one.
-  at::Tensor merge(const std::string& parameter, const at::Tensor& value) const;
+  /// Those of the parameter of that name.
+  std::vector<LowRankUpdate> updates_of(const std::string& weight) const;
 };
 
 /// The tensors that adapt every linear layer of the blocks.

@@ -11,6 +11,7 @@
 #include "model/files/stored_parts.h"
 #include "model/files/weights.h"
 #include "model/wan/caption.h"
+#include "model/wan/linear.h"
 
 // SentencePiece and LibTorch both export this name: one for an object, the other for an int that it never reads.
 // Without a definition that is large enough, the object would be built over LibTorch's neighbouring variables.
@@ -38,10 +39,13 @@ at::Tensor position_buckets(int64_t length, const T5Config& config) {
 
 at::Tensor run_layer(const T5Config& config, const Weights& weights, int64_t layer, const at::Tensor& input,
                      const at::Tensor& buckets) {
-  const auto weight = [&](const char* name, int64_t owner) {
-    return weights.value(fmt::format("encoder.block.{}.layer.{}.weight", owner, name)).to(at::kFloat);
+  const auto stored = [&](const char* name, int64_t owner) {
+    return weights.stored(fmt::format("encoder.block.{}.layer.{}.weight", owner, name));
   };
-  const auto linear = [&](const char* name, const at::Tensor& x) { return at::linear(x, weight(name, layer)); };
+  const auto weight = [&](const char* name, int64_t owner) { return stored(name, owner).widened().to(at::kFloat); };
+  const auto linear = [&](const char* name, const at::Tensor& x) {
+    return Linear{.weight = stored(name, layer), .compute_type = at::kFloat}(x);
+  };
 
   at::Tensor normed = at::rms_norm(input, config.width, weight("0.layer_norm", layer), config.eps);
   const auto heads = [&](const char* name) {

@@ -124,7 +124,7 @@ class Pass {
 
 class Vae final : public Codec {
  public:
-  Vae(StoredVae stored, std::string identity, at::Device device)
+  Vae(const StoredVae& stored, std::string identity, at::Device device)
       : config_(stored.config), identity_(std::move(identity)), options_(at::device(device).dtype(at::kFloat)) {
     Weights weights(stored.weights);
     for (const auto& [name, shape] : parameter_shapes(config_)) {
@@ -177,8 +177,7 @@ class Vae final : public Codec {
 }  // namespace
 
 std::unique_ptr<Codec> load_vae(const PartFiles& files, at::Device device) {
-  StoredVae stored = index_vae(files);
-  return std::make_unique<Vae>(std::move(stored), vae_identity(files), device);
+  return std::make_unique<Vae>(index_vae(files), vae_identity(files), device);
 }
 
 // The number changes whenever the same files would give other latents.

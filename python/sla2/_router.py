@@ -17,8 +17,6 @@ QUERY_BLOCK = 128
 Grid = tuple[int, ...]
 Tensors = dict[str, torch.Tensor]
 
-METHODS = ("sla2", "sla", "vsa", "vmoba")
-
 
 @dataclass(frozen=True)
 class Router:
@@ -44,8 +42,8 @@ def read_router(model: Path) -> Router:
         raise FileNotFoundError(f"{model} has no sla2/config.json; give the model folder of a finished job")
     config = json.loads(config_path.read_text())
     _check_version(config_path, config.get("format_version"))
-    if config["method"] not in METHODS or config["quantization"] not in get_args(Quantization):
-        raise ValueError(f"{config_path} names an unknown method or quantization")
+    if config["quantization"] not in get_args(Quantization):
+        raise ValueError(f"{config_path} names an unknown quantization")
 
     with safe_open(router_path, framework="pt") as file:
         metadata = file.metadata() or {}
@@ -58,7 +56,8 @@ def read_router(model: Path) -> Router:
         names = {key.split(".")[2] for key in keys}
         layers = len(keys) // len(names) if names else int(metadata["layers"])
         tensors = {
-            name: torch.stack([file.get_tensor(f"blocks.{layer}.{name}") for layer in range(layers)]) for name in names
+            name: torch.stack([file.get_tensor(f"blocks.{layer}.{name}") for layer in range(layers)])
+            for name in sorted(names)
         }
     levels = metadata["layer_sparsity"].split(",") if "layer_sparsity" in metadata else [config["sparsity"]] * layers
     grid = tuple(int(side) for side in config["grid"].split("x")) if config["grid"] else None

@@ -25,10 +25,11 @@ class _Routing:
         self.order = self.places = torch.empty(0)
         self._device: torch.device | None = None
 
-    def before_forward(self, _transformer: torch.nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def before_forward(self, transformer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         latents = args[0] if args else kwargs["hidden_states"]
-        frames, height, width = latents.shape[2:]
-        grid = (frames, height // 2, width // 2)
+        grid = tuple(
+            side // patch for side, patch in zip(latents.shape[2:], transformer.config.patch_size, strict=True)
+        )
         if (grid, latents.device) == (self.grid, self._device):
             return
         with torch.inference_mode(False):
@@ -47,21 +48,9 @@ class _Routing:
         return self._attend_in_order(layer, *(x[:, :, self.order] for x in (q, k, v)))[:, :, self.places]
 
     def _attend_in_order(self, layer: int, *qkv: torch.Tensor) -> torch.Tensor:
-        def own(*names: str) -> list[torch.Tensor]:
-            return [self.tensors[name][layer] for name in names]
-
-        operators, sparsity = torch.ops.sla2, self.router.sparsity[layer]
-        if self.router.method == "sla":
-            heads = operators.sla(*qkv, *own("proj_linear"), sparsity)
-        elif self.router.method == "vsa":
-            heads = operators.vsa(*qkv, *own("gate", "gate_bias"), self.grid, sparsity)
-        elif self.router.method == "vmoba":
-            heads = operators.vmoba(*qkv, self.grid, layer, sparsity)
-        elif "alpha_gain" in self.tensors:
-            weights = own("proj_q", "proj_k", "alpha_gain", "alpha_bias")
-            heads = operators.centroid_attention(*qkv, *weights, sparsity, self.quantization)
-        else:
-            heads = operators.attention(*qkv, *own("proj_q", "proj_k", "alpha_logit"), sparsity, self.quantization)
+        weights = [tensor[layer] for tensor in self.tensors.values()]
+        settings = self.grid, layer, self.router.sparsity[layer], self.quantization
+        heads = torch.ops.sla2.method(*qkv, self.router.method, list(self.tensors), weights, *settings)
         return cast(torch.Tensor, heads)
 
     def _alpha_for(self, grid: Grid) -> torch.Tensor:
@@ -130,10 +119,11 @@ def apply(pipeline: Any, path: str | os.PathLike[str], quantization: Quantizatio
         raise ValueError(
             f"the router in {path} is for (layers, heads, head size) of {trained}, but the model has {sizes}"
         )
-    if quantization not in (None, "none") and router.method != "sla2":
+    is_quantized = torch.ops.sla2.is_quantized(router.method)
+    if quantization not in (None, "none") and not is_quantized:
         raise ValueError(f"quantization is for SLA2, and the model in {path} uses {router.method}")
 
-    routing = _Routing(router, quantization or router.quantization)
+    routing = _Routing(router, (quantization or router.quantization) if is_quantized else "none")
     for layer, block in enumerate(transformer.blocks):
         block.attn1.set_processor(_Processor(routing, layer))
     if hasattr(transformer, "sla2_hook"):

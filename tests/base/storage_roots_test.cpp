@@ -3,7 +3,6 @@
 #include <gmock/gmock.h>
 
 #include "base/error.h"
-#include "job/output/output_lock.h"
 #include "tests/support/scratch_folder.h"
 
 namespace sla2 {
@@ -69,25 +68,6 @@ TEST_F(StorageTest, FindsALinkDeepInATreeAndOutlastsACycle) {
 TEST_F(StorageTest, NoRootOrTheTopOneAllowsAll) {
   EXPECT_NO_THROW(StorageRoots().check(folder / "root2"));
   EXPECT_NO_THROW(StorageRoots({"/"}).check(folder / "root2"));
-}
-
-TEST(OutputLock, IsSharedWithinAJobAndEndsWithItsLastHolder) {
-  const testing::ScratchFolder folder;
-  EXPECT_FALSE(is_output_locked(folder / "out"));
-  {
-    const OutputLock first(folder / "out", "a");
-    EXPECT_EQ(OutputLock(folder / "out", "a").complaint(), "");
-    EXPECT_TRUE(is_output_locked(folder / "out"));
-    EXPECT_THAT([&] { const OutputLock other(folder / "out", "b"); }, ThrowsMessage<InputError>(HasSubstr("in use")));
-  }
-  EXPECT_FALSE(is_output_locked(folder / "out"));
-}
-
-TEST(OutputLock, FollowsNoLinkAndSaysThatNothingIsLocked) {
-  const testing::ScratchFolder folder;
-  fs::create_symlink("elsewhere", folder / ".lock");
-  EXPECT_THAT(OutputLock(folder.path(), "a").complaint(), HasSubstr("cannot lock"));
-  EXPECT_FALSE(fs::exists(folder / "elsewhere"));
 }
 
 }  // namespace

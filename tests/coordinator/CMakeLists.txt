@@ -1,5 +1,5 @@
 sla2_test(coordinator_test
-  SOURCES coordinator_test.cpp job_change_test.cpp scheduler_test.cpp store_test.cpp
+  SOURCES address_test.cpp coordinator_test.cpp job_change_test.cpp scheduler_test.cpp store_test.cpp
   PCH service
   PRIVATE sla2_job_output sla2_coordinator)
 

@@ -140,7 +140,7 @@ TEST_F(CoordinatorTest, GangHasHungOnlyWhenAllOfItStandsStillForManyOfItsSteps) 
 TEST_F(CoordinatorTest, JobGetsGpusOnlyIfSomeAreInServiceOrItAsksForThem) {
   v1::HeartbeatRequest gpus = worker("gpus", 4);
   gpus.mutable_worker()->set_gpus(4);
-  const auto device_for = [&, number = 0](v1::Job::Device wanted) mutable {
+  auto device_for = [&, number = 0](v1::Job::Device wanted) mutable {
     v1::SubmitJobRequest request = job_request(number++);
     if (wanted != v1::Job::DEVICE_UNSPECIFIED) request.mutable_job()->set_device(wanted);
     const std::string id = coordinator->submit(request, now);

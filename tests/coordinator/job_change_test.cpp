@@ -113,10 +113,12 @@ TEST_F(JobRules, RetriesBackOffAndEnd) {
   EXPECT_EQ(change.job().tasks(1).state(), v1::TASK_STATE_CANCELLED);
 }
 
-TEST(JobWithVariants, AFailureCancelsOnlyWhatNeedsItsResult) {
+TEST(JobWithVariants, AFailureLeavesAnotherVariantAllThatItNeeds) {
   std::vector<v1::Task> tasks(4);
   for (int index = 0; index < 4; ++index) tasks[index].set_name(std::to_string(index));
   tasks[1].add_after("0");
+  tasks[3].set_variant("other");
+  tasks[3].add_after("2");
   tasks[3].add_after("1");
   tasks[3].add_may_fail("1");
   JobChange change({}, {}, kNow);
@@ -127,9 +129,9 @@ TEST(JobWithVariants, AFailureCancelsOnlyWhatNeedsItsResult) {
   change.end_rank(0, 0, ended(v1::OUTCOME_PERMANENT));
   EXPECT_EQ(change.job().tasks(1).state(), v1::TASK_STATE_CANCELLED);
   EXPECT_EQ(change.job().tasks(2).state(), v1::TASK_STATE_RUNNING);
-  EXPECT_TRUE(change.job().tasks(3).has_ready_at());
 
   change.end_rank(2, 0, ended(v1::OUTCOME_DONE));
+  EXPECT_TRUE(change.job().tasks(3).has_ready_at());
   EXPECT_EQ(change.job().state(), v1::JOB_STATE_QUEUED);
   change.start(3, one);
   change.end_rank(3, 0, ended(v1::OUTCOME_DONE));

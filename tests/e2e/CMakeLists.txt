@@ -1,1 +1,25 @@
-sla2_pytest(e2e)
+# Suites that can run side by side. They share the clips and the unbroken run, which the first to need them makes.
+set(shared "${CMAKE_CURRENT_BINARY_DIR}/shared")
+add_test(NAME e2e_reset COMMAND "${CMAKE_COMMAND}" -E rm -rf "${shared}")
+set_tests_properties(e2e_reset PROPERTIES FIXTURES_SETUP e2e)
+
+file(GLOB rest RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}" CONFIGURE_DEPENDS test_*.py)
+set(faults test_faults.py test_resume.py)
+set(scaling test_scaling.py test_memory.py)
+set(variants test_variants.py test_recordings.py)
+set(changes test_changes.py test_formats.py test_releases.py)
+list(REMOVE_ITEM rest ${faults} ${scaling} ${variants} ${changes})
+foreach(suite faults scaling variants changes rest)
+  sla2_pytest(e2e_${suite} ${${suite}})
+  # The longest go first.
+  set_tests_properties(e2e_${suite} PROPERTIES FIXTURES_REQUIRED e2e COST 200)
+  set_property(TEST e2e_${suite} APPEND PROPERTY ENVIRONMENT "SLA2_SHARED=${shared}")
+endforeach()
+
+cmake_path(GET SLA2_PYTHON PARENT_PATH tools)
+file(GLOB schemas releases/*/proto)
+foreach(schema ${schemas})
+  cmake_path(GET schema PARENT_PATH folder)
+  cmake_path(GET folder FILENAME release)
+  add_test(NAME schema_since_${release} COMMAND "${tools}/buf" breaking "${PROJECT_SOURCE_DIR}/proto" --against "${schema}")
+endforeach()

@@ -1,4 +1,8 @@
+import fcntl
+import os
+import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -23,24 +27,43 @@ evaluate: {{steps: 3}}
 
 
 @pytest.fixture(scope="session")
-def job_text(tmp_path_factory):
-    """A small job with every stage, on clips that are made here."""
-    folder = tmp_path_factory.mktemp("data")
+def shared(tmp_path_factory):
+    """Gives the folder of that name, which `make` has filled. Under CTest that happens once for all suites."""
+    root = Path(os.environ.get("SLA2_SHARED") or tmp_path_factory.mktemp("shared"))
+    root.mkdir(exist_ok=True)
+
+    def folder_of(name, make):
+        with (root / f"{name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not (root / f"{name}.done").exists():
+                shutil.rmtree(root / name, ignore_errors=True)
+                (root / name).mkdir()
+                make(root / name)
+                (root / f"{name}.done").touch()
+        return root / name
+
+    return folder_of
+
+
+def make_clips(folder):
     (folder / "clips").mkdir()
     for pattern in PATTERNS:
         clip = folder / "clips" / f"{pattern}.mp4"
         source = ["-f", "lavfi", "-i", f"{pattern}=size=160x120:rate=16", "-frames:v", "20", "-pix_fmt", "yuv420p"]
         subprocess.run(["ffmpeg", "-nostdin", "-v", "error", *source, clip], check=True)
         clip.with_suffix(".txt").write_text(f"The test picture {pattern}.")
-    return JOB.format(folder=folder)
 
 
 @pytest.fixture(scope="session")
-def unbroken(build, job_text, tmp_path_factory):
+def job_text(shared):
+    """A small job with every stage, on clips that are made here."""
+    return JOB.format(folder=shared("data", make_clips))
+
+
+@pytest.fixture(scope="session")
+def unbroken(build, job_text, shared):
     """That job, run once without a fault. Tests do not change it."""
-    job = JobFolder(build, tmp_path_factory.mktemp("unbroken"), job_text)
-    job.run()
-    return job
+    return JobFolder(build, shared("unbroken", lambda folder: JobFolder(build, folder, job_text).run()), job_text)
 
 
 @pytest.fixture

@@ -137,7 +137,7 @@ def test_a_replaced_base_model_is_refused_until_it_is_back(job, finished, has_fi
 @pytest.mark.parametrize(
     "path",
     ["routers/0.5.safetensors", f"model/{WEIGHTS}", "model/sla2/router.safetensors", "lora.safetensors"]
-    + ["samples/1-base.mp4", "samples/1-tuned.mp4"],
+    + ["samples/1-base.mp4", "samples/1-tuned.mp4", "vbench/base/1.mp4"],
 )
 def test_a_product_that_is_changed_or_missing_is_named_and_made_again(job, finished, path, change):
     change(job.output / path)
@@ -157,6 +157,48 @@ def test_without_checkpoints_a_model_is_mended_from_its_weights_but_never_traine
     alter(job.output / "model" / WEIGHTS)
     assert "no checkpoint is left" in job.run(status=2, engine=True)
     assert not (job.output / "checkpoints").exists()
+
+
+def test_a_router_that_came_out_differently_may_be_put_back(job, finished):
+    shutil.rmtree(job.output / "tasks/calibrate-0.5/checkpoints")
+    (job.output / "routers/0.5.safetensors").unlink()
+    assert "the router, " in job.run("precision=bfloat16", status=2, engine=True)
+    shutil.copy(finished.output / "routers/0.5.safetensors", job.output / "routers")
+    assert "[warning]" not in job.run("precision=bfloat16", engine=True)
+
+
+def test_no_file_that_export_did_not_write_passes_for_its_own(job):
+    (job.output / "transformer.safetensors").write_text("other")
+    shutil.rmtree(job.output / "checkpoints")
+    alter(job.output / "lora.safetensors")
+    assert "cannot be written again" in job.run("export.single_file=true", engine=True)
+    assert "head.head.weight" in load_file(job.output / "transformer.safetensors")
+    assert not (job.output / "lora.safetensors").exists()
+    assert (job.output / "replaced/1-transformer.safetensors").read_text() == "other"
+
+
+@pytest.mark.parametrize(("task", "status"), [("export", 0), ("finetune", 2)])
+def test_a_lost_result_never_costs_a_model_that_has_no_checkpoint(job, finished, task, status):
+    shutil.rmtree(job.output / "checkpoints")
+    (job.output / f"tasks/{task}/result.json").unlink()
+    assert "step 1 of" not in job.run(status=status, engine=True)
+    assert (job.output / "model" / WEIGHTS).read_bytes() == (finished.output / "model" / WEIGHTS).read_bytes()
+
+
+def test_a_variant_keeps_its_clips_sides_and_its_router_when_their_owner_leaves(job):
+    a, b = (f"variants.{name}={{data.fps: 15, evaluate.skip: true}}" for name in "ab")
+    job.run(a, b, engine=True)
+    for number in range(6):
+        add_clip(job, f"new-{number}", 40 * number + 20)
+    job.run(a, b, engine=True)
+    assert "step 1 of" not in job.run(b, engine=True)
+    splits = [json.loads((job.output / f"variants/{name}/tasks/prepare/dataset.json").read_text()) for name in "ab"]
+    assert splits[0] == splits[1]
+
+    # Nobody is left to make it again but the variant itself, which now has other clips to learn from.
+    (job.output / "variants/a/routers/0.5.safetensors").unlink()
+    assert "the router, " in job.run(b, status=2, engine=True)
+    assert (job.output / "variants/b/routers/0.5.safetensors").exists()
 
 
 def test_a_clip_keeps_its_side(job):
@@ -192,11 +234,11 @@ def test_variants_are_compared_on_the_clips_that_are_held_out_now(job, finished)
     assert report["variants"][0]["evaluate"]["base_full"] == report["evaluate"]["base_full"]
 
 
-@pytest.mark.parametrize("launcher", ["coordinator", "mpi"])
-def test_a_failure_ends_only_the_tasks_that_need_its_result(fresh, launcher):
+@pytest.mark.parametrize(("launcher", "rate", "steps"), [("coordinator", 1e30, 8), ("mpi", 1e30, 8), ("mpi", 1e40, 1)])
+def test_a_failure_ends_only_the_tasks_that_need_its_result(fresh, launcher, rate, steps):
     """The job's own training diverges, and its variant would have taken the base model's loss from it."""
-    settings = ["finetune.learning_rate=1e30", "finetune.steps=8", "finetune.lora=null", "calibrate=null"]
-    settings += ["variants.sound.finetune={learning_rate: 1e-3, steps: 2}", "ranks=2"]
+    settings = [f"finetune.learning_rate={rate}", f"finetune.steps={steps}", "finetune.lora=null", "calibrate=null"]
+    settings += ["variants.sound.finetune={learning_rate: 1e-3, steps: 2}", "ranks=2", "parallel.shard=full"]
     command = [*MPIRUN, *fresh.command(*settings, engine=True)] if launcher == "mpi" else fresh.command(*settings)
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 1 and "diverged" in done.stderr, done.stderr

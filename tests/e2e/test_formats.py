@@ -1,6 +1,7 @@
 """An output folder that an earlier release left must open whole. Each folder in formats/ is one, and never changes.
 
-Version 1 is a finished job on two ranks with full sharding, less its last checkpoint and the links to the text encoder.
+Each is a finished job on two ranks with full sharding, less its last checkpoint and the links to the text encoder.
+Version 2 is that of the checkpoints. Its results have their provenance, and it has a variant.
 """
 
 import re
@@ -12,7 +13,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from support.jobs import JobFolder
+from support.jobs import JobFolder, timeless
 
 FORMATS = Path(__file__).parent / "formats"
 WEIGHTS = "model/transformer/diffusion_pytorch_model.safetensors"
@@ -20,8 +21,8 @@ WEIGHTS = "model/transformer/diffusion_pytorch_model.safetensors"
 
 def lay_out(version, build, folder):
     shutil.copytree(version, folder, dirs_exist_ok=True)
-    stored = folder / "out/job.json"
-    stored.write_text(stored.read_text().replace("FOLDER", str(folder)))
+    for stored in folder.rglob("job.json"):
+        stored.write_text(stored.read_text().replace("FOLDER", str(folder)))
     return JobFolder(build, folder, (version / "job.yaml").read_text())
 
 
@@ -34,7 +35,7 @@ def untuned_weights(job):
 @pytest.mark.parametrize("version", sorted(FORMATS.iterdir()), ids=lambda path: path.name)
 def test_a_stored_job_resumes_to_the_model_that_it_gave_then(version, build, tmp_path):
     job = lay_out(version, build, tmp_path)
-    steps, report, weights = job.steps(), job.report(), load_file(version / "out" / WEIGHTS)
+    steps, report, weights = job.steps(), timeless(job.report()), load_file(version / "out" / WEIGHTS)
     shutil.rmtree(job.output / "model")
 
     log = job.run(engine=True)
@@ -71,7 +72,7 @@ def test_a_stored_model_samples_what_it_did_then(version, build, tmp_path):
 
 
 def raise_version(file):
-    raised, count = re.subn(rb'("format_version": ?"?)1', rb"\g<1>9", file.read_bytes())
+    raised, count = re.subn(rb'("format_version": ?"?)[12]', rb"\g<1>9", file.read_bytes())
     assert count == 1
     file.write_bytes(raised)
 
@@ -85,10 +86,13 @@ def raise_version(file):
         "routers/*",
         "checkpoints/*/*.json",
         "cache/latents/*",
+        "tasks/prepare/split.json",
+        "variants/plain/shared.json",
     ],
 )
 def test_a_newer_file_in_a_job_is_refused_and_kept(build, tmp_path, pattern):
-    job = lay_out(FORMATS / "version-1", build, tmp_path)
+    version = "version-1" if any((FORMATS / "version-1/out").glob(pattern)) else "version-2"
+    job = lay_out(FORMATS / version, build, tmp_path)
     shutil.rmtree(job.output / "model")
     file = min(job.output.glob(pattern))
     raise_version(file)

@@ -82,7 +82,7 @@ def test_an_exported_model_is_a_base_for_another_job(job, unbroken):
 
 
 def test_another_jobs_folder_is_refused(job, unbroken):
-    shutil.copytree(unbroken.output, job.output, symlinks=True)
+    job.copy_output_of(unbroken)
     assert "finetune.batch" in job.run("finetune.batch=5", status=2)
     assert job.outcome() == unbroken.outcome()
 

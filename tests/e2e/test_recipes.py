@@ -84,7 +84,7 @@ def test_dropped_captions_and_the_timesteps_reach_the_loss(job, unbroken, tmp_pa
 
 
 def test_tensorboard_reads_each_step_once(job, unbroken):
-    shutil.copytree(unbroken.output, job.output, symlinks=True)
+    job.copy_output_of(unbroken)
     shutil.rmtree(job.output / "model")
     shutil.rmtree(job.output / "checkpoints/step-000024")
     job.run(engine=True)

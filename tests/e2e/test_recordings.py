@@ -65,6 +65,29 @@ def test_the_reported_errors_are_those_of_the_published_router(job, method):
     assert (level["error_learned"] == level["error_top_k"]) == (method == "top_k")
 
 
+def record_what_means_hide(generator):
+    """Two key blocks draw attention through their spread. Their means only mark them, where no query looks."""
+    q, k, v = (torch.randn(2, 16, 64, DIM, generator=generator) for _ in range(3))
+    is_loud = torch.rand(2, 16, 1, 1, generator=generator).argsort(1) < 2
+    k = k * torch.where(is_loud, 3.0, 0.3)
+    k = k - k.mean(2, keepdim=True) + 0.05 * torch.randn(2, 16, 1, DIM, generator=generator)
+    q[..., 0], k[..., 0] = 3, 0
+    q[..., 1], k[..., 1] = 0, 3 * is_loud[..., 0]
+    return {f"blocks.0.{name}": x.flatten(1, 2)[:, :TOKENS].half() for name, x in zip("qkv", (q, k, v), strict=True)}
+
+
+def test_the_router_learns_what_top_k_cannot_see(job):
+    """error_learned is taken before the better router is chosen for each head."""
+    generator = torch.Generator().manual_seed(0)
+    for name in "abcdef":
+        save_file(record_what_means_hide(generator), job.file.parent / f"qkv/{name}.safetensors", {"grid": "1x25x40"})
+    job.run(engine=True)
+    (level,) = job.report()["calibrate"]
+    assert level["error_learned"] < level["error_top_k"] / 4
+    router = load_file(job.output / "routers/0.875.safetensors")
+    assert dense_error(record_what_means_hide(generator), router) < level["error_top_k"] / 4
+
+
 def test_variants_are_compared_on_recordings(job):
     variants = ["centroid: {attention: {tail: centroid, order: tiles}}", "same: {}"]
     # In raster order, the top-k router misses nothing of these inputs that a linear branch could add.

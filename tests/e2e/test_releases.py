@@ -1,7 +1,7 @@
 """What a release left opens and resumes. Each folder in releases/ was written by the programs of that commit.
 
 It has two finished jobs, less their links to the text encoder, and the state of a coordinator with a job in its queue.
-The clips, and the converted base model, are those of formats/version-1.
+The clips, and the converted base model, are those of formats/version-1. CTest gives proto/ to `buf breaking`.
 """
 
 import shutil
@@ -46,7 +46,8 @@ def test_a_finished_job_stands_and_takes_another_evaluation(stored):
     job = stored("variants")
     report, weights = job.report(), {file: file.read_bytes() for file in job.output.rglob("model/*/*.safetensors")}
     log = job.run(engine=True)
-    assert "encoded 0 windows and 0 captions" in log and "step 1 of" not in log and "[warning]" not in log
+    assert "encoded 0 windows and 0 captions" in log and "step 1 of" not in log
+    assert log.count("[warning]") == log.count("keeps 66% of the untuned weights") == 2
     assert job.report() == report
 
     # It is of the model that was exported then, although the checkpoint now gives a corrected average.
@@ -54,6 +55,15 @@ def test_a_finished_job_stands_and_takes_another_evaluation(stored):
     assert job.report()["samples"] != report["samples"]
     assert job.report()["evaluate"]["tuned"] == pytest.approx(report["evaluate"]["tuned"], rel=2e-6)
     assert all(file.read_bytes() == old for file, old in weights.items())
+
+
+def test_from_its_first_run_on_a_stored_job_notices_another_base_model(stored):
+    job = stored("converted")
+    job.run(engine=True)
+    shutil.copy(
+        job.output / "model/transformer/diffusion_pytorch_model.safetensors", job.file.parent / "base/transformer"
+    )
+    assert "has changed since finetune was trained with it" in job.run(status=2, engine=True)
 
 
 def test_a_variant_resumes_with_the_router_that_it_shared_then(stored):
@@ -76,7 +86,6 @@ def test_a_stored_average_loses_its_share_of_the_untuned_weights(stored, resumes
         go_back_to_step_2(job.output)
     else:
         shutil.rmtree(job.output / "model")
-        (job.output / "lora.safetensors").unlink()
     job.run("variants=null", engine=True)
     exported = load_file(job.output / "lora.safetensors")["diffusion_model.blocks.0.ffn.2.lora_B.weight"]
     torch.testing.assert_close(exported, expected, rtol=1e-2, atol=1e-4)

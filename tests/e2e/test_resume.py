@@ -50,7 +50,7 @@ def test_a_killed_rank_is_replaced_without_help(job, unbroken):
 
 
 def test_a_damaged_checkpoint_is_passed_over_by_name(job, unbroken):
-    shutil.copytree(unbroken.output, job.output, symlinks=True)
+    job.copy_output_of(unbroken)
     shutil.rmtree(job.output / "model")
     os.truncate(job.output / "checkpoints/step-000024/weights.safetensors", 1000)
     assert "step-000024: weights.safetensors does not match" in job.run()
@@ -61,7 +61,7 @@ def test_a_damaged_checkpoint_is_passed_over_by_name(job, unbroken):
 
 
 def test_an_evaluation_keeps_what_it_has_finished(job, unbroken):
-    shutil.copytree(unbroken.output, job.output, symlinks=True)
+    job.copy_output_of(unbroken)
     result = job.output / "tasks/evaluate/result.json"
     partial = json.loads(result.read_text())
     del partial["samples"][0]["tuned"]
@@ -77,7 +77,7 @@ def test_an_evaluation_keeps_what_it_has_finished(job, unbroken):
 
 
 def test_a_finished_job_does_nothing_again(job, unbroken):
-    shutil.copytree(unbroken.output, job.output, symlinks=True)
+    job.copy_output_of(unbroken)
     shutil.rmtree(job.output / "checkpoints")
     job.run("ranks=1")
     assert job.steps() == unbroken.steps()

@@ -46,7 +46,7 @@ def test_the_samples_are_those_of_the_base_and_the_exported_model(job, build, tm
 
 
 def test_evaluation_and_a_single_file_can_follow_once_the_checkpoints_are_gone(job, unbroken, tmp_path):
-    shutil.copytree(unbroken.output, job.output, symlinks=True)
+    job.copy_output_of(unbroken)
     shutil.move(job.output / "checkpoints", tmp_path)
     (job.output / "tasks/evaluate/result.json").unlink()
     job.run("export.single_file=true")

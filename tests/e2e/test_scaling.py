@@ -59,7 +59,7 @@ def test_mpi_tells_a_fault_in_the_job_once(job):
 
 
 def test_a_checkpoint_resumes_on_other_ranks_and_sharding(job, unbroken):
-    shutil.copytree(unbroken.output, job.output, symlinks=True)
+    job.copy_output_of(unbroken)
     for settings, files in [
         (["ranks=3", "parallel.shard=full"], 3),
         (["ranks=2", "parallel.shard=optimizer"], 2),
@@ -75,10 +75,13 @@ def test_a_checkpoint_resumes_on_other_ranks_and_sharding(job, unbroken):
         assert_same_course(job, unbroken)
 
 
-def test_a_sharded_job_with_every_option_resumes_byte_for_byte(job):
+@pytest.mark.parametrize("lora", ["null", "{rank: 4, alpha: 8}"])
+def test_a_sharded_job_with_every_option_resumes_byte_for_byte(job, lora):
     """Five clips in batches of three: step 10 is in the middle of an epoch."""
     settings = ["parallel.shard=full", "pretrain=null", "calibrate=null", "evaluate.held_out_prompts=0"]
-    settings += [f"finetune.{setting}" for setting in ("ema=0.9", "schedule=cosine", "caption_dropout=30%")]
+    settings += [
+        f"finetune.{setting}" for setting in ("ema=0.9", "schedule=cosine", "caption_dropout=30%", f"lora={lora}")
+    ]
     job.run(*settings, "finetune.checkpoint_every=9")
     expected = job.outcome()
     shutil.rmtree(job.output)

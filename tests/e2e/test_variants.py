@@ -40,7 +40,7 @@ def compared(build, job_text, tmp_path_factory):
 @pytest.fixture
 def copy(compared, build, job_text, tmp_path):
     job = JobFolder(build, tmp_path, job_text + VARIANTS)
-    shutil.copytree(compared.output, job.output, symlinks=True)
+    job.copy_output_of(compared)
     return job
 
 

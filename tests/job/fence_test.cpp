@@ -4,6 +4,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "job/output/output_lock.h"
 #include "tests/support/scratch_folder.h"
 
 namespace sla2 {
@@ -66,6 +67,26 @@ TEST_F(FenceTest, AFolderIsReplacedWhole) {
 }
 
 TEST_F(FenceTest, AJobIdIsNeverAPath) { EXPECT_THROW(Fence(scratch / "attempts", "../job", 1), InputError); }
+
+TEST(OutputLock, IsSharedWithinAJobAndEndsWithItsLastHolder) {
+  const testing::ScratchFolder folder;
+  EXPECT_FALSE(is_output_locked(folder / "out"));
+  {
+    const OutputLock first(folder / "out", "a");
+    EXPECT_EQ(OutputLock(folder / "out", "a").complaint(), "");
+    EXPECT_TRUE(is_output_locked(folder / "out"));
+    EXPECT_THAT([&] { const OutputLock other(folder / "out", "b"); },
+                ::testing::ThrowsMessage<InputError>(::testing::HasSubstr("in use")));
+  }
+  EXPECT_FALSE(is_output_locked(folder / "out"));
+}
+
+TEST(OutputLock, FollowsNoLinkAndSaysThatNothingIsLocked) {
+  const testing::ScratchFolder folder;
+  std::filesystem::create_symlink("elsewhere", folder / ".lock");
+  EXPECT_THAT(OutputLock(folder.path(), "a").complaint(), ::testing::HasSubstr("cannot lock"));
+  EXPECT_FALSE(std::filesystem::exists(folder / "elsewhere"));
+}
 
 }  // namespace
 }  // namespace sla2

@@ -53,6 +53,20 @@ TEST_F(Plan, RoundsKeepGangsApartAndTheOrderOfTheEdges) {
                                   "finetune ", "export@full ", "export evaluate ", "evaluate@full "));
 }
 
+TEST_F(Plan, EachPartOfAModelHasAChainOfItsOwn) {
+  const v1::Job job = load(kStart + "calibrate: {sparsity: 0.9}\nfinetune:\nevaluate: {skip: true}");
+  std::vector<std::string> lines;
+  for (const std::vector<v1::Task>& wave : plan_waves(job, {{{"high", 0.875, 1}, {"low", 0, 0.875}}})) {
+    for (const v1::Task& task : wave) {
+      lines.push_back(fmt::format("{} {}-{} <{}", task.name(), task.sigma().min(), task.sigma().max(),
+                                  fmt::join(task.after(), " ")));
+    }
+  }
+  EXPECT_THAT(lines, ElementsAre("prepare 0-0 <", "calibrate-high-0.9 0.875-1 <prepare",
+                                 "calibrate-low-0.9 0-0.875 <prepare", "finetune-high 0.875-1 <calibrate-high-0.9",
+                                 "finetune-low 0-0.875 <calibrate-low-0.9", "export 0-0 <finetune-high finetune-low"));
+}
+
 TEST_F(Plan, LeavesOutAbsentStages) {
   EXPECT_THAT(outline(load(kStart)), ElementsAre("prepare 1x0"));
   EXPECT_EQ(outline(load(kStart + "finetune:"))[1], "finetune 1x500 <prepare");

@@ -6,7 +6,7 @@ add_compile_definitions(SLA2_REFERENCES="${references}")
 
 sla2_test(model_formats_test PCH plain
   SOURCES formats_test.cpp
-  PRIVATE sla2_captions sla2_model_index fmt::fmt PkgConfig::libav)
+  PRIVATE sla2_captions sla2_model_parsers_sanitized fmt::fmt PkgConfig::libav)
 sla2_test(model_test PCH engine
   SOURCES checkpoint_test.cpp dit_test.cpp encoders_test.cpp
   PRIVATE sla2_wan)

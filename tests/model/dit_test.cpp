@@ -136,12 +136,9 @@ TEST(Dit, RefusesSizesAndInputsThatDoNotFit) {
   EXPECT_THROW(run(random_dit(kSmall, 0), noise({1, 4, 1, 4, 4}), full_attention()), c10::ValueError);
 }
 
-const std::vector<Scheme> kSchemes = {{},
-                                      {Method::kSla2, /*tiles=*/true},
-                                      {Method::kSla2, /*tiles=*/true, /*centroids=*/true},
-                                      {Method::kSla, /*tiles=*/true},
-                                      {Method::kVsa},
-                                      {Method::kVmoba}};
+const std::vector<Scheme> kSchemes = {
+    {},       {"sla2", /*tiles=*/true}, {"sla2", /*tiles=*/true, /*centroids=*/true}, {"sla", /*tiles=*/true}, {"vsa"},
+    {"vmoba"}};
 
 Router uneven_router(const Grid& grid, const Scheme& scheme = {}) {
   Router router = top_k_router(kSmall.layers, kSmall.heads, kSmall.head_dim(), grid, 0.7, scheme);
@@ -178,8 +175,8 @@ TEST(Router, EverySchemeAttendsAlikeAfterItsFile) {
     router.layer_sparsity = {0.1, 0.9};
     write_sparse_settings(folder.path(), {router});
     const at::Tensor read = output(read_sparse_settings(folder.path()).value().router);
-    EXPECT_TRUE(read.equal(output(router))) << method_name(scheme.method);
-    EXPECT_FALSE(read.equal(uniform)) << method_name(scheme.method);
+    EXPECT_TRUE(read.equal(output(router))) << scheme.method;
+    EXPECT_FALSE(read.equal(uniform)) << scheme.method;
   }
 }
 
@@ -222,11 +219,11 @@ TEST(Router, ResamplingFollowsThePlaceInTheVideo) {
 // docs/performance.md sets these beside the paper's.
 TEST(Router, CountsTheFlopsOfBothWanModels) {
   const auto teraflops = [](int64_t layers, int64_t heads, const Grid& grid, double sparsity, const Scheme& scheme) {
-    const Router router{.sparsity = sparsity, .layers = std::vector<RouterLayer>(layers), .scheme = scheme};
+    const Router router{{.sparsity = sparsity, .scheme = scheme}, std::vector<RouterLayer>(layers)};
     return attention_flops(router, heads, 128, grid) / 1e12;
   };
-  EXPECT_NEAR(teraflops(30, 12, {21, 30, 52}, 0, {Method::kFull}), 4 * 32760.0 * 32760 * 1536 * 30 / 1e12, 1e-9);
-  EXPECT_NEAR(teraflops(40, 40, {21, 45, 80}, 0, {Method::kFull}), 4 * 75600.0 * 75600 * 5120 * 40 / 1e12, 1e-9);
+  EXPECT_NEAR(teraflops(30, 12, {21, 30, 52}, 0, {"full"}), 4 * 32760.0 * 32760 * 1536 * 30 / 1e12, 1e-9);
+  EXPECT_NEAR(teraflops(40, 40, {21, 45, 80}, 0, {"full"}), 4 * 75600.0 * 75600 * 5120 * 40 / 1e12, 1e-9);
   for (const auto& [sparsity, small, large] :
        {std::tuple{0.9, 20.50, 476.0}, {0.95, 10.455, 242.2}, {0.97, 6.59, 147.0}}) {
     EXPECT_NEAR(teraflops(30, 12, {21, 30, 52}, sparsity, {}), small, 0.005);
@@ -242,9 +239,8 @@ TEST(Router, KeepingEveryBlockIsFullAttention) {
   EXPECT_GT(relative_error(run(dit, latents, sparse_attention(router, kernels::Quantization::kNone)), full), 1e-3);
   for (const Scheme& scheme : kSchemes) {
     // VSA adds its coarse attention through a gate, which starts shut.
-    router = scheme.method == Method::kVsa
-                 ? top_k_router(kSmall.layers, kSmall.heads, kSmall.head_dim(), {1, 1, 1}, 0, scheme)
-                 : uneven_router(token_grid(latents), scheme);
+    router = scheme.method == "vsa" ? top_k_router(kSmall.layers, kSmall.heads, kSmall.head_dim(), {1, 1, 1}, 0, scheme)
+                                    : uneven_router(token_grid(latents), scheme);
     router.sparsity = 0;
     EXPECT_LT(relative_error(run(dit, latents, sparse_attention(router, kernels::Quantization::kNone)), full), 1e-5);
   }
@@ -252,7 +248,7 @@ TEST(Router, KeepingEveryBlockIsFullAttention) {
 
 TEST(Router, AlphaIsTrainedOnAnotherGrid) {
   const Router router = uneven_router({1, 16, 16});
-  const at::Tensor& alpha = router.layers[1].alpha_logit.requires_grad_();
+  const at::Tensor& alpha = router.layers[1].at("alpha_logit").requires_grad_();
   run(random_dit(kSmall, 0), noise({1, 16, 2, 20, 26}), sparse_attention(router, kernels::Quantization::kInt8))
       .square()
       .sum()

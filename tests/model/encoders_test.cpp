@@ -1,4 +1,5 @@
 #include "base/files.h"
+#include "model/files/stored_parts.h"
 #include "model/wan/codec.h"
 #include "model/wan/text_encoder.h"
 #include "tests/model/comparisons.h"

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 import subprocess
 import time
 from pathlib import Path
@@ -29,6 +30,17 @@ class JobFolder:
         self.file = folder / "job.yaml"
         self.output = folder / "out"
         self.file.write_text(text + "output: out\n")
+
+    def copy_output_of(self, other):
+        """The text encoder is linked, as an export links it."""
+
+        def copy(source, target):
+            if "text_encoder" in Path(source).parts:
+                Path(target).symlink_to(source)
+            else:
+                shutil.copy2(source, target)
+
+        shutil.copytree(other.output, self.output, symlinks=True, copy_function=copy)
 
     def command(self, *settings, engine=False):
         program = [self.bin / "sla2-engine"] if engine else [self.bin / "sla2", "run"]

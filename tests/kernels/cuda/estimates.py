@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md on the CUDA kernels: what they use, and how fast they could be at best.
+"""Prints the tables behind docs/performance.md on the CUDA kernels: what they use, and how fast they could be at best.
 
 Registers and shared memory are read from the built library. The times are a roofline estimate, not a measurement.
 """

@@ -6,7 +6,7 @@
 
 #include "model/attention/router.h"
 #include "model/wan/dit.h"
-#include "worker/engine/data/dataset.h"
+#include "worker/engine/training/flow_matching.h"
 
 namespace sla2::calibration {
 
@@ -37,8 +37,9 @@ class Inputs {
   virtual void visit_held_out(int64_t index, const LayerVisitor& visit) = 0;
 };
 
-/// The layers of a frozen model, with full attention, on clips noised to all timesteps.
-std::unique_ptr<Inputs> model_inputs(model::Dit dit, data::Dataset dataset, uint64_t seed, int64_t held_out_inputs);
+/// The layers of a frozen model, with full attention, on clips noised to these levels.
+std::unique_ptr<Inputs> model_inputs(model::Dit dit, data::Dataset dataset, uint64_t seed, int64_t held_out_inputs,
+                                     const training::NoiseLevels& levels);
 
 /// The recordings in a folder, of which the last by name are held out. Throws InputError if one is malformed.
 std::unique_ptr<Inputs> recorded_inputs(const std::filesystem::path& folder, uint64_t seed, double holdout,

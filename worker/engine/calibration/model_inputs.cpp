@@ -9,9 +9,11 @@ namespace {
 
 class ModelInputs final : public Inputs {
  public:
-  ModelInputs(model::Dit dit, data::Dataset dataset, uint64_t seed, int64_t held_out_inputs)
+  ModelInputs(model::Dit dit, data::Dataset dataset, uint64_t seed, int64_t held_out_inputs,
+              const training::NoiseLevels& levels)
       : dit_(std::move(dit)),
-        clips_(std::move(dataset), training::Key(seed, training::Purpose::kCalibrate)),
+        clips_(std::move(dataset), training::Key(seed, training::Purpose::kCalibrate), levels),
+        levels_(levels),
         seed_(seed),
         held_out_inputs_(held_out_inputs) {}
 
@@ -30,7 +32,7 @@ class ModelInputs final : public Inputs {
 
   void visit_held_out(int64_t index, const LayerVisitor& visit) override {
     const data::Dataset& dataset = clips_.dataset();
-    run(training::held_out_clip(dataset, seed_, index % dataset.held_out_size(), index, held_out_inputs_),
+    run(training::held_out_clip(dataset, seed_, index % dataset.held_out_size(), index, held_out_inputs_, levels_),
         /*held_out=*/true, visit);
   }
 
@@ -51,14 +53,16 @@ class ModelInputs final : public Inputs {
 
   model::Dit dit_;
   training::TrainingClips clips_;
+  training::NoiseLevels levels_;
   uint64_t seed_;
   int64_t held_out_inputs_;
 };
 
 }  // namespace
 
-std::unique_ptr<Inputs> model_inputs(model::Dit dit, data::Dataset dataset, uint64_t seed, int64_t held_out_inputs) {
-  return std::make_unique<ModelInputs>(std::move(dit), std::move(dataset), seed, held_out_inputs);
+std::unique_ptr<Inputs> model_inputs(model::Dit dit, data::Dataset dataset, uint64_t seed, int64_t held_out_inputs,
+                                     const training::NoiseLevels& levels) {
+  return std::make_unique<ModelInputs>(std::move(dit), std::move(dataset), seed, held_out_inputs, levels);
 }
 
 }  // namespace sla2::calibration

@@ -20,11 +20,13 @@ Choice choice_of(const model::Router& router, const LayerInput& input, const at:
   const model::RouterLayer& layer = router.layers.at(input.layer);
   if (router.scheme.centroids) {
     const auto per_block = [&](const at::Tensor& x) { return x.unsqueeze(1).expand({-1, blocks.size(0)}); };
-    return {.mask = mask, .alpha_logit = per_block(layer.alpha_bias), .alpha_gain = per_block(layer.alpha_gain)};
+    return {.mask = mask,
+            .alpha_logit = per_block(layer.at("alpha_bias")),
+            .alpha_gain = per_block(layer.at("alpha_gain"))};
   }
-  const at::Tensor logits = router.grid
-                                ? model::resample_alpha(layer.alpha_logit, *router.grid, input.grid, router.scheme)
-                                : layer.alpha_logit;
+  const at::Tensor logits =
+      router.grid ? model::resample_alpha(layer.at("alpha_logit"), *router.grid, input.grid, router.scheme)
+                  : layer.at("alpha_logit");
   return {.mask = mask, .alpha_logit = logits.index_select(1, blocks)};
 }
 
@@ -67,7 +69,7 @@ at::Tensor RouterFit::sampled_error(const LayerInput& input, const training::Key
   const at::Tensor pooled_k = kernels::pool_blocks(input.k, kernels::kKeyBlock) - input.k.mean(1, true, at::kFloat);
   const auto scores = [&](const model::Router& router) {
     const model::RouterLayer& layer = router.layers.at(input.layer);
-    return kernels::router_scores(pooled_q, pooled_k, layer.proj_q, layer.proj_k);
+    return kernels::router_scores(pooled_q, pooled_k, layer.at("proj_q"), layer.at("proj_k"));
   };
 
   std::vector<Choice> choices{choice_of(top_k_, input, blocks, hard_top_k(scores(top_k_), keep))};

@@ -26,7 +26,7 @@ class RouterFit {
   double accumulate(const LayerInput& input, const training::Key& key) const;
 
  private:
-  bool is_sla2() const { return top_k_.scheme.method == model::Method::kSla2; }
+  bool is_sla2() const { return top_k_.scheme.spec().is_sla2; }
   bool learns_projections() const { return is_sla2() && settings_.router() != v1::Calibrate::ROUTER_TOP_K; }
 
   /// The input's tokens are in the scheme's order.

@@ -89,8 +89,8 @@ v1::CalibrationReport RouterTrial::report() const {
     layer.set_error_before(average(before[index]));
     layer.set_error_top_k(average(top_k[index]));
     layer.set_error_after(average(after[index]));
-    const at::Tensor& alpha_logit = router.layers[index].alpha_logit;
-    if (alpha_logit.defined()) layer.set_alpha(average(alpha_logit.sigmoid()));
+    const model::RouterLayer& tensors = router.layers[index];
+    if (tensors.contains(model::kAlphaLogit)) layer.set_alpha(average(tensors.at(model::kAlphaLogit).sigmoid()));
   }
   return report;
 }

@@ -132,7 +132,7 @@ ClipPlan plan_clip(const fs::path& path, const Sampling& sampling) {
   const int filled = count_frames(0, *lengths.rbegin());
   if (filled < *lengths.begin()) {
     throw Unusable(fmt::format("it is too short: at {} fps it gives {} of the {} frames needed; add {} to data.frames",
-                               sampling.fps, filled, *lengths.begin(), filled - (filled - 1) % 4));
+                               sampling.fps, filled, *lengths.begin(), model::whole_frames(filled)));
   }
   const int frames = plan.shape.frames = *std::prev(lengths.upper_bound(filled));
   if (sampling.windows == 1 || timeline.is_still) return plan;

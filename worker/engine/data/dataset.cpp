@@ -17,11 +17,6 @@ std::string name_of(const Entry& entry) {
   return entry.start == 0 ? entry.name : fmt::format("{} at {:.2f} s", entry.name, entry.start);
 }
 
-model::Grid grid_of(const Shape& shape) {
-  const auto [frames, rows, columns] = shape.grid();
-  return {frames, rows, columns};
-}
-
 Encoded read_prepared(const Cache& cache, const std::string& key, const std::string& name) {
   try {
     return cache.read(key);
@@ -40,7 +35,7 @@ Dataset::Dataset(Manifest manifest, std::filesystem::path cache)
 
 std::string Dataset::training_name(int64_t index) const { return name_of(manifest_->training.at(index)); }
 
-model::Grid Dataset::training_grid(int64_t index) const { return grid_of(manifest_->training.at(index).shape); }
+model::Grid Dataset::training_grid(int64_t index) const { return manifest_->training.at(index).shape.grid(); }
 
 std::string Dataset::held_out_digest() const {
   std::string keys = model::format_grid(grid());
@@ -56,7 +51,7 @@ model::Grid Dataset::grid() const {
   std::map<Shape, int64_t> counts;
   for (const Entry& entry : manifest_->training) ++counts[entry.shape];
   const auto weight = [](const auto& count) { return std::pair(count.first.frames > 1, count.second); };
-  return grid_of(std::ranges::max_element(counts, {}, weight)->first);
+  return std::ranges::max_element(counts, {}, weight)->first.grid();
 }
 
 Sample Dataset::read(const Entry& entry) const {

@@ -125,24 +125,36 @@ class Preparation {
   // Whether some rank has to look at the entry. Copies of a clip or a caption share one.
   bool claim(const std::string& key) { return claimed_.insert(key).second && !index_->find(whole_entry_key(key)); }
 
-  // `work` gives the number of entries that it encoded, and then the keys of all its entries. Returns the total.
-  int64_t share_encoding(std::vector<Fields> tasks, const std::string& unit, int threads,
-                         const std::function<Fields(const Fields&)>& work) {
+  v1::EncodingReceipt receipt(int encoded, const std::vector<std::string>& keys) const {
+    v1::EncodingReceipt receipt;
+    receipt.set_encoded(encoded);
+    for (const std::string& key : keys) receipt.add_whole_entries(whole_entry_key(key));
+    return receipt;
+  }
+
+  // Returns the number of entries that had to be encoded.
+  template <class Task, class Work>
+  int64_t share_encoding(std::vector<Task> tasks, const std::string& unit, int threads, const Work& work) {
     claimed_.clear();
     int64_t encoded = 0;
-    const auto take = [&](size_t /*index*/, const Fields& result) {
-      encoded += std::stoll(result[0]);
-      for (const std::string& seen : result | std::views::drop(1)) index_->put(seen, "");
+    const auto take = [&](size_t /*index*/, const v1::EncodingReceipt& receipt) {
+      encoded += receipt.encoded();
+      for (const std::string& seen : receipt.whole_entries()) index_->put(seen, "");
     };
     const auto after_round = [&](bool is_leaving) { is_leaving ? index_->save() : index_->save_if_due(); };
-    share(gang_, std::move(tasks), {unit, threads, work, take, after_round});
+    share<Task, v1::EncodingReceipt>(gang_, std::move(tasks), {unit, threads, work, take, after_round});
     return encoded;
   }
 
   int64_t encode_captions() {
-    std::vector<Fields> tasks;
-    const auto add = [&](const std::string& caption, const std::string& owner) {
-      if (const std::string key = text_key(caption); claim(key)) tasks.push_back({caption, key, owner});
+    std::vector<v1::CaptionEncoding> tasks;
+    const auto add = [&](const std::string& caption, const std::string& clip) {
+      const std::string key = text_key(caption);
+      if (!claim(key)) return;
+      v1::CaptionEncoding& task = tasks.emplace_back();
+      task.set_caption(caption);
+      task.set_key(key);
+      task.set_clip(clip);
     };
     if (index_) add("", "");
     for (const ListedClip& clip : list_.clips) {
@@ -150,29 +162,29 @@ class Preparation {
       for (const std::string& caption : clip.captions) add(caption, clip.name);
     }
     CaptionEncoder encoder(text_source_, device_, cache_);
-    return share_encoding(std::move(tasks), "captions", 1, [&](const Fields& task) {
-      return Fields{encoder.encode(task[0], task[1], task[2]) ? "1" : "0", whole_entry_key(task[1])};
+    return share_encoding(std::move(tasks), "captions", 1, [&](const v1::CaptionEncoding& task) {
+      return receipt(encoder.encode(task.caption(), task.key(), task.clip()) ? 1 : 0, {task.key()});
     });
   }
 
-  // Each is a file, its finding with only the windows that are wanted, and their keys. The largest go first: ranks then
-  // work on like sizes at a time, and a lack of memory shows at once.
-  std::vector<Fields> clip_tasks() {
-    std::multimap<int64_t, Fields, std::greater<>> by_size;
+  // The largest go first: ranks then work on like sizes at a time, and a lack of memory shows at once.
+  std::vector<v1::ClipEncoding> clip_tasks() {
+    std::multimap<int64_t, v1::ClipEncoding, std::greater<>> by_size;
     for (size_t i = 0; i < findings_.size(); ++i) {
       Finding wanted = findings_[i];
-      Fields task{list_.clips[i].file.string(), ""};
+      v1::ClipEncoding task;
       for (const int64_t start : std::exchange(wanted.plan.starts, {})) {
         std::string key = latents_key(wanted, start);
         if (!claim(key)) continue;
         wanted.plan.starts.push_back(start);
-        task.push_back(std::move(key));
+        task.add_keys(std::move(key));
       }
       if (wanted.plan.starts.empty()) continue;
-      task[1] = format_finding(wanted);
+      task.set_file(list_.clips[i].file.string());
+      *task.mutable_finding() = to_message(wanted);
       by_size.emplace(wanted.plan.shape.tokens() * std::ssize(wanted.plan.starts), std::move(task));
     }
-    std::vector<Fields> tasks;
+    std::vector<v1::ClipEncoding> tasks;
     tasks.reserve(by_size.size());
     for (auto& sized : by_size) tasks.push_back(std::move(sized.second));
     return tasks;
@@ -184,11 +196,9 @@ class Preparation {
       if (gang_.wants_stop()) throw Interrupted();
     };
     // While a GPU encodes one clip, the processor decodes the next.
-    return share_encoding(clip_tasks(), "clips", device_.is_cpu() ? 1 : 2, [&](const Fields& task) {
-      const Fields keys(task.begin() + 2, task.end());
-      Fields result{std::to_string(encoder.encode(task[0], parse_finding(task[1]), keys, stop_if_asked))};
-      for (const std::string& key : keys) result.push_back(whole_entry_key(key));
-      return result;
+    return share_encoding(clip_tasks(), "clips", device_.is_cpu() ? 1 : 2, [&](const v1::ClipEncoding& task) {
+      const std::vector<std::string> keys(task.keys().begin(), task.keys().end());
+      return receipt(encoder.encode(task.file(), from_message(task.finding()), keys, stop_if_asked), keys);
     });
   }
 

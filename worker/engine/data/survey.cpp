@@ -12,28 +12,19 @@
 namespace sla2::data {
 namespace {
 
-// The fault, or else nothing, the finding and whether it may be remembered.
-Fields examine(const std::filesystem::path& file, const Sampling& sampling) {
+v1::ClipVerdict examine(const std::filesystem::path& file, const Sampling& sampling) {
+  v1::ClipVerdict verdict;
   try {
-    const bool may_remember = !is_fresh(file);
-    Finding finding{.stamp = stamp_of(file), .plan = plan_clip(file, sampling)};
-    finding.digest = digest_clip(file);
-    return {"", format_finding(finding), may_remember ? "remember" : ""};
+    verdict.set_may_remember(!is_fresh(file));
+    *verdict.mutable_finding() = to_message({.stamp = stamp_of(file), .plan = plan_clip(file, sampling)});
+    verdict.mutable_finding()->set_digest(digest_clip(file));
   } catch (const Unusable& reason) {
-    return {reason.what()};
+    verdict.set_fault(reason.what());
   }
+  return verdict;
 }
 
-}  // namespace
-
-std::string digest_clip(const std::filesystem::path& file) {
-  try {
-    return digest_file(file);
-  } catch (const std::system_error& error) {
-    throw Unusable("it cannot be read: " + error.code().message());
-  }
-}
-
+// As the cache's index holds it.
 std::string format_finding(const Finding& finding) {
   const Shape& shape = finding.plan.shape;
   return fmt::format("{};{} {} {} {} {}", finding.stamp, finding.digest, shape.frames, shape.width, shape.height,
@@ -49,10 +40,38 @@ Finding parse_finding(const std::string& text) {
   return finding;
 }
 
+}  // namespace
+
+std::string digest_clip(const std::filesystem::path& file) {
+  try {
+    return digest_file(file);
+  } catch (const std::system_error& error) {
+    throw Unusable("it cannot be read: " + error.code().message());
+  }
+}
+
+v1::ClipFinding to_message(const Finding& finding) {
+  v1::ClipFinding message;
+  message.set_stamp(finding.stamp);
+  message.set_digest(finding.digest);
+  message.set_frames(finding.plan.shape.frames);
+  message.set_width(finding.plan.shape.width);
+  message.set_height(finding.plan.shape.height);
+  message.mutable_starts()->Assign(finding.plan.starts.begin(), finding.plan.starts.end());
+  return message;
+}
+
+Finding from_message(const v1::ClipFinding& message) {
+  Finding finding{message.stamp(), message.digest()};
+  finding.plan.shape = {message.frames(), message.width(), message.height()};
+  finding.plan.starts.assign(message.starts().begin(), message.starts().end());
+  return finding;
+}
+
 std::vector<Finding> survey(const Gang& gang, int threads, const Sampling& sampling, ClipList& list,
                             CacheIndex* index) {
   std::vector<Finding> findings(list.clips.size());
-  std::vector<Fields> tasks;
+  std::vector<v1::ClipCheck> tasks;
   std::vector<size_t> owners;
   for (size_t i = 0; i < list.clips.size(); ++i) {
     const ListedClip& clip = list.clips[i];
@@ -60,24 +79,26 @@ std::vector<Finding> survey(const Gang& gang, int threads, const Sampling& sampl
     if (const auto known = index->find(clip.name + " " + stamp_of(clip.file))) {
       findings[i] = parse_finding(*known);
     } else {
-      tasks.push_back({clip.file.string()});
+      tasks.emplace_back().set_file(clip.file.string());
       owners.push_back(i);
     }
   }
   // Faults are not remembered: one may come from a passing failure of the disk.
-  const auto take = [&](size_t task, const Fields& result) {
+  const auto take = [&](size_t task, const v1::ClipVerdict& verdict) {
     ListedClip& clip = list.clips[owners[task]];
-    clip.fault = result[0];
+    clip.fault = verdict.fault();
     if (!clip.fault.empty()) return;
-    const Finding& finding = findings[owners[task]] = parse_finding(result[1]);
-    if (!result[2].empty()) index->put(clip.name + " " + finding.stamp, result[1]);
+    const Finding& finding = findings[owners[task]] = from_message(verdict.finding());
+    if (verdict.may_remember()) index->put(clip.name + " " + finding.stamp, format_finding(finding));
   };
   const auto after_round = [&](bool is_leaving) {
     if (const std::string refusal = list.refusal(); !refusal.empty()) throw InputError(refusal);
     is_leaving ? index->save() : index->save_if_due();
   };
-  share(gang, std::move(tasks),
-        {"clips checked", threads, [&](const Fields& task) { return examine(task[0], sampling); }, take, after_round});
+  share<v1::ClipCheck, v1::ClipVerdict>(
+      gang, std::move(tasks),
+      {"clips checked", threads, [&](const v1::ClipCheck& task) { return examine(task.file(), sampling); }, take,
+       after_round});
   return findings;
 }
 

@@ -22,9 +22,8 @@ struct Finding {
 /// Throws Unusable if the file cannot be read.
 std::string digest_clip(const std::filesystem::path& file);
 
-/// On one line of ASCII.
-std::string format_finding(const Finding& finding);
-Finding parse_finding(const std::string& text);
+v1::ClipFinding to_message(const Finding& finding);
+Finding from_message(const v1::ClipFinding& message);
 
 /// Reads each clip that has no fault yet and that the index does not know, and records the faults that it finds.
 /// Gives the leader a finding for each clip of its list; the other ranks have an empty list and no index.

@@ -11,8 +11,7 @@
 namespace sla2::sample {
 
 at::Tensor draw_noise(const model::Grid& grid, uint64_t seed) {
-  return at::randn({model::kLatentChannels, grid.frames, grid.rows * model::kPatch, grid.columns * model::kPatch},
-                   at::detail::createCPUGenerator(seed), at::kFloat);
+  return at::randn(model::latent_shape(grid), at::detail::createCPUGenerator(seed), at::kFloat);
 }
 
 Result sample_video(const Pipeline& pipeline, const Request& request, const std::filesystem::path& mp4,

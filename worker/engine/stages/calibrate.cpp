@@ -23,7 +23,7 @@ std::unique_ptr<calibration::Inputs> open_inputs(const Context& context) {
   }
   const data::Dataset dataset = load_dataset(context);
   return calibration::model_inputs(load_model(context, base_weights(context, dataset)), dataset, context.job.seed(),
-                                   settings.holdout_inputs());
+                                   settings.holdout_inputs(), within_task(context, {}));
 }
 
 void fit_routers(const Context& context, calibration::Inputs& inputs, const calibration::RouterFit& fit) {

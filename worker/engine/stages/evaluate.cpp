@@ -51,7 +51,8 @@ class Evaluation {
   bool has_sample(int index, const std::string& model) const {
     if (model == "base" && index < copied_) return true;
     return index < result_.samples_size() && (model == "base" || result_.samples(index).has_tuned()) &&
-           context_.result.is_whole(context_.paths.root() / OutputPaths::sample(index, model));
+           context_.result.is_whole(context_.paths.root() / OutputPaths::sample(index, model)) &&
+           context_.result.is_whole(PromptSampler::vbench_video(context_.paths, index, model));
   }
 
   bool has_base_samples() const {
@@ -85,7 +86,7 @@ class Evaluation {
       const Stopwatch watch;
       sum += training::diffusion_loss(dit, clip.to(context_.device), attention).item<double>();
       times.push_back(watch.seconds());
-      if (!std::isfinite(sum)) throw PermanentError("the held-out loss is not finite on " + clip.name);
+      if (!std::isfinite(sum)) throw PermanentError("the held-out loss " + name + " is not finite on " + clip.name);
       context_.advance("inputs for " + name, input + 1, inputs);
     }
     std::ranges::sort(times);
@@ -128,7 +129,7 @@ class Evaluation {
     });
     unless(figures().base_sparse() > 0, [&] {
       const model::Router router = calibrated_router(context_, base.config(), dataset_);
-      const bool is_full = router.scheme.method == model::Method::kFull;
+      const bool is_full = !router.scheme.spec().is_sparse;
       figures().set_base_sparse(is_full ? figures().base_full()
                                         : held_out("base_sparse", base, attention_of(router)).loss);
     });
@@ -168,7 +169,7 @@ class Evaluation {
 
     const auto flops = [&] { return model::attention_flops(router, config.heads, config.head_dim(), dataset_.grid()); };
     figures().set_tuned_attention_flops(flops());
-    router.scheme = {model::Method::kFull};
+    router.scheme = {model::kFullAttention};
     figures().set_base_attention_flops(flops());
   }
 
@@ -186,7 +187,7 @@ v1::Report evaluate(const Context& context) {
   v1::Report result = Evaluation(context).run();
   const v1::EvaluationReport& losses = result.evaluate();
   spdlog::info("held-out loss {:.5g} with full attention, {:.5g} with {}, {:.5g} after fine-tuning", losses.base_full(),
-               losses.base_sparse(), model::method_name(scheme_of(context.job).method), losses.tuned());
+               losses.base_sparse(), scheme_of(context.job).method, losses.tuned());
   if (losses.tuned() > losses.base_sparse())
     spdlog::warn("fine-tuning raised the held-out loss; try a lower learning rate");
   return result;
@@ -204,8 +205,10 @@ ArtifactList inputs(const Context& context) {
 std::vector<Product> products(const Context& context, const v1::Report& result) {
   std::vector<Product> videos;
   for (int index = 0; index < result.samples_size(); ++index) {
-    for (const char* model : {"base", "tuned"})
+    for (const char* model : {"base", "tuned"}) {
       videos.push_back({context.paths.root() / OutputPaths::sample(index, model)});
+      videos.push_back({PromptSampler::vbench_video(context.paths, index, model)});
+    }
   }
   return videos;
 }

@@ -11,8 +11,10 @@ namespace fs = std::filesystem;
 
 v1::Report export_model(const Context& context) {
   const data::Dataset dataset = load_dataset(context);
+  // The other files hold the same weights as the model folder, and so are written whenever that is.
+  const bool has_model = context.result.is_whole(context.paths.model());
   const auto write_unless_whole = [&](const fs::path& path, const auto& write) {
-    if (context.result.is_whole(path)) return;
+    if (has_model && context.result.is_whole(path)) return;
     const fs::path draft = context.fence.draft(path.filename().string());
     write(tuned_model(context, dataset), draft);
     if (fs::exists(draft)) context.result.publish(draft, path);
@@ -23,17 +25,16 @@ v1::Report export_model(const Context& context) {
     });
   }
   if (context.job.finetune().has_lora()) {
-    write_unless_whole(context.paths.lora(), [](const TunedModel& tuned, const fs::path& file) {
-      if (tuned.lora.tensors.empty()) {
-        spdlog::warn("lora.safetensors cannot be written again without the last checkpoint");
-      } else {
-        model::save_lora(tuned.lora, file);
-      }
+    write_unless_whole(context.paths.lora(), [&](const TunedModel& tuned, const fs::path& file) {
+      if (!tuned.lora.tensors.empty()) return model::save_lora(tuned.lora, file);
+      if (context.result.is_whole(context.paths.lora())) return;
+      spdlog::warn("lora.safetensors cannot be written again without the last checkpoint");
+      if (fs::exists(context.paths.lora())) context.result.set_aside(context.paths.lora());
     });
   }
   write_unless_whole(context.paths.model(), [&](const TunedModel& tuned, const fs::path& folder) {
     model::write_pipeline(folder, tuned.weights, part_sources(context.job));
-    if (tuned.sparse.router.scheme.method != model::Method::kFull) model::write_sparse_settings(folder, tuned.sparse);
+    if (tuned.sparse.router.scheme.spec().is_sparse) model::write_sparse_settings(folder, tuned.sparse);
   });
   return {};
 }
@@ -42,7 +43,7 @@ v1::Report export_model(const Context& context) {
 std::vector<Product> products(const Context& context, const v1::Report& /*result*/) {
   const fs::path model = context.paths.model();
   std::vector<Product> products{{model / "transformer"}};
-  if (scheme_of(context.job).method != model::Method::kFull) products.push_back({model / "sla2"});
+  if (scheme_of(context.job).spec().is_sparse) products.push_back({model / "sla2"});
   products.push_back({model, /*has_digests=*/false});
   if (context.job.export_().single_file()) products.push_back({context.paths.single_file()});
   if (context.job.finetune().has_lora()) products.push_back({context.paths.lora()});

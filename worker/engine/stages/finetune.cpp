@@ -3,12 +3,14 @@
 #include "base/error.h"
 #include "job/output/output_folder.h"
 #include "job/spec/job_file.h"
+#include "job/spec/settings.h"
 #include "kernels/attention.h"
 #include "worker/engine/stages/stages.h"
-#include "worker/engine/task/diffusion_training.h"
 #include "worker/engine/task/step_loop.h"
 #include "worker/engine/task/together.h"
+#include "worker/engine/task/train.h"
 #include "worker/engine/task/tuned_model.h"
+#include "worker/engine/training/objectives/diffusion.h"
 
 namespace sla2::engine {
 namespace {
@@ -24,9 +26,9 @@ void settle_quantization(const Context& context) {
 
 // A baseline is often a variant of a job that sets these, so they are no error.
 void warn_of_unused_keys(const v1::Attention& attention, const model::Scheme& scheme) {
-  if (scheme.method == model::Method::kSla2) return;
+  if (scheme.spec().is_sla2) return;
   const auto warn_if = [&](bool is_set, const char* key) {
-    if (is_set) spdlog::warn("attention.{} has no effect on {} attention", key, model::method_name(scheme.method));
+    if (is_set) spdlog::warn("attention.{} has no effect on {} attention", key, scheme.method);
   };
   warn_if(attention.quantization() > v1::Attention::QUANTIZATION_NONE, "quantization");
   warn_if(attention.order() == v1::Attention::ORDER_TILES && !scheme.tiles, "order");
@@ -52,13 +54,23 @@ void tell_of_base_router(const Context& context) {
   }
 }
 
+void refuse_to_train_over_a_model(const Context& context) {
+  const checkpoint::Checkpoints checkpoints(context.paths.finetune_checkpoints());
+  if (checkpoints.newest_before() > 0 || !std::filesystem::exists(context.paths.model())) return;
+  throw InputError(
+      fmt::format("{} or its record in tasks/ has changed, and no checkpoint is left to make it from; put that "
+                  "right, or move the model away to train again",
+                  context.paths.model().string()));
+}
+
 v1::Report finetune(const Context& context) {
   const v1::Finetune& settings = context.job.finetune();
   const model::Scheme scheme = scheme_of(context.job);
   const auto quantization = static_cast<kernels::Quantization>(on_leader(context.ranks, [&] {
+    refuse_to_train_over_a_model(context);
     warn_of_unused_keys(context.job.attention(), scheme);
     tell_of_base_router(context);
-    if (scheme.method == model::Method::kSla2) settle_quantization(context);
+    if (scheme.spec().is_sla2) settle_quantization(context);
     return static_cast<int64_t>(stored_quantization(context));
   }));
   const data::Dataset dataset = load_dataset(context);
@@ -67,14 +79,15 @@ v1::Report finetune(const Context& context) {
 
   v1::Report result;
   result.set_quantization(kernels::quantization_name(quantization));
-  if (scheme.method == model::Method::kFull) {
+  if (!scheme.spec().is_sparse) {
     recipe.sparse.reset();
   } else {
     result.set_kernel(kernels::kernel_name(context.device, recipe.base.config.head_dim(), compute_type(context)));
     spdlog::info("attention runs on {} in {}", result.kernel(),
                  kernels::quantization_name(recipe.sparse->quantization));
   }
-  train_diffusion(context, TrainingSettings(settings), dataset, training::Purpose::kFinetune, recipe);
+  train(context, settings::training_of(settings), dataset, training::Purpose::kFinetune, recipe,
+        [](training::Trainee& trainee) { return std::make_unique<training::DiffusionObjective>(trainee.network()); });
   return result;
 }
 
@@ -85,24 +98,20 @@ std::vector<Product> products(const Context& context, const v1::Report& /*result
 // Once the model is exported, the checkpoints may be removed to save space.
 bool stands(const Context& context) {
   const checkpoint::Checkpoints checkpoints(context.paths.finetune_checkpoints());
-  if (on_leader(context.ranks, [&] { return has_exported_weights(context); }) != 0) return true;
+  if (on_leader(context.ranks, [&] { return has_exported_weights(context); }) != 0) {
+    if (context.is_leader()) warn_of_uncorrected_export(context);
+    return true;
+  }
   if (on_leader(context.ranks, [&] { return has_last_checkpoint(context); }) != 0 &&
       is_intact(context, checkpoints, context.task.steps())) {
     return true;
   }
-  return on_leader(context.ranks, [&] {
-           const std::string last = checkpoints.path(context.task.steps());
-           if (checkpoints.newest_before() == 0 && std::filesystem::exists(context.paths.model())) {
-             throw InputError(
-                 fmt::format("{} is not as it was exported, and no checkpoint is left to make it from; put it "
-                             "right, or move it away to train again",
-                             context.paths.model().string()));
-           }
-           spdlog::warn(
-               "neither {} nor {} is as it was written, so training goes on from the newest sound checkpoint, if any",
-               last, context.paths.model().string());
-           return false;
-         }) != 0;
+  if (context.is_leader()) {
+    spdlog::warn(
+        "{} and {} are both missing or changed, so training goes on from an earlier checkpoint, or from the start",
+        checkpoints.path(context.task.steps()).string(), context.paths.model().string());
+  }
+  return false;
 }
 
 }  // namespace

@@ -60,7 +60,9 @@ v1::Report prepare(const Context& context) {
   const fs::path path = context.paths.dataset();
   const std::string json = data::manifest_to_json(manifest);
   if (fs::exists(path) && read_file(path) != json) {
-    spdlog::warn("the clips or captions have changed since this job began; only the steps still to come will see that");
+    spdlog::warn(
+        "the clips, captions or their encoders have changed since this job began; only the steps still to come will "
+        "see that");
   }
   split.add(manifest);
   context.fence.write(path.parent_path() / data::kSplitFile, split.to_json());

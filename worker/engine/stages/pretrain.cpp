@@ -1,7 +1,9 @@
+#include "job/spec/settings.h"
 #include "model/wan/model_folder.h"
 #include "worker/engine/stages/stages.h"
-#include "worker/engine/task/diffusion_training.h"
 #include "worker/engine/task/task_inputs.h"
+#include "worker/engine/task/train.h"
+#include "worker/engine/training/objectives/diffusion.h"
 
 namespace sla2::engine {
 namespace {
@@ -16,8 +18,9 @@ training::Recipe recipe_of(const Context& context, const data::Dataset& dataset)
 
 v1::Report pretrain(const Context& context) {
   const data::Dataset dataset = load_dataset(context);
-  train_diffusion(context, TrainingSettings(context.job.pretrain()), dataset, training::Purpose::kPretrain,
-                  recipe_of(context, dataset));
+  train(context, settings::training_of(context.job.pretrain()), dataset, training::Purpose::kPretrain,
+        recipe_of(context, dataset),
+        [](training::Trainee& trainee) { return std::make_unique<training::DiffusionObjective>(trainee.network()); });
   if (!context.is_leader()) return {};
   const training::Recipe recipe = recipe_of(context, dataset);
   const training::TrainedValues take = training::trained_values(

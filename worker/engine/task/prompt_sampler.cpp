@@ -34,15 +34,17 @@ std::vector<std::string> choose_prompts(const v1::Job& job, const data::Dataset&
 }  // namespace
 
 PromptSampler::PromptSampler(const Context& context, const data::Dataset& dataset)
-    : context_(context), prompts_(choose_prompts(context.job, dataset)) {
-  const auto [frames, rows, columns] = dataset.grid();
-  grid_ = {frames, rows, columns};
+    : context_(context), grid_(dataset.grid()), prompts_(choose_prompts(context.job, dataset)) {
   if (prompts_.empty()) return;
   const model::PipelineSources sources = part_sources(context.job);
   const model::TextEncoder encoder(sources.text_encoder, context.device);
   const at::Tensor negative = encoder.encode(context.job.evaluate().negative_prompt());
   for (const std::string& prompt : prompts_) features_.push_back({encoder.encode(prompt), negative});
   codec_ = model::load_codec(sources.codec, context.device);
+}
+
+fs::path PromptSampler::vbench_video(const OutputPaths& paths, int index, const std::string& model) {
+  return paths.vbench() / model / fmt::format("{}.mp4", index + 1);
 }
 
 v1::SampleReport PromptSampler::sample_base(int index, const model::Dit& dit) const {
@@ -99,12 +101,12 @@ PromptSampler::Sampled PromptSampler::sample(int index, const std::string& model
 
 // VBench scores all videos of a folder together, and reads their prompts in the locale's encoding.
 void PromptSampler::publish(int index, const std::string& model, const std::string& mp4) const {
-  const auto name_of = [](size_t number) { return fmt::format("{}.mp4", number + 1); };
+  const fs::path video = vbench_video(context_.paths, index, model);
   nlohmann::ordered_json prompts;
-  for (size_t i = 0; i < prompts_.size(); ++i) prompts[name_of(i)] = prompts_[i];
-  const fs::path folder = context_.paths.vbench() / model;
-  context_.fence.write(folder / "prompts.json", prompts.dump(2, ' ', /*ensure_ascii=*/true) + "\n");
-  context_.fence.write(folder / name_of(index), mp4);
+  for (int i = 0; i < std::ssize(prompts_); ++i)
+    prompts[vbench_video(context_.paths, i, model).filename().string()] = prompts_[i];
+  context_.fence.write(video.parent_path() / "prompts.json", prompts.dump(2, ' ', /*ensure_ascii=*/true) + "\n");
+  context_.fence.write(video, mp4);
   context_.fence.write(context_.paths.root() / OutputPaths::sample(index, model), mp4);
 }
 

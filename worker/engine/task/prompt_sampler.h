@@ -20,6 +20,8 @@ class PromptSampler {
 
   const std::vector<std::string>& prompts() const { return prompts_; }
 
+  static std::filesystem::path vbench_video(const OutputPaths& paths, int index, const std::string& model);
+
   /// Each of the three publishes a prompt's video, under samples/ and for VBench, and fills in its part of the report.
   v1::SampleReport sample_base(int index, const model::Dit& dit) const;
   /// Takes over what another variant's evaluation has sampled, if its files are still there.

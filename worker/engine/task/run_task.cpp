@@ -132,6 +132,10 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
     spdlog::info("the variant keeps the result of another's task, with which it began");
   } else if (stands(stage, context)) {
     spdlog::info("this task has finished before");
+    // An earlier release recorded no provenance, so it is taken from what is there now.
+    if (context.is_leader() && !result.kept()->has_provenance() && !plan_of(task.stage()).may_be_redone) {
+      result.finish(*result.kept(), stage.products(context, *result.kept()));
+    }
   } else {
     if (task.steps() == 0) supervisor.on_start();
     // A task that trains is reopened only if it has steps to take.

@@ -2,6 +2,8 @@
 
 #include <spdlog/spdlog.h>
 
+#include <thread>
+
 #include "base/error.h"
 #include "base/stopwatch.h"
 #include "worker/engine/checkpoint/saver.h"
@@ -21,7 +23,7 @@ void check_not_stuck(int64_t skipped, int64_t step, int64_t total) {
   if (skipped < std::min(kMostSkippedInARow, total)) return;
   throw ErrorOnAllRanks<PermanentError>(
       fmt::format("training diverged: the loss or its gradient was not finite in steps {} to {}; "
-                  "remove the clips that the log names, or try a lower learning rate in a new output folder",
+                  "remove the clips that the log names, or try a lower learning rate in a new output folder or variant",
                   step - skipped + 1, step));
 }
 
@@ -48,8 +50,7 @@ class Saves {
 
   // Training never waits for the storage: a save that falls due while the last is still being written is put off.
   void after_step(int64_t step) {
-    bool busy = false;
-    on_every_rank(context_.ranks, [&] { busy = saver_ && saver_->is_busy(); });
+    const bool busy = is_busy();
     if (step / every_ == saved_ / every_) return;
     if (!context_.ranks.any(busy)) {
       start(step);
@@ -59,12 +60,24 @@ class Saves {
   }
 
   void finish(int64_t step) {
+    wait();
     if (step > saved_) start(step);
-    if (saver_) saver_->finish();
-    context_.ranks.barrier();
+    wait();
   }
 
  private:
+  // What one rank's save fails with is thrown on all.
+  bool is_busy() {
+    bool busy = false;
+    on_every_rank(context_.ranks, [&] { busy = saver_ && saver_->is_busy(); });
+    return busy;
+  }
+
+  // The leader's save waits for the others' files, so it must go on hearing of their failures.
+  void wait() {
+    while (context_.ranks.any(is_busy())) std::this_thread::sleep_for(std::chrono::milliseconds(10));
+  }
+
   void start(int64_t step) {
     saved_ = step;
     if (!saver_) return;

@@ -57,8 +57,9 @@ model::Router inherited_router(const fs::path& file, double sparsity, const mode
   if (router.sparsity != sparsity) router.layer_sparsity.clear();
   router.sparsity = sparsity;
   for (model::RouterLayer& layer : router.layers) {
-    if (!layer.alpha_logit.defined() || !router.grid) continue;
-    layer.alpha_logit = model::resample_alpha(layer.alpha_logit, *router.grid, grid, router.scheme);
+    if (!layer.contains(model::kAlphaLogit) || !router.grid) continue;
+    layer.at(model::kAlphaLogit) =
+        model::resample_alpha(layer.at(model::kAlphaLogit), *router.grid, grid, router.scheme);
   }
   if (router.grid) router.grid = grid;
   return router;
@@ -82,6 +83,13 @@ at::ScalarType compute_type(const Context& context) {
 
 model::Dit load_model(const Context& context, const model::DitSource& weights) {
   return model::load_dit(weights, context.device, compute_type(context));
+}
+
+training::NoiseLevels within_task(const Context& context, training::NoiseLevels levels) {
+  if (!context.task.has_sigma()) return levels;
+  levels.least = context.task.sigma().min();
+  levels.most = context.task.sigma().max();
+  return levels;
 }
 
 int64_t held_out_levels(const v1::Job& job) {
@@ -134,7 +142,7 @@ model::Router calibrated_router(const Context& context, const model::DitConfig& 
     return router;
   };
   model::Router router = router_at(sparsity);
-  if (!job.attention().sparsity_per_layer() || router.scheme.method != model::Method::kSla2) return router;
+  if (!job.attention().sparsity_per_layer() || !router.scheme.spec().is_sla2) return router;
 
   const std::vector<v1::CalibrationReport> levels = calibrated_levels(context);
   const std::vector<size_t> chosen =
@@ -150,7 +158,7 @@ model::Router calibrated_router(const Context& context, const model::DitConfig& 
 }
 
 kernels::Quantization stored_quantization(const Context& context) {
-  if (scheme_of(context.job).method != model::Method::kSla2) return kernels::Quantization::kNone;
+  if (!scheme_of(context.job).spec().is_sla2) return kernels::Quantization::kNone;
   switch (stored_job(context.job.output()).attention().quantization()) {
     case v1::Attention::QUANTIZATION_NONE:
       return kernels::Quantization::kNone;

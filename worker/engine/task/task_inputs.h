@@ -7,6 +7,7 @@
 #include "model/wan/model_folder.h"
 #include "worker/engine/data/dataset.h"
 #include "worker/engine/task/context.h"
+#include "worker/engine/training/flow_matching.h"
 #include "worker/engine/training/trainee.h"
 
 // What a stage takes over from the stages before it, or from the job where the job has no such stage.
@@ -22,6 +23,8 @@ at::ScalarType compute_type(const Context& context);
 /// The whole model, on this rank's device and in that type.
 model::Dit load_model(const Context& context, const model::DitSource& weights);
 
+/// The levels, cut off at the range of the task's part of the model.
+training::NoiseLevels within_task(const Context& context, training::NoiseLevels levels);
 /// The timesteps at which each held-out clip is noised.
 int64_t held_out_levels(const v1::Job& job);
 

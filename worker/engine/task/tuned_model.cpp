@@ -2,6 +2,8 @@
 
 #include <spdlog/spdlog.h>
 
+#include <cmath>
+
 #include "base/error.h"
 
 namespace sla2::engine {
@@ -30,7 +32,9 @@ TunedModel from_checkpoint(const training::Recipe& recipe, const checkpoint::Che
   for (const auto& [name, shape] : model::lora_shapes(base.config, recipe.lora->rank)) {
     tuned.lora.tensors[name] = take(name, shape);
   }
-  tuned.weights.take = [base, lora = tuned.lora](const std::string& name) { return lora.merge(name, base.take(name)); };
+  tuned.weights.take = [base, lora = tuned.lora](const std::string& name) {
+    return model::Linear{.weight = {base.take(name)}, .updates = lora.updates_of(name)}.merged();
+  };
   return tuned;
 }
 
@@ -57,13 +61,25 @@ bool has_last_checkpoint(const Context& context) {
          context.artifacts.faults(result_of(context, v1::STAGE_FINETUNE).provenance().products(), {}).empty();
 }
 
+void warn_of_uncorrected_export(const Context& context) {
+  const v1::Report exported = result_of(context, v1::STAGE_EXPORT);
+  const v1::Finetune& settings = context.job.finetune();
+  if (settings.ema() == 0 || exported.format_version() == 0 || exported.has_provenance()) return;
+  spdlog::warn(
+      "{} is an average that keeps {:.2g}% of the untuned weights; to export and evaluate the corrected one, "
+      "remove it and tasks/evaluate while the last checkpoint is there",
+      context.paths.model().string(), 100 * std::pow(settings.ema(), settings.steps()));
+}
+
 bool has_exported_weights(const Context& context) {
   const fs::path model = context.paths.model();
   if (!fs::exists(model)) return false;
   const v1::Report exported = result_of(context, v1::STAGE_EXPORT);
-  // An earlier release recorded nothing to hold it against.
-  if (!exported.has_provenance()) {
-    return exported.format_version() > 0 || !result_of(context, v1::STAGE_FINETUNE).has_provenance();
+  if (exported.format_version() == 0) {
+    // Without its record the folder may be of an earlier training, but without checkpoints it is all that there is.
+    const bool is_all = checkpoint::Checkpoints(context.paths.finetune_checkpoints()).newest_before() == 0;
+    if (is_all) spdlog::warn("{} cannot be verified, and is taken as it is", model.string());
+    return is_all;
   }
   for (const char* part : {"transformer", "sla2"}) {
     const std::vector<std::string> faults = context.artifacts.faults(exported.provenance().products(), model / part);

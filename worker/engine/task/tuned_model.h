@@ -13,6 +13,8 @@ training::Recipe finetune_recipe(const Context& context, const data::Dataset& da
 bool has_last_checkpoint(const Context& context);
 /// Whether the model folder has the weights and the router that were exported from it.
 bool has_exported_weights(const Context& context);
+/// An earlier release exported the moving average without its correction.
+void warn_of_uncorrected_export(const Context& context);
 
 struct TunedModel {
   /// With any LoRA merged in.

@@ -14,7 +14,7 @@ enum Branch : uint64_t { kOrder, kNoise, kQuantile, kDropout };
 
 template <class Change>
 NoisedClip with_each_tensor(const NoisedClip& clip, const Change& change) {
-  return {clip.name, change(clip.latents), change(clip.timesteps), change(clip.text), change(clip.velocity)};
+  return {{change(clip.latents), change(clip.timesteps), change(clip.text)}, clip.name, change(clip.velocity)};
 }
 
 }  // namespace
@@ -28,6 +28,12 @@ NoisedClip NoisedClip::to(at::Device device) const {
 }
 
 double NoiseLevels::sigma(double quantile) const {
+  const auto quantile_of = [&](double sigma) {
+    if (sigma <= 0 || sigma >= 1) return sigma;
+    const double level = sigma / (shift - (shift - 1) * sigma);
+    return logit_normal ? std::erfc(std::log(1 / level - 1) / std::numbers::sqrt2) / 2 : level;
+  };
+  quantile = quantile_of(least) + (quantile_of(most) - quantile_of(least)) * quantile;
   const double level =
       logit_normal ? at::special_ndtri(at::scalar_tensor(quantile, at::kDouble)).sigmoid().item<double>() : quantile;
   return shift * level / (1 + (shift - 1) * level);
@@ -36,11 +42,11 @@ double NoiseLevels::sigma(double quantile) const {
 NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise) {
   const at::Tensor clean = sample.latents.unsqueeze(0);
   const at::Tensor velocity = noise.normal(clean.sizes()) - clean;
-  return {.name = sample.name,
-          .latents = at::add(clean, velocity, sigma),
-          .timesteps = at::full({1}, sigma * kLastTimestep, at::kFloat),
-          .text = sample.text.unsqueeze(0).clone(),
-          .velocity = velocity};
+  return {{.latents = at::add(clean, velocity, sigma),
+           .timesteps = at::full({1}, sigma * kLastTimestep, at::kFloat),
+           .text = sample.text.unsqueeze(0).clone()},
+          sample.name,
+          velocity};
 }
 
 at::Tensor diffusion_loss(const model::Dit& dit, const NoisedClip& clip, const model::SelfAttention& attention) {
@@ -62,9 +68,10 @@ NoisedClip TrainingClips::at(int64_t position) const {
   return add_noise(sample, levels_.sigma(quantile), key_[kNoise][position]);
 }
 
-NoisedClip held_out_clip(const data::Dataset& dataset, uint64_t seed, int64_t index, int64_t level, int64_t levels) {
+NoisedClip held_out_clip(const data::Dataset& dataset, uint64_t seed, int64_t index, int64_t level, int64_t levels,
+                         const NoiseLevels& spread) {
   const double quantile = (static_cast<double>(level) + 0.5) / static_cast<double>(levels);
-  return add_noise(dataset.held_out(index), NoiseLevels().sigma(quantile), Key(seed, Purpose::kHeldOut)[index][level]);
+  return add_noise(dataset.held_out(index), spread.sigma(quantile), Key(seed, Purpose::kHeldOut)[index][level]);
 }
 
 }  // namespace sla2::training

@@ -9,11 +9,8 @@
 namespace sla2::training {
 
 /// A clip part of the way to noise, as a batch of one.
-struct NoisedClip {
+struct NoisedClip : model::Conditions {
   std::string name;
-  at::Tensor latents;
-  at::Tensor timesteps;
-  at::Tensor text;
   /// What the model should predict: the noise less the clean latents.
   at::Tensor velocity;
 
@@ -26,6 +23,9 @@ struct NoisedClip {
 struct NoiseLevels {
   bool logit_normal = false;
   double shift = 5;
+  /// The distribution is cut off at these.
+  double least = 0;
+  double most = 1;
 
   /// The share of noise at a quantile between 0 (clean) and 1 (noise).
   double sigma(double quantile) const;
@@ -56,6 +56,7 @@ class TrainingClips {
 };
 
 /// A held-out clip at the `level`th of `levels` evenly spread timesteps. Every call gives it the same noise.
-NoisedClip held_out_clip(const data::Dataset& dataset, uint64_t seed, int64_t index, int64_t level, int64_t levels);
+NoisedClip held_out_clip(const data::Dataset& dataset, uint64_t seed, int64_t index, int64_t level, int64_t levels,
+                         const NoiseLevels& spread = {});
 
 }  // namespace sla2::training

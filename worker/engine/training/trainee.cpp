@@ -10,7 +10,6 @@
 namespace sla2::training {
 namespace {
 
-using model::is_mixing_tensor;
 using parallel::Piece;
 
 model::NamedShapes adapter_shapes(const Recipe& recipe) {
@@ -41,8 +40,8 @@ parallel::Parameters place_parameters(const Recipe& recipe, const Parallelism& p
 model::Dit dit_of(const Recipe& recipe, model::NamedTensors tensors) {
   model::Lora lora{.scale = recipe.lora ? recipe.lora->scale : 1};
   for (const auto& [name, shape] : adapter_shapes(recipe)) lora.tensors.insert(tensors.extract(name));
-  std::erase_if(tensors, [](const auto& entry) { return is_mixing_tensor(entry.first); });
-  return {recipe.base.config, std::move(tensors), std::move(lora)};
+  for (const auto& [name, tensor] : mixing_of(recipe)) tensors.erase(name);
+  return {recipe.base.config, std::move(tensors), lora};
 }
 
 std::optional<model::SparseSettings> sparse_of(const Recipe& recipe, const model::NamedTensors& tensors,
@@ -57,9 +56,10 @@ std::vector<ParameterGroup> parameter_groups(const Recipe& recipe, const std::ve
   ParameterGroup matrices{.learning_rate = recipe.learning_rate, .weight_decay = recipe.weight_decay};
   ParameterGroup others{.learning_rate = recipe.learning_rate};
   ParameterGroup mixing{.learning_rate = recipe.alpha_learning_rate};
+  const model::NamedTensors mixed = mixing_of(recipe);
   for (const auto& [parameter, offset, values] : pieces) {
     const bool is_matrix = parameter.name.ends_with(".weight") && parameter.shape.size() > 1;
-    (is_mixing_tensor(parameter.name) ? mixing : is_matrix ? matrices : others).parameters[parameter.name] = values;
+    (mixed.contains(parameter.name) ? mixing : is_matrix ? matrices : others).parameters[parameter.name] = values;
   }
   return {matrices, others, mixing};
 }
@@ -69,7 +69,7 @@ std::vector<ParameterGroup> parameter_groups(const Recipe& recipe, const std::ve
 model::TensorSource initial_values(const Recipe& recipe) {
   return [recipe, adapters = adapter_shapes(recipe),
           mixing = mixing_of(recipe)](const std::string& name) -> at::Tensor {
-    if (is_mixing_tensor(name)) return mixing.at(name);
+    if (mixing.contains(name)) return mixing.at(name);
     const auto adapter = adapters.find(name);
     if (adapter == adapters.end()) return recipe.base.take(name);
     const std::vector<int64_t>& shape = adapter->second;
@@ -97,11 +97,13 @@ TrainedValues trained_values(const Recipe& recipe, const checkpoint::Checkpoints
 
 Trainee::Trainee(const Recipe& recipe, const Parallelism& parallelism)
     : ranks_(parallelism.ranks),
+      device_(parallelism.device),
       group_(parallelism.sequence > 1 ? ranks_.split(parallelism.sequence) : *alone_),
       parameters_(place_parameters(recipe, parallelism)),
       pieces_(parameters_.pieces()),
-      passes_(parameters_, dit_of(recipe, parameters_.tensors()),
-              sparse_of(recipe, parameters_.tensors(), parallelism.device), group_, parallelism.recompute),
+      network_(parameters_, dit_of(recipe, parameters_.tensors()),
+               sparse_of(recipe, parameters_.tensors(), parallelism.device), group_,
+               parallelism.recompute ? Network::Tape::kBlockInputs : Network::Tape::kActivations),
       optimizer_(parameter_groups(recipe, pieces_)),
       ema_(recipe.ema) {
   if (ema_ == 0) return;

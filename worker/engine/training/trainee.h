@@ -7,7 +7,8 @@
 #include "worker/engine/checkpoint/checkpoints.h"
 #include "worker/engine/parallel/parameters.h"
 #include "worker/engine/training/adamw.h"
-#include "worker/engine/training/passes.h"
+#include "worker/engine/training/network.h"
+#include "worker/engine/training/randomness.h"
 
 namespace sla2::training {
 
@@ -63,7 +64,9 @@ class Trainee {
  public:
   Trainee(const Recipe& recipe, const Parallelism& parallelism);
 
-  Passes& passes() { return passes_; }
+  Network& network() { return network_; }
+  parallel::Communicator& ranks() { return ranks_; }
+  at::Device device() const { return device_; }
   /// The ranks that share this one's samples.
   parallel::Communicator& group() { return group_; }
 
@@ -88,11 +91,12 @@ class Trainee {
   at::Tensor sum_over_pieces(const at::Tensor& own) const;
 
   parallel::Communicator& ranks_;
+  at::Device device_;
   std::unique_ptr<parallel::Communicator> alone_ = parallel::single_rank();
   parallel::Communicator& group_;
   parallel::Parameters parameters_;
   std::vector<parallel::Piece> pieces_;
-  Passes passes_;
+  Network network_;
   AdamW optimizer_;
   double ema_;
   /// Of each piece.

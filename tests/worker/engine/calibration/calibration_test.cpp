@@ -190,18 +190,18 @@ TEST(RouterTrialTest, EachHeadGetsTheBetterRouter) {
                    kKey[2].normal({3, 256, 64})};
   input.full = (input.q.matmul(input.k.mT()) / 8).softmax(-1).matmul(input.v);
   const model::Router learned = top_k();
-  learned.layers[0].alpha_logit.copy_(at::tensor({-1.F, 3.F, NAN}).view({3, 1}));
-  learned.layers[0].proj_q.mul_(2);
+  learned.layers[0].at("alpha_logit").copy_(at::tensor({-1.F, 3.F, NAN}).view({3, 1}));
+  learned.layers[0].at("proj_q").mul_(2);
 
   // Fitting made the second head's alpha worse, and the third's better.
   const model::Router fitted = top_k();
-  fitted.layers[0].alpha_logit.copy_(at::tensor({0.F, 1.F, -0.5F}).view({3, 1}));
+  fitted.layers[0].at("alpha_logit").copy_(at::tensor({0.F, 1.F, -0.5F}).view({3, 1}));
 
   RouterTrial trial(top_k(), fitted, learned);
   trial.measure(input);
   const model::RouterLayer best = trial.best().layers[0];
-  EXPECT_TRUE(best.alpha_logit.select(1, 0).equal(at::tensor({-1.F, 0.F, -0.5F})));
-  EXPECT_TRUE(best.proj_q.amax({1, 2}).equal(at::tensor({2.F, 1.F, 1.F})));
+  EXPECT_TRUE(best.at("alpha_logit").select(1, 0).equal(at::tensor({-1.F, 0.F, -0.5F})));
+  EXPECT_TRUE(best.at("proj_q").amax({1, 2}).equal(at::tensor({2.F, 1.F, 1.F})));
   EXPECT_EQ(trial.report().top_k_heads(), 2);
   EXPECT_LT(trial.report().error_after(), trial.report().error_top_k());
 }

@@ -1,9 +1,12 @@
 #include "worker/engine/training/trainee.h"
 
 #include <ATen/ATen.h>
+#include <c10/core/GradMode.h>
 #include <gmock/gmock.h>
 
 #include "tests/worker/engine/parallel/gangs.h"
+#include "worker/engine/training/objectives/diffusion.h"
+#include "worker/engine/training/trainer.h"
 
 namespace sla2::training {
 namespace {
@@ -30,8 +33,8 @@ std::vector<NoisedClip> make_batch() {
 Recipe make_recipe(bool lora) {
   model::Router router = model::top_k_router(kConfig.layers, kConfig.heads, kConfig.head_dim(), kGrid, 0.5);
   for (model::RouterLayer& layer : router.layers) {
-    layer.alpha_logit = kKey[7].normal(layer.alpha_logit.sizes());
-    layer.proj_q = kKey[8].normal(layer.proj_q.sizes());
+    layer.at("alpha_logit") = kKey[7].normal(layer.at("alpha_logit").sizes());
+    layer.at("proj_q") = kKey[8].normal(layer.at("proj_q").sizes());
   }
   return {.base = model::random_weights(kConfig, 5),
           .sparse = model::SparseSettings{router, kernels::Quantization::kNone},
@@ -42,31 +45,33 @@ Recipe make_recipe(bool lora) {
           .ema = 0.5};
 }
 
-// Leaves the gradient with the trainee, and gives the batch's loss.
-double run_batch(Trainee& trainee, Communicator& ranks) {
-  const std::vector<NoisedClip> batch = make_batch();
-  const int groups = ranks.size() / trainee.group().size();
-  const at::Tensor sum = at::zeros({1});
-  trainee.zero_gradients();
-  for (int first = 0; first < std::ssize(batch); first += groups) {
-    const int sample = first + ranks.rank() / trainee.group().size();
-    const at::Tensor loss =
-        trainee.passes().forward(sample < std::ssize(batch) ? std::optional(batch[sample]) : std::nullopt);
-    trainee.passes().backward(1.0 / 3, first + groups >= std::ssize(batch));
-    if (loss.defined()) sum.add_(loss);
+// A trainer of the batch above.
+struct Training {
+  Training(const Recipe& recipe, const Parallelism& parallelism)
+      : trainee(recipe, parallelism), diffusion(trainee.network()), trainer(trainer_of(trainee, diffusion)) {}
+
+  static Trainer trainer_of(Trainee& trained, Objective& objective) {
+    v1::Training settings;
+    settings.set_batch(3);
+    settings.set_max_grad_norm(0.1);
+    return {trained, objective, settings, [batch = make_batch()](int64_t position) { return batch[position % 3]; }, {}};
   }
-  trainee.finish_gradients();
-  ranks.all_reduce(sum);
-  return sum.item<double>() / 3;
+
+  Trainee trainee;
+  DiffusionObjective diffusion;
+  Trainer trainer;
+};
+
+// Leaves the gradient with the trainee, and gives the batch's loss.
+double accumulate(Trainer& trainer) {
+  v1::Phases phases;
+  return trainer.accumulate(1, phases)->mean().item<double>();
 }
 
 std::vector<double> three_losses(const Recipe& recipe, const Parallelism& parallelism) {
-  Trainee trainee(recipe, parallelism);
+  Training training(recipe, parallelism);
   std::vector<double> losses(3);
-  for (double& loss : losses) {
-    loss = run_batch(trainee, parallelism.ranks);
-    trainee.update(0.1 / trainee.gradient_norm(), 1);
-  }
+  for (int step = 1; step <= 3; ++step) losses[step - 1] = training.trainer.take_step(step)->loss();
   parallelism.ranks.barrier();
   return losses;
 }
@@ -88,38 +93,126 @@ at::Tensor run_of(const at::Tensor& whole, const checkpoint::Slice& slice) {
   return whole.flatten().narrow(0, slice.offset, slice.values.numel());
 }
 
-TEST(Trainee, EveryParallelismGivesTheGradientOfThePlainModel) {
-  const Recipe plain = make_recipe(false);
-  const model::Dit dit = model::load_dit(plain.base);
-  model::NamedTensors parameters = model::mixing_tensors(plain.sparse->router);
-  parameters.insert(dit.parameters().begin(), dit.parameters().end());
-  for (const auto& [name, parameter] : parameters) parameter.requires_grad_();
-  at::Tensor loss = at::zeros({});
-  for (const NoisedClip& clip : make_batch()) {
-    loss =
-        loss + diffusion_loss(dit, clip, model::sparse_attention(plain.sparse->router, plain.sparse->quantization)) / 3;
+// The model as plain autograd sees it. With LoRA, each weight is W + scale B A, which training never forms.
+struct PlainModel {
+  PlainModel(const Recipe& recipe, const model::TensorSource& adapters) : sparse(*recipe.sparse) {
+    trained = model::mixing_tensors(sparse.router);
+    for (const auto& [name, shape] : model::parameter_shapes(kConfig)) {
+      weights[name] = recipe.base.take(name);
+      if (!recipe.lora) trained[name] = weights[name];
+    }
+    for (const auto& [name, shape] : recipe.lora ? model::lora_shapes(kConfig, 4) : model::NamedShapes()) {
+      trained[name] = adapters(name);
+    }
+    for (const auto& [name, parameter] : trained) parameter.requires_grad_();
+    for (auto& [name, weight] : weights) {
+      const std::string layer = name.substr(0, name.rfind('.'));
+      if (!name.ends_with(".weight") || !trained.contains(layer + ".lora_A.weight")) continue;
+      weight = weight + recipe.lora->scale * trained[layer + ".lora_B.weight"].mm(trained[layer + ".lora_A.weight"]);
+    }
   }
-  loss.backward();
+
+  at::Tensor predict(const model::Conditions& input) const {
+    return model::Dit(kConfig, weights)
+        .forward(input.latents, input.timesteps, input.text,
+                 model::sparse_attention(sparse.router, sparse.quantization));
+  }
+
+  model::SparseSettings sparse;
+  model::NamedTensors weights;
+  model::NamedTensors trained;
+};
+
+// Neither is zero, as B is at the start, so that both get a gradient.
+at::Tensor adapter(const std::string& name) {
+  return 0.1 * kKey[std::hash<std::string>()(name)].normal(model::lora_shapes(kConfig, 4).at(name));
+}
+
+void expect_gradients_of(const PlainModel& plain, Trainee& trainee) {
   double squares = 0;
   int64_t elements = 0;
-  for (const auto& [name, parameter] : parameters) {
+  for (const auto& [name, parameter] : plain.trained) {
     squares += parameter.grad().square().sum().item<double>();
     elements += parameter.numel();
   }
+  EXPECT_NEAR(trainee.gradient_norm() / std::sqrt(squares), 1, 1e-5);
+  const checkpoint::State state = trainee.state();
+  const at::Tensor owned = at::zeros({1}, at::kLong);
+  for (const auto& [name, slice] : state.at(kWeights)) {
+    EXPECT_TRUE(slice.values.grad().allclose(run_of(plain.trained.at(name).grad(), slice), 1e-3, 2e-7)) << name;
+    owned.add_(slice.values.numel());
+  }
+  trainee.ranks().all_reduce(owned);
+  EXPECT_EQ(owned.item<int64_t>(), trainee.is_sharded() ? elements : elements * trainee.ranks().size());
+}
 
+TEST(Trainee, EveryParallelismGivesTheGradientOfThePlainModel) {
+  for (const bool lora : {false, true}) {
+    const PlainModel plain(make_recipe(lora), adapter);
+    at::Tensor loss = at::zeros({});
+    for (const NoisedClip& clip : make_batch()) loss = loss + (plain.predict(clip) - clip.velocity).square().mean() / 3;
+    loss.backward();
+
+    parallel::on_each_gang([&](Communicator& ranks) {
+      for_each_parallelism(ranks, [&](const Parallelism& parallelism) {
+        Training training(make_recipe(lora), parallelism);
+        const checkpoint::State state = training.trainee.state();
+        for (const auto& [name, slice] : state.at(kWeights)) {
+          slice.values.detach().view(-1).copy_(run_of(plain.trained.at(name).detach(), slice));
+        }
+        EXPECT_NEAR(accumulate(training.trainer), loss.item<double>(), 1e-5);
+        expect_gradients_of(plain, training.trainee);
+      });
+    });
+  }
+}
+
+// Two passes whose tapes are alive together, and a third without one.
+class GuidedObjective final : public Objective {
+ public:
+  explicit GuidedObjective(Network& network) : network_(network) {}
+
+  static model::Conditions other(const NoisedClip& clip) {
+    return {clip.latents.flip(-1), clip.timesteps, clip.text * 0};
+  }
+
+  Loss loss(const NoisedClip* clip) override {
+    const model::Conditions second = clip != nullptr ? other(*clip) : model::Conditions();
+    Loss loss;
+    loss.passes.push_back(network_.forward(clip));
+    loss.passes.push_back(network_.forward(clip != nullptr ? &second : nullptr));
+    const Pass fixed = [&] {
+      const c10::NoGradGuard no_grad;
+      return network_.forward(clip);
+    }();
+    if (clip == nullptr) return loss;
+    loss.value = (3 * loss.passes[0].prediction() - loss.passes[1].prediction() - fixed.prediction() - clip->velocity)
+                     .square()
+                     .mean();
+    return loss;
+  }
+
+ private:
+  Network& network_;
+};
+
+TEST(Trainee, AnObjectiveMayMakeSeveralPasses) {
+  const PlainModel plain(make_recipe(false), {});
+  at::Tensor loss = at::zeros({});
+  for (const NoisedClip& clip : make_batch()) {
+    const at::Tensor first = plain.predict(clip);
+    loss =
+        loss +
+        (3 * first - plain.predict(GuidedObjective::other(clip)) - first.detach() - clip.velocity).square().mean() / 3;
+  }
+  loss.backward();
   parallel::on_each_gang([&](Communicator& ranks) {
     for_each_parallelism(ranks, [&](const Parallelism& parallelism) {
       Trainee trainee(make_recipe(false), parallelism);
-      EXPECT_NEAR(run_batch(trainee, ranks), loss.item<double>(), 1e-5);
-      EXPECT_NEAR(trainee.gradient_norm() / std::sqrt(squares), 1, 1e-5);
-      const checkpoint::State state = trainee.state();
-      const at::Tensor owned = at::zeros({1}, at::kLong);
-      for (const auto& [name, slice] : state.at(kWeights)) {
-        EXPECT_TRUE(slice.values.grad().allclose(run_of(parameters.at(name).grad(), slice), 1e-3, 2e-7)) << name;
-        owned.add_(slice.values.numel());
-      }
-      ranks.all_reduce(owned);
-      EXPECT_EQ(owned.item<int64_t>(), trainee.is_sharded() ? elements : elements * ranks.size());
+      GuidedObjective objective(trainee.network());
+      Trainer trainer = Training::trainer_of(trainee, objective);
+      EXPECT_NEAR(accumulate(trainer), loss.item<double>(), 1e-5);
+      expect_gradients_of(plain, trainee);
     });
   });
 }
@@ -151,10 +244,11 @@ TEST(Trainee, Bfloat16FollowsFloat32AndKeepsUpdatesTooSmallForIt) {
     }
   });
 
-  Trainee trainee(make_recipe(false), {.ranks = *alone, .type = at::kBFloat16});
+  Training training(make_recipe(false), {.ranks = *alone, .type = at::kBFloat16});
+  Trainee& trainee = training.trainee;
   const at::Tensor weight = trainee.state().at(kWeights).at("blocks.0.ffn.net.2.weight").values;
   const at::Tensor before = weight.clone();
-  run_batch(trainee, *alone);
+  accumulate(training.trainer);
   trainee.update(1, 1e-4);
   EXPECT_NEAR((weight - before).abs().median().item<double>(), 3e-7, 5e-8);
 }
@@ -173,8 +267,8 @@ TEST(Trainee, ARememberedRoutingIsNotMadeAgain) {
   };
   model::Routings routings;
   attend(x[0], &routings);
-  const at::Tensor expected =
-      kernels::attend(x[3], x[1], x[2], routings.at(1), router.layers[1].alpha_logit, kernels::Quantization::kNone);
+  const at::Tensor expected = kernels::attend(x[3], x[1], x[2], routings.at(1), router.layers[1].at("alpha_logit"),
+                                              kernels::Quantization::kNone);
   EXPECT_TRUE(attend(x[3], &routings).equal(expected));
   EXPECT_FALSE(attend(x[3], nullptr).equal(expected));
 }
@@ -183,15 +277,14 @@ TEST(Trainee, TheAverageFollowsItsDefinition) {
   const std::unique_ptr<Communicator> alone = parallel::single_rank();
   Recipe recipe = make_recipe(true);
   recipe.ema = 0.75;
-  Trainee trainee(recipe, {*alone});
-  const checkpoint::State state = trainee.state();
+  Training training(recipe, {*alone});
+  const checkpoint::State state = training.trainee.state();
   // LoRA leaves the base's own weights out of the state.
   EXPECT_EQ(state.at(kWeights).size(), kConfig.layers * (2 * 10 + 1));
   const std::string name = "blocks.1.attn1.to_v.lora_B.weight";
   at::Tensor expected = at::zeros_like(state.at(kWeights).at(name).values, at::kDouble);
   for (int step = 0; step < 3; ++step) {
-    run_batch(trainee, *alone);
-    trainee.update(1, 1);
+    training.trainer.take_step(step + 1);
     expected = 0.75 * expected + 0.25 * state.at(kWeights).at(name).values;
   }
   expected /= 1 - std::pow(0.75, 3);

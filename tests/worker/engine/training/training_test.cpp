@@ -86,6 +86,15 @@ TEST(FlowMatchingTest, LogitNormalLevelsAreTheSigmoidOfANormalQuantile) {
   EXPECT_NEAR((NoiseLevels{true, 3}.sigma(0.841344746)), 3 * level / (1 + 2 * level), 1e-8);
 }
 
+TEST(FlowMatchingTest, ARangeKeepsTheDistributionsShape) {
+  for (const bool logit_normal : {false, true}) {
+    const NoiseLevels whole{logit_normal, 3};
+    const NoiseLevels part{logit_normal, 3, whole.sigma(0.2), whole.sigma(0.6)};
+    for (const double quantile : {0.01, 0.5, 0.99})
+      EXPECT_NEAR(part.sigma(quantile), whole.sigma(0.2 + 0.4 * quantile), 1e-9);
+  }
+}
+
 TEST(PrefetcherTest, GivesWhatIsAskedForWhateverWasAnnounced) {
   std::atomic<int> reads = 0;
   {
@@ -93,7 +102,7 @@ TEST(PrefetcherTest, GivesWhatIsAskedForWhateverWasAnnounced) {
         [&](int64_t position) {
           ++reads;
           const at::Tensor x = at::zeros({});
-          return NoisedClip{std::to_string(position), x, x, x, x};
+          return NoisedClip{{x, x, x}, std::to_string(position), x};
         },
         at::kCPU);
     EXPECT_EQ(prefetcher.take(0, 2).name, "0");

@@ -10,9 +10,9 @@
 
 #include <nlohmann/json.hpp>
 
-#include "base/stopwatch.h"
 #include "worker/engine/device/gpu.h"
-#include "worker/engine/training/trainee.h"
+#include "worker/engine/training/objectives/diffusion.h"
+#include "worker/engine/training/trainer.h"
 
 namespace sla2::bench {
 namespace {
@@ -44,27 +44,21 @@ Json time_step(const StepOptions& options, const std::string& attention) {
   const std::unique_ptr<parallel::Communicator> alone = parallel::single_rank();
   const at::ScalarType type = narrow ? at::kBFloat16 : at::kFloat;
   training::Trainee trainee(recipe, {.ranks = *alone, .device = device, .type = type, .recompute = options.recompute});
-  const data::Sample sample{.latents = key[0].normal({model::kLatentChannels, grid.frames, grid.rows * model::kPatch,
-                                                      grid.columns * model::kPatch}),
+  const data::Sample sample{.latents = key[0].normal(model::latent_shape(grid)),
                             .text = key[1].normal({kCaptionTokens, kTextWidth})};
-  const training::NoisedClip clip = training::add_noise(sample, 0.5, key[2]).to(device);
+  training::DiffusionObjective objective(trainee.network());
+  v1::Training settings;
+  settings.set_batch(1);
+  training::Trainer trainer(trainee, objective, settings,
+                            [clip = training::add_noise(sample, 0.5, key[2])](int64_t) { return clip; }, {});
 
   Json best;
   for (int repeat = 0; repeat < options.repeats; ++repeat) {
-    Stopwatch watch;
-    const auto lap = [&] {
-      device::synchronize(device);
-      return watch.lap();
-    };
-    trainee.zero_gradients();
-    const at::Tensor loss = trainee.passes().forward(clip);
-    const double forward = lap();
-    trainee.passes().backward(1, /*last=*/true);
-    trainee.finish_gradients();
-    const double backward = lap();
-    TORCH_CHECK(std::isfinite(loss.item<double>() + trainee.gradient_norm()), "the step gave NaN or infinity");
-    trainee.update(1, 1);
-    const double update = lap();
+    const v1::Step step = trainer.take_step(repeat + 1).value();
+    TORCH_CHECK(step.has_loss(), "the step gave NaN or infinity");
+    const double forward = step.phases().data() + step.phases().forward();
+    const double backward = step.phases().backward() + step.phases().reduce();
+    const double update = step.phases().update();
     if (repeat > 0 && best["seconds"] <= forward + backward + update) continue;
     best = {{"attention", attention},
             {"seconds", forward + backward + update},

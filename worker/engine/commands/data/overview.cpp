@@ -78,12 +78,12 @@ Overview look_over(const v1::Job& job, const fs::path& preview_folder) {
   overview.plans.resize(clips.size());
   overview.previews = name_previews(overview.list, preview_folder);
 
-  std::vector<Fields> tasks;
+  std::vector<v1::ClipCheck> tasks;
   for (size_t i = 0; i < clips.size(); ++i) {
-    if (clips[i].fault.empty()) tasks.push_back({std::to_string(i)});
+    if (clips[i].fault.empty()) tasks.emplace_back().set_index(i);
   }
-  const auto work = [&](const Fields& task) {
-    const size_t i = std::stoull(task[0]);
+  const auto work = [&](const v1::ClipCheck& task) {
+    const size_t i = task.index();
     try {
       ClipPlan plan = plan_clip(clips[i].file, sampling);
       if (!preview_folder.empty()) write_preview(clips[i].file, plan.shape, sampling.fps, overview.previews[i]);
@@ -92,18 +92,18 @@ Overview look_over(const v1::Job& job, const fs::path& preview_folder) {
       clips[i].fault = reason.what();
       overview.previews[i].clear();
     }
-    return Fields();
+    return v1::ClipVerdict();
   };
   const size_t total = tasks.size();
   size_t done = 0;
   const auto log_progress = [&](bool /*is_leaving*/) {
     if (done < total) spdlog::info("checked {} of {} clips", done, total);
   };
-  share({}, std::move(tasks),
-        {.threads = job.has_threads() ? job.threads() : processors(),
-         .work = work,
-         .take = [&](size_t /*index*/, const Fields& /*result*/) { ++done; },
-         .after_round = log_progress});
+  share<v1::ClipCheck, v1::ClipVerdict>({}, std::move(tasks),
+                                        {.threads = job.has_threads() ? job.threads() : processors(),
+                                         .work = work,
+                                         .take = [&](size_t /*index*/, const v1::ClipVerdict& /*result*/) { ++done; },
+                                         .after_round = log_progress});
   Split earlier;
   earlier.add_stored(OutputPaths(job, "").dataset().parent_path());
   overview.held_out = choose_held_out(overview.list, job, earlier);

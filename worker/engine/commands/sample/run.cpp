@@ -21,7 +21,6 @@ namespace fs = std::filesystem;
 
 // 81 frames of 832x480.
 constexpr model::Grid kUsualGrid = {.frames = 21, .rows = 30, .columns = 52};
-constexpr int64_t kTokenSide = model::kSpaceStride * model::kPatch;
 
 // Redraws one line on a terminal. Elsewhere it prints a line for each tenth of the work.
 class ProgressBar {
@@ -61,48 +60,44 @@ std::optional<model::SparseSettings> stored_settings(const std::string& source) 
 std::optional<model::SparseSettings> choose_attention(const Options& options,
                                                       std::optional<model::SparseSettings> sparse) {
   if (options.attention == "full") sparse.reset();
-  const bool is_sla2 = sparse && sparse->router.scheme.method == model::Method::kSla2;
+  const bool is_sla2 = sparse && sparse->router.scheme.spec().is_sla2;
   if (!is_sla2 && options.attention == "sla2") {
     throw InputError(options.model + " has no SLA2 router; give the model folder of a finished job");
   }
   if (!options.quantization.empty()) {
     if (!is_sla2) {
       throw InputError(fmt::format("--quantization is for SLA2, and this run uses {} attention",
-                                   sparse ? model::method_name(sparse->router.scheme.method) : "full"));
+                                   sparse ? sparse->router.scheme.method : "full"));
     }
     sparse->quantization = kernels::parse_quantization(options.quantization);
   }
   return sparse;
 }
 
-model::Grid requested_grid(const Options& options, model::Grid grid) {
+model::Grid requested_grid(const Options& options, const model::Grid& usual) {
+  model::VideoSize video = model::video_size_of(usual);
   if (!options.size.empty()) {
     const Shape shape = parse_size(options.size);
-    grid.rows = shape.height / kTokenSide;
-    grid.columns = shape.width / kTokenSide;
+    video = {video.frames, shape.width, shape.height};
   }
-  if (options.frames) {
-    const int64_t spare = (*options.frames - 1) % model::kTimeStride;
-    if (spare != 0) {
-      throw InputError(fmt::format("--frames must be 4n + 1, such as {} or {}, not {}", *options.frames - spare,
-                                   *options.frames - spare + model::kTimeStride, *options.frames));
-    }
-    grid.frames = (*options.frames - 1) / model::kTimeStride + 1;
+  video.frames = options.frames.value_or(video.frames);
+  if (const int64_t whole = model::whole_frames(video.frames); whole != video.frames) {
+    throw InputError(fmt::format("--frames must be 4n + 1, such as {} or {}, not {}", whole, whole + model::kTimeStride,
+                                 video.frames));
   }
-  return grid;
+  return model::grid_of(video);
 }
 
 std::string describe(const model::Grid& grid) {
-  return fmt::format("{} frames of {}x{}", (grid.frames - 1) * model::kTimeStride + 1, grid.columns * kTokenSide,
-                     grid.rows * kTokenSide);
+  const auto [frames, width, height] = model::video_size_of(grid);
+  return fmt::format("{} frames of {}x{}", frames, width, height);
 }
 
 std::string describe(const model::SparseSettings& sparse) {
   const model::Scheme& scheme = sparse.router.scheme;
-  return fmt::format("{} at {:.4g}% sparsity{}{}, quantization {}",
-                     scheme.method == model::Method::kSla2 ? "SLA2" : model::method_name(scheme.method),
-                     sparse.router.sparsity * 100, scheme.tiles ? ", in tiles" : "",
-                     scheme.centroids ? ", with centroids" : "", kernels::quantization_name(sparse.quantization));
+  return fmt::format("{} at {:.4g}% sparsity{}{}, quantization {}", scheme.spec().title, sparse.router.sparsity * 100,
+                     scheme.tiles ? ", in tiles" : "", scheme.centroids ? ", with centroids" : "",
+                     kernels::quantization_name(sparse.quantization));
 }
 
 at::Tensor read_noise(const Options& options) {

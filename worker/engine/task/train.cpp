@@ -1,0 +1,91 @@
+#include "worker/engine/task/train.h"
+
+#include <spdlog/spdlog.h>
+
+#include <cmath>
+
+#include "job/plan/estimate.h"
+#include "worker/engine/task/step_loop.h"
+#include "worker/engine/task/task_inputs.h"
+#include "worker/engine/training/trainer.h"
+
+namespace sla2::engine {
+namespace {
+
+Workload workload_of(const training::Recipe& recipe) {
+  return {.sizes = sizes_of(recipe.base.config),
+          .sparsity = recipe.sparse ? std::optional(recipe.sparse->router.sparsity) : std::nullopt,
+          .lora_rank = recipe.lora ? static_cast<double>(recipe.lora->rank) : 0};
+}
+
+training::Trainer::Hooks hooks_of(const Context& context, const training::TrainingClips& clips) {
+  const auto warn = [&](int64_t step, const std::vector<int64_t>& positions, const char* what) {
+    std::vector<std::string> names;
+    names.reserve(positions.size());
+    for (const int64_t position : positions) names.push_back(clips.dataset().training_name(clips.index_at(position)));
+    if (context.is_leader())
+      spdlog::warn("skipping step {}: the {} is not finite on {}", step, what, fmt::join(names, ", "));
+  };
+  return {context.supervisor.wants_stop, context.supervisor.on_computed, warn};
+}
+
+// On the inputs of the evaluation, so that the two figures can be compared.
+double held_out_loss(const Context& context, const data::Dataset& dataset, training::Trainer& trainer) {
+  const int64_t levels = held_out_levels(context.job);
+  return trainer.mean_loss(dataset.held_out_size() * levels, [&](int64_t input) {
+    return training::held_out_clip(dataset, context.job.seed(), input / levels, input % levels, levels,
+                                   within_task(context, {}));
+  });
+}
+
+}  // namespace
+
+training::Parallelism parallelism_of(const Context& context) {
+  const v1::Parallel& settings = context.job.parallel();
+  return {.ranks = context.ranks,
+          .device = context.device,
+          .type = compute_type(context),
+          .sharding = settings.shard() == v1::Parallel::SHARD_FULL        ? parallel::Sharding::kFull
+                      : settings.shard() == v1::Parallel::SHARD_OPTIMIZER ? parallel::Sharding::kOptimizer
+                                                                          : parallel::Sharding::kNone,
+          // An engine that runs a job alone has no ranks to share with.
+          .sequence = std::min(settings.sequence(), context.ranks.size()),
+          .recompute = settings.recompute()};
+}
+
+void train(const Context& context, const v1::Training& settings, const data::Dataset& dataset,
+           training::Purpose purpose, const training::Recipe& recipe,
+           const std::function<std::unique_ptr<training::Objective>(training::Trainee&)>& make_objective) {
+  training::Trainee trainee(recipe, parallelism_of(context));
+  const std::unique_ptr<training::Objective> objective = make_objective(trainee);
+  const training::NoiseLevels levels{settings.timesteps() == v1::TIMESTEPS_LOGIT_NORMAL, settings.shift()};
+  const training::TrainingClips clips(dataset, training::Key(context.job.seed(), purpose), within_task(context, levels),
+                                      settings.caption_dropout());
+  training::Trainer trainer(
+      trainee, *objective, settings, [&](int64_t position) { return clips.at(position); }, hooks_of(context, clips));
+
+  Saving saving{trainee.state(), trainee.is_sharded(), settings.checkpoint_every(),
+                [&](const checkpoint::Checkpoints& checkpoints, int64_t step) {
+                  trainee.restore(checkpoints, step);
+                  checkpoints.restore(step, objective->state());
+                }};
+  saving.state.merge(objective->state());
+  run_steps(context, saving, [&, workload = workload_of(recipe)](int64_t step) {
+    std::optional<v1::Step> result = trainer.take_step(step);
+    if (!result) return result;
+    for (int64_t sample = 0; sample < settings.batch(); ++sample) {
+      const auto tokens =
+          static_cast<double>(dataset.training_grid(clips.index_at(trainer.position(step, sample))).tokens());
+      result->set_tokens(result->tokens() + tokens);
+      result->set_flops(result->flops() + training_flops(workload, tokens));
+    }
+    if (const std::optional<double> alpha = trainee.mean_alpha()) result->set_alpha(*alpha);
+    if (settings.holdout_every() > 0 && step % settings.holdout_every() == 0) {
+      if (const double loss = held_out_loss(context, dataset, trainer); std::isfinite(loss))
+        result->set_holdout_loss(loss);
+    }
+    return result;
+  });
+}
+
+}  // namespace sla2::engine

@@ -1,0 +1,30 @@
+#pragma once
+
+#include <vector>
+
+#include "worker/engine/checkpoint/state.h"
+#include "worker/engine/training/flow_matching.h"
+#include "worker/engine/training/network.h"
+
+namespace sla2::training {
+
+struct Loss {
+  /// A scalar, made of the passes' predictions. Undefined for a rank without a sample.
+  at::Tensor value;
+  /// All that were made with a tape, in order.
+  std::vector<Pass> passes;
+};
+
+/// Turns a sample into a loss by calling networks.
+class Objective {
+ public:
+  virtual ~Objective() = default;
+
+  /// A rank without a sample must make the same calls as the others, or sharding deadlocks.
+  virtual Loss loss(const NoisedClip* clip) = 0;
+
+  /// What it carries from step to step, in groups of its own. It is saved with each checkpoint, and restored in place.
+  virtual checkpoint::State state() const { return {}; }
+};
+
+}  // namespace sla2::training
