@@ -1,6 +1,9 @@
 """Runs clang-tidy on the built C++ files, or on those under the given paths.
 
 A file that passed is not checked again until it, a header of ours that it includes, or the settings change.
+
+Most of a run goes to the libraries' headers, however short the file. So files are first checked in batches, joined into
+one. Only those of a batch with a finding are checked apart, which gives the right lines and clears what joining caused.
 """
 
 import argparse
@@ -10,6 +13,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -21,6 +25,13 @@ CLANG_TIDY = "clang-tidy-22"
 GCC_ONLY = re.compile(r" -include \S*cmake_pch\S*| -W\S+| -fopenmp")
 PRECOMPILED = re.compile(r" -include (\S*/(sla2_pch_\w+)\.dir/cmake_pch\.hxx)")
 SEARCH_PATH = re.compile(r" -I\S+| -isystem \S+")
+OWN_FILES = re.compile(r" -o \S+| -c \S+")
+# The name that an unindented line declares, and an alias that may have gone unused.
+DECLARED = re.compile(
+    r"^(?!namespace|using \S+;|TEST|template|#|/)(?:\S[^(={;]*?[ &*])(\w+)(?:\(| =|\{| \{|;| final| :)", re.M
+)
+ALIAS = re.compile(r"^(?:using (?!namespace|enum)\S*::|namespace )(\w+)(?:;| =)", re.M)
+BATCH_SIZE = 10
 
 
 def is_ours(path: Path) -> bool:
@@ -69,22 +80,56 @@ def load_includes() -> dict[Path, set[Path]]:
     return includes
 
 
-def check(source: Path, command: str, inputs: set[Path], version: bytes) -> bool:
+def stamp_of(source: Path, command: str, inputs: set[Path], version: bytes) -> Path:
     digest = hashlib.sha256(version + command.encode())
     settings = [folder / ".clang-tidy" for folder in source.parents if folder.is_relative_to(ROOT)]
     for path in sorted(inputs | {source, *settings}):
         digest.update(path.read_bytes() if path.exists() else b"")
-    stamp = WORK / digest.hexdigest()
-    if stamp.exists():
-        return True
-    result = subprocess.run([CLANG_TIDY, "--quiet", "-p", WORK, source], capture_output=True, text=True)
-    if result.returncode != 0:
+    return WORK / digest.hexdigest()
+
+
+def must_stand_alone(text: str) -> bool:
+    """A macro would reach the files after it, and their use of an alias would hide that this file has none."""
+    return "#define" in text or any(len(re.findall(rf"\b{alias}\b", text)) == 1 for alias in ALIAS.findall(text))
+
+
+def make_batches(sources: list[Path], commands: dict[Path, dict[str, str]]) -> list[list[Path]]:
+    """The files of a batch have the same flags and no name in common."""
+    batches: list[tuple[str, set[str], list[Path]]] = []
+    for source in sources:
+        text, flags = source.read_text(), OWN_FILES.sub("", commands[source]["command"])
+        names = set(DECLARED.findall(text))
+        if "-fmodules" not in flags or must_stand_alone(text):
+            flags = str(source)
+        fitting = (b for b in batches if b[0] == flags and len(b[2]) < BATCH_SIZE and b[1].isdisjoint(names))
+        if (batch := next(fitting, None)) is None:
+            batches.append(batch := (flags, set(), []))
+        batch[1].update(names)
+        batch[2].append(source)
+    return sorted((batch[2] for batch in batches), key=len, reverse=True)
+
+
+def is_clean(batch: list[Path], commands: dict[Path, dict[str, str]]) -> bool:
+    """Prints the findings of a file that is checked alone."""
+    with tempfile.TemporaryDirectory(dir=WORK) as folder:
+        entry, file = commands[batch[0]], batch[0]
+        if len(batch) > 1:
+            file = Path(folder, "batch.cpp")
+            # A macro makes the check for repeated includes start anew.
+            file.write_text("\n#undef SLA2_NEXT_FILE\n".join(source.read_text() for source in batch))
+        command = f"{OWN_FILES.sub('', entry['command'])} -c {file}"
+        Path(folder, "compile_commands.json").write_text(json.dumps([entry | {"file": str(file), "command": command}]))
+        result = subprocess.run([CLANG_TIDY, "--quiet", "-p", folder, file], capture_output=True, text=True)
+    if result.returncode != 0 and len(batch) == 1:
         print(result.stdout + result.stderr, flush=True)
-        return False
-    # Without the list of its headers, a later change to one of them would go unseen.
-    if inputs:
-        stamp.touch()
-    return True
+    return result.returncode == 0
+
+
+def clean_files(batch: list[Path], commands: dict[Path, dict[str, str]]) -> list[Path]:
+    if is_clean(batch, commands):
+        return batch
+    half = len(batch) // 2
+    return clean_files(batch[:half], commands) + clean_files(batch[half:], commands) if half else []
 
 
 def main() -> int:
@@ -94,16 +139,21 @@ def main() -> int:
 
     WORK.mkdir(exist_ok=True)
     commands = load_commands()
-    (WORK / "compile_commands.json").write_text(json.dumps(list(commands.values())))
     sources = [source for source in commands if any(source.is_relative_to(path) for path in wanted)]
     if not sources:
         parser.error("the build has no C++ file under these paths")
     includes = load_includes()
     version = subprocess.run([CLANG_TIDY, "--version"], capture_output=True, check=True).stdout
+    stamps = {s: stamp_of(s, commands[s]["command"], includes.get(s, set()), version) for s in sources}
+    failed = {source for source in sources if not stamps[source].exists()}
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-        passed = list(pool.map(lambda s: check(s, commands[s]["command"], includes.get(s, set()), version), sources))
-    print(f"clang-tidy: {sum(passed)} of {len(passed)} files are clean")
-    return 0 if all(passed) else 1
+        for clean in pool.map(lambda batch: clean_files(batch, commands), make_batches(sorted(failed), commands)):
+            failed.difference_update(clean)
+            # Without the list of its headers, a later change to one of them would go unseen.
+            for source in includes.keys() & clean:
+                stamps[source].touch()
+    print(f"clang-tidy: {len(sources) - len(failed)} of {len(sources)} files are clean")
+    return 1 if failed else 0
 
 
 if __name__ == "__main__":
