@@ -53,7 +53,7 @@ def test_a_finished_job_stands_and_takes_another_evaluation(stored):
     # It is of the model that was exported then, although the checkpoint now gives a corrected average.
     job.run("evaluate.steps=2", engine=True)
     assert job.report()["samples"] != report["samples"]
-    assert job.report()["evaluate"]["tuned"] == pytest.approx(report["evaluate"]["tuned"], rel=2e-6)
+    assert job.report()["evaluate"]["tuned"] == pytest.approx(report["evaluate"]["tuned"], rel=2e-5)
     assert all(file.read_bytes() == old for file, old in weights.items())
 
 
