@@ -9,9 +9,8 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
-from support.jobs import JobFolder
+from support.jobs import MPIRUN, JobFolder
 
-MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader", "-n", "2"]
 STORED = Path(__file__).parent / "formats/version-1"
 WEIGHTS = "transformer/diffusion_pytorch_model.safetensors"
 
@@ -239,7 +238,7 @@ def test_a_failure_ends_only_the_tasks_that_need_its_result(fresh, launcher, rat
     """The job's own training diverges, and its variant would have taken the base model's loss from it."""
     settings = [f"finetune.learning_rate={rate}", f"finetune.steps={steps}", "finetune.lora=null", "calibrate=null"]
     settings += ["variants.sound.finetune={learning_rate: 1e-3, steps: 2}", "ranks=2", "parallel.shard=full"]
-    command = [*MPIRUN, *fresh.command(*settings, engine=True)] if launcher == "mpi" else fresh.command(*settings)
+    command = [*MPIRUN, "2", *fresh.command(*settings, engine=True)] if launcher == "mpi" else fresh.command(*settings)
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 1 and "diverged" in done.stderr, done.stderr
     assert not (fresh.output / "model").exists()

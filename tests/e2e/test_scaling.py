@@ -10,9 +10,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from support.jobs import timeless
-
-MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader", "-n"]
+from support.jobs import MPIRUN, timeless
 
 
 def assert_same_course(job, other):

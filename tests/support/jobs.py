@@ -7,6 +7,8 @@ import subprocess
 import time
 from pathlib import Path
 
+MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader", "-n"]
+
 
 def descendants(pid):
     children = [
