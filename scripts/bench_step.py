@@ -15,7 +15,7 @@ SLA2 = Path(__file__).resolve().parents[1] / "build/bin/sla2"
 
 def time_diffusers(repeats: int) -> float:
     """The defaults of `sla2 bench step`, with the caption padded as WanPipeline pads it."""
-    model: Any = WanTransformer3DModel(num_attention_heads=2, attention_head_dim=128, ffn_dim=1024, num_layers=2)  # type: ignore[no-untyped-call]
+    model: Any = WanTransformer3DModel(num_attention_heads=2, attention_head_dim=128, ffn_dim=1024, num_layers=2)
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-5, fused=True)
     latents, velocity = torch.randn(2, 1, 16, 9, 60, 80)
     text = torch.nn.functional.pad(torch.randn(1, 64, 4096), (0, 0, 0, 448))

@@ -1,6 +1,6 @@
 """Compares the default operator with tiles and the centroid tail, by error and by time, at 32,760 tokens.
 
-The inputs are the attention of the model that scripts/demo.sh pretrained, on five seconds of its footage at 480p.
+The inputs are the attention of the model that configs/real-clips.yaml pretrains, on five seconds of its footage.
 """
 
 import argparse
@@ -66,7 +66,7 @@ def prepare(pretrained: Path, folder: Path) -> list[tuple[torch.Tensor, torch.Te
 
 
 def record(pretrained: Path, folder: Path) -> None:
-    model = WanTransformer3DModel.from_pretrained(pretrained)  # type: ignore[no-untyped-call]
+    model = WanTransformer3DModel.from_pretrained(pretrained)
     clips = prepare(pretrained, folder)
     (folder / "recordings").mkdir(exist_ok=True)
     torch.manual_seed(0)

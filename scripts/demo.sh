@@ -1,12 +1,20 @@
 #!/usr/bin/env bash
 # Runs configs/demo.yaml through a coordinator and two workers on loopback. Run again, it resumes.
-# Arguments go to `sla2 submit`, as in: scripts/demo.sh --set data.path="$HOME/clips" --set output="$PWD/runs/mine"
+# With --real-clips first, it runs configs/real-clips.yaml instead. Other arguments go to `sla2 submit`, as in:
+#   scripts/demo.sh --real-clips --set data.path="$HOME/clips" --set output="$PWD/runs/mine"
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 scripts/install.sh --with-samples
 scripts/build.sh
-.venv/bin/python scripts/demo_clips.py runs/demo-clips
+if [[ ${1-} == --real-clips ]]; then
+  shift
+  job_file=configs/real-clips.yaml
+  .venv/bin/python scripts/demo_clips.py runs/demo-clips
+else
+  job_file=configs/demo.yaml
+  .venv/bin/python examples/shapes/world.py runs/shapes-clips --count 96
+fi
 PATH="$PWD/build/bin:$PATH"
 
 state=$(mktemp -d)
@@ -46,5 +54,5 @@ for name in first second; do
   echo "$name worker's metrics at http://$metrics/metrics" >&2
 done
 
-job=$(sla2 submit configs/demo.yaml "$@")
+job=$(sla2 submit "$job_file" "$@")
 sla2 wait "$job"

@@ -21,10 +21,12 @@ struct ListedClip {
   /// It seems never to have been meant for training, as a thumbnail is not, so its fault does not count against the
   /// job.
   bool is_aside = false;
+  /// Of a prompt, which has no file: the clips that the base model samples for it.
+  int64_t to_sample = 0;
 };
 
 struct ClipList {
-  /// The job's data.path.
+  /// The job's data.path or data.prompts.
   std::string source;
   /// Sorted by path.
   std::vector<ListedClip> clips;

@@ -26,7 +26,7 @@ constexpr const char* kJobFile = "job.json";
 constexpr std::array kResults{
     "checkpoints",      "metrics.jsonl", "model",      "report.html", "report.json",
     "routers",          "samples",       "pretrained", "tasks",       "transformer.safetensors",
-    "lora.safetensors", "variants",      "vbench"};
+    "lora.safetensors", "variants",      "vbench",     "previews"};
 
 bool is_present(const fs::path& path) {
   std::error_code ignored;

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <fmt/core.h>
+
 #include <filesystem>
 
 #include "job/plan/plan.h"
@@ -15,6 +17,7 @@ class OutputPaths {
 
   static constexpr const char* kResult = "result.json";
   static constexpr const char* kPartialResult = "partial.json";
+  static constexpr const char* kPreview = "preview.json";
   static constexpr const char* kAttempts = "attempts";
   static Path task_folder(const Path& root, const std::string& short_name) { return root / "tasks" / short_name; }
   /// Of a task that variants may share.
@@ -45,6 +48,8 @@ class OutputPaths {
   Path tasks() const { return root_ / "tasks"; }
   Path vbench() const { return root_ / "vbench"; }
   Path samples() const { return root_ / "samples"; }
+  Path previews() const { return root_ / "previews"; }
+  Path preview(int64_t step) const { return previews() / fmt::format("step-{:06}", step); }
   /// What a task would otherwise have overwritten.
   Path replaced() const { return root_ / "replaced"; }
   Path digests() const { return Path(job_->output()) / "tasks" / "digests"; }
@@ -52,6 +57,9 @@ class OutputPaths {
   /// A prompt's video from the "base" or the "tuned" model, from the root.
   static Path sample(int index, const std::string& model) {
     return Path("samples") / (std::to_string(index + 1) + "-" + model + ".mp4");
+  }
+  Path vbench_video(int index, const std::string& model) const {
+    return vbench() / model / (std::to_string(index + 1) + ".mp4");
   }
   Path base_latents(int index) const {
     return tasks() / "evaluate" / (std::to_string(index + 1) + "-base.safetensors");

@@ -77,7 +77,8 @@ double training_flops(const Workload& workload, double tokens) {
     keys = std::min(tokens, kept * kKeyBlock) + sizes.head_dim;
   }
   // The backward pass takes two products for each of the forward's, or one where the weight is frozen.
-  return sizes.layers * tokens * ((workload.lora_rank > 0 ? 2 : 3) * layers + 3 * 4 * keys * sizes.dim);
+  const double student = (workload.lora_rank > 0 ? 2 : 3) * layers + 3 * 4 * keys * sizes.dim;
+  return sizes.layers * tokens * (student + workload.teacher_passes * (layers + 4 * tokens * sizes.dim));
 }
 
 Estimate estimate(const v1::Job& job) {
@@ -113,6 +114,8 @@ std::string ways_to_save_memory(const v1::Job& job, const v1::Task& task) {
     ways.emplace_back("more ranks with a larger parallel.sequence");
   }
   if (task.stage() == v1::STAGE_FINETUNE && !job.finetune().has_lora()) ways.emplace_back("finetune.lora");
+  if (task.stage() == v1::STAGE_FINETUNE && job.finetune().sample_every() > 0)
+    ways.emplace_back("no finetune.sample_every");
   if (task.stage() == v1::STAGE_EVALUATE) ways.emplace_back("no evaluate.prompts and evaluate.held_out_prompts: 0");
   if (job.precision() == v1::Job::PRECISION_FLOAT32) ways.emplace_back("precision: bfloat16");
   ways.emplace_back(job.has_data() ? "a smaller data.size or data.frames" : "shorter recordings");

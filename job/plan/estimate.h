@@ -28,9 +28,11 @@ struct Workload {
   /// 0 when all weights are trained.
   double lora_rank = 0;
   model::Scheme scheme;
+  /// The dense forward passes of a teacher, for each sample.
+  int teacher_passes = 0;
 };
 
-/// Of one sample's forward and backward pass through the blocks, without recomputation.
+/// Of one sample's forward and backward pass through the blocks, with its teacher's and without recomputation.
 double training_flops(const Workload& workload, double tokens);
 
 struct Estimate {

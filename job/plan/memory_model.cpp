@@ -71,7 +71,8 @@ struct Rank {
     const double part = std::max(block_weights(), embedding_weights());
     const double trained_part = lora ? work.lora_rank * (18 * sizes.dim + 2 * sizes.ffn_dim) : part;
     const double trained = lora ? sizes.layers * trained_part : weights();
-    const double frozen = lora ? weights() : 0;
+    // With LoRA, the teacher is the frozen weights that are there anyway.
+    const double frozen = lora || work.teacher_passes > 0 ? weights() : 0;
 
     // Float32 weights, Adam's two moments and any average. A save copies them, from a GPU to its host.
     const double state = (settings.ema() > 0 ? 4 : 3) * kFloat * trained / shards;
@@ -87,10 +88,11 @@ struct Rank {
       // Gloo reduces a copy.
       bytes += kFloat * ((sums_rounds ? trained : trained_part) + (hardware == Hardware::kGpu ? 0 : trained_part));
     }
-    return bytes + activations(work);
+    const bool previews = stage == v1::STAGE_FINETUNE && job.finetune().sample_every() > 0;
+    return bytes + std::max(activations(work), previews ? vae() : 0);
   }
 
-  // Calibration and evaluation hold the whole model, and one block's activations for all tokens.
+  // Calibration, evaluation and sampling hold the whole model, and one block's activations for all tokens.
   double inference() const {
     return width() * weights() + most_tokens(job) * (8 * kFloat * sizes.dim + 2 * width() * sizes.ffn_dim);
   }
@@ -114,9 +116,9 @@ struct Rank {
 
   double peak() const {
     if (job.calibrate().has_recordings()) return recordings();
-    const bool samples = !job.evaluate().prompts().empty() || job.evaluate().held_out_prompts() > 0;
+    const bool runs_the_model = job.has_calibrate() || job.has_finetune() || job.data().has_prompts();
     return std::max({vae() + (sizes.text_dim == kUmt5Width ? kUmt5Bytes : 0),
-                     job.has_calibrate() || job.has_finetune() ? inference() + (samples ? vae() : 0) : 0,
+                     runs_the_model ? inference() + (has_samples(job) ? vae() : 0) : 0,
                      job.has_pretrain() ? training(v1::STAGE_PRETRAIN, settings::training_of(job.pretrain())) : 0,
                      job.has_finetune() ? training(v1::STAGE_FINETUNE, settings::training_of(job.finetune())) : 0});
   }
@@ -135,7 +137,7 @@ Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stag
   if (stage != v1::STAGE_FINETUNE) return {sizes};
   const bool is_full = !scheme_of(job).spec().is_sparse;
   return {sizes, is_full ? std::nullopt : std::optional(job.finetune().sparsity()), 1.0 * job.finetune().lora().rank(),
-          scheme_of(job)};
+          scheme_of(job), (distills(job) ? 1 : 0) + (trains_guidance(job) ? 1 : 0)};
 }
 
 double most_tokens(const v1::Job& job) {

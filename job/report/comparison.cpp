@@ -23,6 +23,8 @@ struct Entry {
   double error = NAN;
   double loss_before = NAN;
   double loss = NAN;
+  double alike = NAN;
+  double agreement = NAN;
   double psnr = NAN;
   double ssim = NAN;
   double gflop = NAN;
@@ -54,6 +56,10 @@ void add_entries(const v1::Job& job, const v1::Report& report, std::vector<Entry
   entry.error = figures.has_error() ? figures.error() : NAN;
   entry.loss_before = figures.base_sparse();
   entry.loss = figures.tuned();
+  if (const v1::Verdict& verdict = report.verdict(); report.has_verdict()) {
+    entry.alike = 100 - 100.0 * verdict.differing() / verdict.videos();
+    entry.agreement = verdict.motion_agreement();
+  }
   entry.psnr = mean_of(report, &v1::SampleReport::psnr);
   entry.ssim = mean_of(report, &v1::SampleReport::ssim);
   entry.gflop = figures.tuned_attention_flops() / 1e9;
@@ -69,7 +75,9 @@ constexpr Column kError{"Attention error", &Entry::error};
 constexpr Column kLoss{"Held-out loss", &Entry::loss};
 constexpr Column kFlops{"Attention GFLOP", &Entry::gflop};
 constexpr Column kTime{"Time, ms", &Entry::milliseconds};
-constexpr std::array kColumns{kError,
+constexpr std::array kColumns{Column{"Videos like the base's, %", &Entry::alike},
+                              Column{"Motion agreement", &Entry::agreement},
+                              kError,
                               Column{"Loss before tuning", &Entry::loss_before},
                               kLoss,
                               Column{"PSNR, dB", &Entry::psnr},

@@ -8,6 +8,7 @@
 #include "job/report/comparison.h"
 #include "job/report/html.h"
 #include "job/report/report_html.h"
+#include "job/report/video_sections.h"
 #include "job/report/wording.h"
 #include "job/spec/job_file.h"
 
@@ -32,6 +33,9 @@ h1, p, td, blockquote { overflow-wrap: break-word; }
 h1 { margin-bottom: 0; }
 h2 { margin: 2.2rem 0 .4rem; border-bottom: 1px solid var(--rule); }
 p { color: var(--soft); margin: .4rem 0; }
+.verdict { margin: .8rem 0; padding: .4rem 1rem; border-left: .4rem solid #cf222e; }
+.verdict.kept { border-color: #1a7f37; }
+.verdict strong { font-size: 1.2em; }
 .scroll, pre { overflow-x: auto; }
 table { border-collapse: collapse; margin: .6rem 0; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem .9rem .3rem 0; border-bottom: 1px solid var(--rule); text-align: left; vertical-align: top; }
@@ -79,28 +83,16 @@ std::string evaluation(const v1::Job& job, const v1::Report& report) {
   std::vector<std::string> levels;
   for (const double level : loss.layer_sparsity()) levels.push_back(percent(level));
   return title +
-         element("p", fmt::format("The diffusion loss over {} noised clips that were never trained on, with the same "
-                                  "noise for each model. Lower is better.",
-                                  loss.inputs())) +
+         element("p",
+                 fmt::format(
+                     "The diffusion loss over {} noised clips that were never trained on, with the same "
+                     "noise for each model{}. Lower is better, but any further training on these clips lowers it too.",
+                     loss.inputs(), trains_guidance(job) ? " and the same guidance" : "")) +
          html::table({{"Model", "Loss", "Against full attention"},
                       {"Base, full attention", figure(loss.base_full()), ""},
                       row("Base, " + sparse, loss.base_sparse()),
                       row("Fine-tuned, " + sparse, loss.tuned())}) +
          (levels.empty() ? "" : element("p", fmt::format("The layers, from the first: {}.", fmt::join(levels, ", "))));
-}
-
-std::string samples(const v1::Job& job, const v1::Report& report) {
-  std::string markup = element("h2", "Samples") +
-                       element("p", "Each pair starts from the same noise. Times are of the denoising alone.");
-  for (const v1::SampleReport& sample : report.samples()) {
-    std::string tuned = fmt::format("Fine-tuned, {}: {}", attention_name(job, report.evaluate().sparsity()),
-                                    duration(sample.tuned().seconds()));
-    if (sample.has_psnr()) tuned += fmt::format(", PSNR {:.1f} dB, SSIM {:.3f}", sample.psnr(), sample.ssim());
-    markup += element("blockquote", sample.prompt()) +
-              charts(player(job, sample.base(), "Base, full attention: " + duration(sample.base().seconds())) +
-                     player(job, sample.tuned(), tuned));
-  }
-  return markup;
 }
 
 std::string layer_chart(const v1::CalibrationReport& level) {
@@ -204,10 +196,11 @@ std::string clips(const v1::Report& report) {
 
 std::string report_html(const v1::Job& job, const v1::Report& report, const Steps& steps) {
   std::string page = kHead + heading(job, report);
+  page += verdict_section(job, report);
   if (!report.variants().empty()) page += comparison(job, report);
   page += score_table(report);
+  page += samples_section(job, report) + previews_section(job, report);
   if (job.has_finetune()) page += evaluation(job, report);
-  if (!report.samples().empty()) page += samples(job, report);
   if (calibrates(job)) page += calibration(job, report);
   page += training(job, steps);
   if (job.has_data()) page += clips(report);

@@ -1,13 +1,18 @@
 #include "job/report/summary.h"
 
+#include <spdlog/spdlog.h>
+
 #include <algorithm>
 #include <map>
+#include <set>
 
+#include "base/error.h"
 #include "job/output/output_paths.h"
 #include "job/output/report_json.h"
 #include "job/output/task_files.h"
 #include "job/report/report_html.h"
 #include "job/report/scores.h"
+#include "job/report/verdict.h"
 
 namespace sla2 {
 namespace {
@@ -25,6 +30,32 @@ struct Subject {
   bool is_written;
 };
 
+// By rising step.
+std::set<fs::path> preview_files(const Subject& subject) {
+  std::set<fs::path> files;
+  std::error_code absent;
+  for (const fs::path& folder : fs::directory_iterator(subject.paths.previews(), absent)) {
+    if (fs::is_regular_file(folder / OutputPaths::kPreview, absent)) files.insert(folder / OutputPaths::kPreview);
+  }
+  return files;
+}
+
+// Its videos lie beside it. A damaged one is no reason to stop a job.
+void add_preview(const Subject& subject, const fs::path& path, const std::string& text, v1::Report& report) {
+  try {
+    v1::Report stored = parse_result(text, path);
+    for (v1::Preview& preview : *stored.mutable_previews()) {
+      for (int index = 0; index < preview.samples_size(); ++index) {
+        const fs::path video = path.parent_path() / fmt::format("{}.mp4", index + 1);
+        preview.mutable_samples(index)->mutable_tuned()->set_path(video.lexically_relative(subject.paths.root()));
+      }
+      *report.add_previews() = std::move(preview);
+    }
+  } catch (const InputError&) {
+    spdlog::warn("the report leaves out {}, which is damaged or of a later release", path.string());
+  }
+}
+
 Snapshot take_snapshot(const std::vector<Subject>& subjects) {
   Snapshot files;
   const auto read = [&](const fs::path& path) {
@@ -35,6 +66,7 @@ Snapshot take_snapshot(const std::vector<Subject>& subjects) {
       read(subject.paths.result(task));
       if (subject.is_written) read(subject.paths.steps(task));
     }
+    for (const fs::path& path : preview_files(subject)) read(path);
   }
   return files;
 }
@@ -45,6 +77,10 @@ v1::Report report_of(const Subject& subject, const Snapshot& files) {
     const fs::path path = subject.paths.result(task);
     if (!files.at(path).empty()) report.MergeFrom(parse_result(files.at(path), path));
   }
+  for (const fs::path& path : preview_files(subject)) {
+    if (files.contains(path)) add_preview(subject, path, files.at(path), report);
+  }
+  if (const std::optional<v1::Verdict> verdict = judge(report)) *report.mutable_verdict() = *verdict;
   report.clear_provenance();
   report.set_format_version(kResultVersion);
   report.set_name(subject.job.name());
@@ -65,6 +101,7 @@ void write(const Subject& subject, const v1::Report& report, const Snapshot& fil
 }
 
 void add_variant(v1::Report variant, v1::Report& whole) {
+  variant.clear_previews();
   for (v1::SampleReport& sample : *variant.mutable_samples()) {
     for (v1::Video* video : {sample.mutable_base(), sample.mutable_tuned()}) {
       video->set_path(fs::path("variants") / variant.name() / video->path());

@@ -70,6 +70,11 @@ model::Scheme scheme_of(const v1::Job& job) {
           method.is_sla2 && attention.tail() == v1::Attention::TAIL_CENTROID};
 }
 
+model::SamplerSettings sampler_of(const v1::Model& model) {
+  if (!model.has_sampling()) return {};
+  return {model.sampling().steps(), model.sampling().guidance(), model.sampling().shift()};
+}
+
 std::optional<model::RouterSettings> base_router_settings(const v1::Model& model) {
   const std::optional<std::filesystem::path> file = model.has_base() ? model::find_router(model.base()) : std::nullopt;
   if (!file) return std::nullopt;

@@ -6,6 +6,7 @@
 #include "model/files/stored_router.h"
 #include "model/spec/dit_config.h"
 #include "model/spec/model_spec.h"
+#include "model/spec/sampler_settings.h"
 #include "sla2/v1/job.pb.h"
 
 // The model that a job names, read as its loader reads it but for the values of its weights. Faults are InputErrors.
@@ -28,6 +29,16 @@ void check_codec(const v1::Model& model, bool must_load);
 
 /// The job's attention. Keys that its method has no use for are left out.
 model::Scheme scheme_of(const v1::Job& job);
+
+/// The job's model.sampling, or else Wan2.1's.
+model::SamplerSettings sampler_of(const v1::Model& model);
+
+inline bool distills(const v1::Job& job) { return job.finetune().objective() == v1::Finetune::OBJECTIVE_DISTILL; }
+inline bool trains_guidance(const v1::Job& job) { return job.finetune().guidance() > 1; }
+/// Whether the evaluate section gives prompts to sample.
+inline bool has_samples(const v1::Job& job) {
+  return !job.evaluate().prompts().empty() || job.evaluate().held_out_prompts() > 0;
+}
 
 /// Those of a base model that has been converted before.
 std::optional<model::RouterSettings> base_router_settings(const v1::Model& model);

@@ -4,10 +4,10 @@
 
 #include <algorithm>
 #include <cmath>
-#include <filesystem>
 
 #include "base/error.h"
 #include "base/text.h"
+#include "job/spec/derived_defaults.h"
 #include "job/spec/job_model.h"
 #include "job/spec/setting_values.h"
 #include "job/spec/variants.h"
@@ -23,7 +23,6 @@ using settings::Value;
 
 constexpr size_t kMaxListLength = 64;
 constexpr size_t kMaxNameBytes = 200;
-constexpr double kPaperSparsity = 0.97;
 constexpr int kMaxVariants = 32;
 constexpr size_t kMaxVariantName = 40;
 
@@ -109,6 +108,53 @@ void check_model(const v1::Model& model, Faults& faults) {
   }
 }
 
+void check_source(const v1::Job& job, Faults& faults) {
+  const v1::Data& data = job.data();
+  if (!data.has_prompts()) {
+    if (!data.has_path()) faults.add("data.path", "this key is required; add it, or prompts for the model to sample");
+    if (data.has_clips_per_prompt()) faults.add("data.clips_per_prompt", "this key needs data.prompts");
+    return;
+  }
+  if (data.has_path()) faults.add("data", "path and prompts exclude each other; keep one");
+  if (job.model().has_new_())
+    faults.add("data.prompts", "a new model cannot sample clips; give model.base, or data.path");
+  if (data.windows() > 1) faults.add("data.windows", "this key is for clips; with prompts, use clips_per_prompt");
+}
+
+template <typename Section>
+void check_sigma(const std::string& name, const Section& section, Faults& faults) {
+  if (!section.has_sigma()) return;
+  const v1::Sigma& sigma = section.sigma();
+  if (sigma.min() >= sigma.max()) {
+    faults.add(name + ".sigma",
+               fmt::format("min, which is {}, must be below max, which is {}", sigma.min(), sigma.max()));
+  }
+  if ((sigma.has_mean() || sigma.has_width()) && section.timesteps() != v1::TIMESTEPS_LOGIT_NORMAL) {
+    faults.add(name + ".sigma", "mean and width are of logit_normal timesteps; remove them, or timesteps");
+  }
+}
+
+void check_training(const v1::Job& job, Faults& faults) {
+  check_sigma("pretrain", job.pretrain(), faults);
+  check_sigma("calibrate", job.calibrate(), faults);
+  check_sigma("finetune", job.finetune(), faults);
+  if (job.finetune().has_guidance() && !distills(job)) {
+    faults.add("finetune.guidance",
+               "the diffusion loss cannot train guidance in; add objective: distill, or remove this key");
+  }
+  // Otherwise the verdict would blame the conversion for videos that were asked for differently.
+  if (trains_guidance(job) && job.evaluate().guidance() != job.finetune().guidance()) {
+    faults.add("evaluate.guidance", "the base is sampled with the guidance that is trained in; remove this key");
+  }
+  if (trains_guidance(job) && job.evaluate().negative_prompt() != job.model().sampling().negative_prompt()) {
+    faults.add("evaluate.negative_prompt", "it is trained in with the guidance; move it to model.sampling");
+  }
+  if (job.finetune().sample_every() > 0 && !has_samples(job)) {
+    faults.add("finetune.sample_every",
+               "there is nothing to sample; give evaluate.prompts or evaluate.held_out_prompts");
+  }
+}
+
 void check_frames(const v1::Data& data, Faults& faults) {
   for (int i = 0; i < data.frames_size(); ++i) {
     const int64_t below = model::whole_frames(data.frames(i));
@@ -178,45 +224,13 @@ void check_ranks(const v1::Job& job, Faults& faults) {
   }
 }
 
-template <typename Training>
-void derive_warmup(Training& training) {
-  if (!training.has_warmup_steps()) training.set_warmup_steps(training.steps() / 20);
-}
-
-// The defaults that depend on other keys.
-void derive_defaults(v1::Job& job) {
-  if (job.has_data() && !job.data().has_cache()) {
-    job.mutable_data()->set_cache(std::filesystem::path(job.output()) / "cache");
-  }
-  if (job.model().has_new_() && !job.model().new_().has_ffn_dim()) {
-    job.mutable_model()->mutable_new_()->set_ffn_dim(4 * job.model().new_().dim());
-  }
-  if (job.has_pretrain()) derive_warmup(*job.mutable_pretrain());
-  if (job.has_calibrate()) {
-    v1::Calibrate& calibrate = *job.mutable_calibrate();
-    std::ranges::sort(*calibrate.mutable_sparsity());
-    if (!calibrate.has_learning_rate()) {
-      calibrate.set_learning_rate(calibrate.router() == v1::Calibrate::ROUTER_SOFT ? 3e-4 : 3e-3);
-    }
-  }
-  if (job.has_finetune()) {
-    derive_warmup(*job.mutable_finetune());
-    if (job.finetune().has_lora() && !job.finetune().lora().has_alpha()) {
-      job.mutable_finetune()->mutable_lora()->set_alpha(job.finetune().lora().rank());
-    }
-    if (!job.finetune().has_sparsity()) {
-      job.mutable_finetune()->set_sparsity(job.has_calibrate() ? *job.calibrate().sparsity().rbegin() : kPaperSparsity);
-    }
-  }
-}
-
 }  // namespace
 
 void apply_rules(v1::Job& job, Faults& faults) {
   const auto variants = std::exchange(*job.mutable_variants(), {});
   job.mutable_attention();
   job.mutable_parallel();
-  if (job.has_finetune()) job.mutable_evaluate();
+  derive_early_defaults(job);
   if (!job.has_name()) faults.add("name", "a job that comes from no file needs this key");
   if (!job.has_output()) faults.add("output", "a job that comes from no file needs this key");
   if (job.name().size() > kMaxNameBytes) faults.add("name", fmt::format("longer than {} bytes", kMaxNameBytes));
@@ -226,7 +240,9 @@ void apply_rules(v1::Job& job, Faults& faults) {
 
   check_sections(job, faults);
   if (job.has_model()) check_model(job.model(), faults);
+  if (job.has_data()) check_source(job, faults);
   check_frames(job.data(), faults);
+  check_training(job, faults);
   check_levels(job, faults);
   check_attention(job, faults);
   check_ranks(job, faults);

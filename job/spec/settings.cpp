@@ -111,10 +111,15 @@ const v1::Rule& rule_of(const Field& field) {
 }
 
 v1::Training training_of(const Message& section) {
+  const auto& access = *section.GetReflection();
   v1::Training training;
   for (const Field* field : fields_of(*v1::Training::descriptor())) {
-    for (const Value& value : values_of(section, *section.GetDescriptor()->FindFieldByName(field->name()))) {
-      add_value(training, *field, value);
+    const Field* own = section.GetDescriptor()->FindFieldByName(field->name());
+    if (own == nullptr) continue;
+    if (own->message_type() == nullptr) {
+      for (const Value& value : values_of(section, *own)) add_value(training, *field, value);
+    } else if (access.HasField(section, own)) {
+      v1::Training::GetReflection()->MutableMessage(&training, field)->CopyFrom(access.GetMessage(section, own));
     }
   }
   return training;

@@ -26,7 +26,7 @@ std::vector<const Field*> fields_of(const Section& section);
 
 const v1::Rule& rule_of(const Field& field);
 
-/// The settings that a training stage's section shares with the others.
+/// Those of the settings for training that a stage's section has.
 v1::Training training_of(const Message& section);
 
 /// The words that an enum field takes.

@@ -53,7 +53,11 @@ fs::path resolve_model(std::string_view path_or_name) {
   if (fs::exists(name, error)) return fs::absolute(name);
   if (error) throw InputError("cannot read " + name + ": " + error.message());
   if (!is_hub_name(name)) throw InputError(name + " does not exist");
+  return cached_model(name);
+}
 
+fs::path cached_model(const std::string& name) {
+  std::error_code error;
   const fs::path cache = cache_folder();
   const fs::path repository = cache / ("models--" + std::string(name).replace(name.find('/'), 1, "--"));
   if (fs::is_regular_file(repository / "refs/main", error)) {

@@ -18,6 +18,8 @@ namespace {
 
 namespace fs = std::filesystem;
 
+constexpr int64_t kSourceVersion = 1;
+
 std::optional<fs::path> first_in(const fs::path& folder, std::initializer_list<const char*> names) {
   for (const char* name : names) {
     // A link whose target is gone counts, so that the error names it.
@@ -98,7 +100,14 @@ std::set<std::string> unindexed_names(const fs::path& folder) {
 }  // namespace
 
 PartFiles::PartFiles(const std::string& source, Part part)
-    : location_(locate(resolve_model(source), part)), part_(part) {}
+    : location_(locate(resolve_model(source), part)), part_(part) {
+  if (part != Part::kTextEncoder || !(named_in_ = first_in(location_, {"source.json"}))) return;
+  const JsonFile file(*named_in_);
+  check_format_version(file.path(), file.get<int64_t>("format_version"), kSourceVersion);
+  const auto name = file.get<std::string>("name");
+  if (!is_hub_name(name)) throw InputError(file.path().string() + " needs a name such as google/umt5-xxl");
+  location_ = locate(cached_model(name), part);
+}
 
 std::optional<fs::path> PartFiles::config() const {
   // The config.json beside any other file is about something else.

@@ -17,6 +17,8 @@ class PartFiles {
 
   /// The part's folder, or its file.
   const std::filesystem::path& location() const { return location_; }
+  /// The source.json that stands in the model's folder in place of the part, which is then in the Hugging Face cache.
+  const std::optional<std::filesystem::path>& named_in() const { return named_in_; }
   std::optional<std::filesystem::path> config() const;
   /// The text encoder's spiece.model.
   std::optional<std::filesystem::path> tokenizer() const;
@@ -32,6 +34,7 @@ class PartFiles {
 
  private:
   std::filesystem::path location_;
+  std::optional<std::filesystem::path> named_in_;
   Part part_;
 };
 

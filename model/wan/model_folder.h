@@ -4,6 +4,7 @@
 #include <string>
 
 #include "model/files/stored_dit.h"
+#include "model/files/stored_sampling.h"
 #include "model/files/weights.h"
 #include "model/wan/dit.h"
 
@@ -29,6 +30,7 @@ struct PipelineSources {
 /// Writes a diffusers WanPipeline folder, which every loader here takes as a base model. The text encoder, tokenizer
 /// and VAE are linked if they are in diffusers' layout, and converted if not. The folder must be new or empty, or
 /// hold an earlier export from the same sources.
-void write_pipeline(const std::filesystem::path& folder, const DitSource& dit, const PipelineSources& sources);
+void write_pipeline(const std::filesystem::path& folder, const DitSource& dit, const PipelineSources& sources,
+                    const StoredSampling& sampling = {});
 
 }  // namespace sla2::model

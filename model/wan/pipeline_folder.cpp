@@ -6,7 +6,6 @@
 #include "model/files/stored_parts.h"
 #include "model/wan/model_folder.h"
 #include "model/wan/pixels_codec.h"
-#include "model/wan/sampler.h"
 
 namespace sla2::model {
 namespace {
@@ -123,24 +122,10 @@ void write_vae(const fs::path& folder, const PartFiles& files) {
                          fmt::join(vae.mean, ", "), fmt::join(vae.deviation, ", ")));
 }
 
-void write_scheduler(const fs::path& folder) {
-  create_folders(folder);
-  write_file(folder / "scheduler_config.json", fmt::format(R"({{
-  "_class_name": "UniPCMultistepScheduler",
-  "flow_shift": {:.1f},
-  "num_train_timesteps": 1000,
-  "prediction_type": "flow_prediction",
-  "solver_order": 2,
-  "solver_type": "bh2",
-  "use_flow_sigmas": true
-}}
-)",
-                                                           SamplerSettings().shift));
-}
-
 }  // namespace
 
-void write_pipeline(const fs::path& folder, const DitSource& dit, const PipelineSources& sources) {
+void write_pipeline(const fs::path& folder, const DitSource& dit, const PipelineSources& sources,
+                    const StoredSampling& sampling) {
   const PartFiles text_files(sources.text_encoder, Part::kTextEncoder);
   const StoredT5 t5 = index_t5(text_files);
   if (t5.config.width != dit.config.text_dim) {
@@ -155,7 +140,7 @@ void write_pipeline(const fs::path& folder, const DitSource& dit, const Pipeline
     write_vae(folder / "vae", PartFiles(sources.codec, Part::kCodec));
   }
   const std::string text_class = write_text_encoder(folder, text_files, t5);
-  write_scheduler(folder / "scheduler");
+  write_sampling(folder, sampling);
   save_dit(dit, folder / "transformer");
   write_file(folder / "model_index.json",
              fmt::format(R"({{

@@ -1,13 +1,11 @@
 #include "model/wan/sampler.h"
 
+#include <ATen/CPUGeneratorImpl.h>
 #include <ATen/core/grad_mode.h>
-#include <fmt/core.h>
 
 #include <cmath>
 #include <utility>
 #include <vector>
-
-#include "base/error.h"
 
 namespace sla2::model {
 namespace {
@@ -67,30 +65,30 @@ at::Tensor unipc_step(const at::Tensor& x, const Guess* before, const Guess& now
 
 }  // namespace
 
-void validate(const SamplerSettings& settings) {
-  if (settings.steps < 1 || settings.steps > 1000) {
-    throw InputError(fmt::format("sampling needs from 1 to 1000 steps, not {}", settings.steps));
-  }
-  if (!std::isfinite(settings.guidance) || settings.guidance < 1) {
-    throw InputError(fmt::format("guidance must be at least 1, which turns it off, not {}", settings.guidance));
-  }
-  if (std::isnan(settings.shift) || settings.shift < 0.01 || settings.shift > 100) {
-    throw InputError(fmt::format("shift must be from 0.01 to 100, not {}", settings.shift));
-  }
+at::Tensor Denoiser::guided(const Conditions& input, const at::Tensor& negative, double guidance) const {
+  at::Tensor prompted = velocity(input);
+  if (guidance <= 1) return prompted;
+  return at::lerp(velocity({input.latents, input.timesteps, negative.to(device).unsqueeze(0)}), prompted, guidance);
 }
 
-at::Tensor sample_latents(const Dit& dit, const SelfAttention& attention, const PromptFeatures& text,
-                          const at::Tensor& noise, const SamplerSettings& settings, const SamplerProgress& progress) {
+Denoiser denoiser_of(const Dit& dit, const SelfAttention& attention) {
+  return {dit.device(), [dit, attention](const Conditions& input) {
+            return dit.forward(input.latents, input.timesteps, input.text, attention);
+          }};
+}
+
+at::Tensor draw_noise(const Grid& grid, uint64_t seed) {
+  return at::randn(latent_shape(grid), at::detail::createCPUGenerator(seed), at::kFloat);
+}
+
+at::Tensor sample_latents(const Denoiser& denoiser, const PromptFeatures& text, const at::Tensor& noise,
+                          const SamplerSettings& settings, const SamplerProgress& progress) {
   validate(settings);
   const at::NoGradGuard no_gradients;
-  const at::TensorOptions options = at::device(dit.device()).dtype(at::kFloat);
+  const at::TensorOptions options = at::device(denoiser.device).dtype(at::kFloat);
   const auto guess_from = [&](const at::Tensor& x, const Level& level) {
-    const auto velocity = [&](const at::Tensor& features) {
-      return dit.forward(x, at::full({1}, level.timestep, options), features.to(options).unsqueeze(0), attention);
-    };
-    at::Tensor guided = velocity(text.prompt);
-    if (settings.guidance > 1) guided = at::lerp(velocity(text.negative), guided, settings.guidance);
-    return Guess{level, x - guided * level.sigma};
+    const Conditions input{x, at::full({1}, level.timestep, options), text.prompt.to(options).unsqueeze(0)};
+    return Guess{level, x - denoiser.guided(input, text.negative, settings.guidance) * level.sigma};
   };
 
   const std::vector<Level> levels = schedule(settings);

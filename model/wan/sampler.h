@@ -5,21 +5,24 @@
 #include <cstdint>
 #include <functional>
 
+#include "model/spec/sampler_settings.h"
 #include "model/wan/dit.h"
 
 namespace sla2::model {
 
-/// The defaults are Wan2.1's.
-struct SamplerSettings {
-  int64_t steps = 50;
-  /// At 1 the negative prompt is not used, which halves the work.
-  double guidance = 5;
-  /// Above 1, more of the steps are spent at high noise.
-  double shift = 5;
+/// Predicts velocities, as Dit::forward() does, on one rank or on many.
+struct Denoiser {
+  at::Device device;
+  std::function<at::Tensor(const Conditions&)> velocity;
+
+  /// Steered away from the prediction for the `negative` text, which is used only with a `guidance` above 1.
+  at::Tensor guided(const Conditions& input, const at::Tensor& negative, double guidance) const;
 };
 
-/// Throws InputError if the settings make no schedule.
-void validate(const SamplerSettings& settings);
+Denoiser denoiser_of(const Dit& dit, const SelfAttention& attention);
+
+/// [16, frames, 2 x rows, 2 x columns]: what diffusers draws from a CPU generator with this seed.
+at::Tensor draw_noise(const Grid& grid, uint64_t seed);
 
 /// A prompt and the negative prompt that guidance steers away from, each [length, text_dim].
 struct PromptFeatures {
@@ -32,8 +35,7 @@ using SamplerProgress = std::function<void(int64_t done, int64_t steps)>;
 
 /// Turns noise of [16, frames, height, width] into latents with second-order UniPC, as diffusers' WanPipeline does.
 /// The work is done on the model's device, and the result is float32 on the CPU.
-at::Tensor sample_latents(const Dit& dit, const SelfAttention& attention, const PromptFeatures& text,
-                          const at::Tensor& noise, const SamplerSettings& settings,
-                          const SamplerProgress& progress = {});
+at::Tensor sample_latents(const Denoiser& denoiser, const PromptFeatures& text, const at::Tensor& noise,
+                          const SamplerSettings& settings, const SamplerProgress& progress = {});
 
 }  // namespace sla2::model

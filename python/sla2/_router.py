@@ -30,7 +30,7 @@ class Router:
     tensors: Tensors
 
 
-def _check_version(path: Path, version: object) -> None:
+def check_version(path: Path, version: object) -> None:
     if str(version) != str(FORMAT_VERSION):
         raise ValueError(f"{path} has format version {version}, but this sla2 reads {FORMAT_VERSION}")
 
@@ -41,13 +41,13 @@ def read_router(model: Path) -> Router:
     if not config_path.is_file():
         raise FileNotFoundError(f"{model} has no sla2/config.json; give the model folder of a finished job")
     config = json.loads(config_path.read_text())
-    _check_version(config_path, config.get("format_version"))
+    check_version(config_path, config.get("format_version"))
     if config["quantization"] not in get_args(Quantization):
         raise ValueError(f"{config_path} names an unknown quantization")
 
     with safe_open(router_path, framework="pt") as file:
         metadata = file.metadata() or {}
-        _check_version(router_path, metadata.get("format_version"))
+        check_version(router_path, metadata.get("format_version"))
         if (float(metadata["sparsity"]), metadata.get("grid")) != (config["sparsity"], config["grid"]):
             raise ValueError(f"{config_path} names another sparsity or grid than its router was trained for")
         if metadata.get("method", "sla2") != config["method"]:

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import torch
 
+from sla2._guidance import set_guidance, trained_guidance
 from sla2._operator import Quantization
 from sla2._router import QUERY_BLOCK, Grid, Router, query_blocks, read_router, resample_alpha, token_order
 
@@ -106,6 +107,7 @@ def apply(pipeline: Any, path: str | os.PathLike[str], quantization: Quantizatio
 
     The pipeline's weights are left alone: load it from the same folder, whose weights were tuned for that router.
     `quantization` replaces the mode that the model was trained with. Applying again replaces the router.
+    If the model has its guidance trained in, the pipeline then takes one pass a step.
     """
     transformer = getattr(pipeline, "transformer", pipeline)
     if not all(hasattr(transformer, name) for name in ("blocks", "rope", "patch_embedding")):
@@ -122,6 +124,12 @@ def apply(pipeline: Any, path: str | os.PathLike[str], quantization: Quantizatio
     is_quantized = torch.ops.sla2.is_quantized(router.method)
     if quantization not in (None, "none") and not is_quantized:
         raise ValueError(f"quantization is for SLA2, and the model in {path} uses {router.method}")
+
+    guidance = trained_guidance(Path(path))
+    if pipeline is not transformer:
+        set_guidance(pipeline, guidance)
+    elif guidance:
+        warnings.warn(f"The model has guidance of {guidance} trained in; sample it without any", stacklevel=2)
 
     routing = _Routing(router, (quantization or router.quantization) if is_quantized else "none")
     for layer, block in enumerate(transformer.blocks):

@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 from collections import defaultdict
@@ -5,6 +6,13 @@ from collections import defaultdict
 
 def output_of(*command):
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def test_mkl_chooses_its_kernels_by_instruction_set(build):
+    """Left to itself, it names none on another maker's processor."""
+    command = [build / "bin/sla2", "bench", "step", "--grid=1x4x4", "--dim=64", "--heads=1", "--repeats=1"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ | {"MKL_VERBOSE": "1"})
+    assert "Advanced Vector Extensions" in log.stdout
 
 
 def test_no_library_of_the_engine_overruns_anothers_variable(build):

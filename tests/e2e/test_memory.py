@@ -39,12 +39,25 @@ def folder(build, tmp_path_factory):
     [f"attention.method={method}" for method in ("sla2", "full", "sla", "vsa", "vmoba")] + ["attention.tail=centroid"],
 )
 def test_the_estimate_is_near_the_measured_peak(build, folder, setting):
+    estimate, peak = estimate_and_peak(build, folder, setting)
+    assert estimate == pytest.approx(peak, rel=0.1)
+
+
+@pytest.mark.parametrize(("lora", "teacher_gib"), [("null", 0.13), ("{rank: 2}", 0)])
+def test_a_teacher_costs_a_copy_of_the_weights_but_none_with_lora(build, folder, lora, teacher_gib):
+    wide = ["model.new={dim: 512, heads: 4, layers: 8, ffn_dim: 2048}", "data.size=64x64", f"finetune.lora={lora}"]
+    without = estimate_and_peak(build, folder, *wide)
+    with_teacher = estimate_and_peak(build, folder, *wide, "finetune.objective=distill")
+    assert with_teacher == pytest.approx([gib + teacher_gib for gib in without], abs=0.04)
+
+
+def estimate_and_peak(build, folder, *settings):
     job = JobFolder(build, folder, JOB)
     shutil.rmtree(job.output, ignore_errors=True)
-    check = [build / "bin/sla2", "check", job.file, "--json", "--set", setting]
+    check = [build / "bin/sla2", "check", job.file, "--json", *(f"--set={setting}" for setting in settings)]
     estimate = json.loads(subprocess.run(check, capture_output=True, check=True).stdout)["memory_per_rank_gib"]
     peak = folder / "peak"
     subprocess.run(
-        ["time", "-f", "%M", "-o", peak, *job.command(setting, engine=True)], check=True, capture_output=True
+        ["time", "-f", "%M", "-o", peak, *job.command(*settings, engine=True)], check=True, capture_output=True
     )
-    assert estimate == pytest.approx(int(peak.read_text()) / 2**20, rel=0.1)
+    return [estimate, int(peak.read_text()) / 2**20]

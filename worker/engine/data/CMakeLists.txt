@@ -6,5 +6,5 @@ sla2_library(sla2_decoding PCH plain
 
 # sla2_wan comes first, so that its static protobuf reaches the linker before the shared one.
 sla2_library(sla2_data PCH engine
-  SOURCES cache.cpp dataset.cpp encoder.cpp prepare.cpp
+  SOURCES cache.cpp cache_filler.cpp dataset.cpp encoder.cpp prepare.cpp sampled_clips.cpp
   PUBLIC sla2_wan sla2_decoding)

@@ -17,6 +17,11 @@
 
 namespace sla2::data {
 
+/// `identity` is the text encoder's.
+inline std::string caption_key(const std::string& identity, const std::string& caption) {
+  return Cache::key("text", {identity, caption});
+}
+
 /// Brings captions into the cache. The model is loaded when something first needs it.
 class CaptionEncoder {
  public:

@@ -5,17 +5,15 @@
 
 #include <algorithm>
 #include <map>
-#include <optional>
 #include <ranges>
 #include <set>
 #include <utility>
 
-#include "base/digest.h"
 #include "base/error.h"
 #include "job/clips/clip_list.h"
 #include "job/spec/job_model.h"
 #include "model/files/stored_parts.h"
-#include "worker/engine/data/cache_index.h"
+#include "worker/engine/data/cache_filler.h"
 #include "worker/engine/data/encoder.h"
 #include "worker/engine/data/survey.h"
 
@@ -39,8 +37,7 @@ void warn_of_leaks(const Manifest& manifest) {
   }
 }
 
-// All ranks go through the same steps. The leader alone has the list and the index, so on the others each loop is empty
-// and they just take their share of its tasks.
+// All ranks go through the same steps. The leader alone has the list, so on the others each loop is empty.
 class Preparation {
  public:
   Preparation(const v1::Job& job, const Gang& gang, at::Device device)
@@ -48,20 +45,20 @@ class Preparation {
         gang_(gang),
         device_(device),
         sampling_(sampling_of(job.data())),
-        cache_(job.data().cache()),
+        filler_(gang, job.data().cache()),
         codec_source_(codec_source(job.model())),
         text_source_(text_encoder_source(job.model())) {}
 
   Manifest run(const StorageRoots& storage, const Split& earlier) {
     lead(gang_, [&] { list(storage); });
-    findings_ = survey(gang_, at::get_num_threads(), sampling_, list_, index_ ? &*index_ : nullptr);
+    findings_ = survey(gang_, at::get_num_threads(), sampling_, list_, filler_.index());
     Manifest manifest;
     lead(gang_, [&] { manifest = make_manifest(earlier); });
     // One model at a time is in memory. Captions are quick, so a fault in their model shows before hours go by.
-    const int64_t captions = encode_captions();
+    const int64_t captions = filler_.encode_captions(list_, text_source_, text_identity_, device_);
     const int64_t windows = encode_clips();
-    if (!index_) return manifest;
-    index_->prune_and_save();
+    if (gang_.rank != 0) return manifest;
+    filler_.index()->prune_and_save();
     const v1::DataReport report = data_report(manifest);
     spdlog::info("{} clips to train on in {} samples, {} held out, {} skipped; encoded {} windows and {} captions",
                  report.training(), manifest.training.size(), report.held_out(), manifest.skipped.size(), windows,
@@ -78,14 +75,14 @@ class Preparation {
     clip_identity_ = fmt::format("{} {} {}", kClipReaderVersion, model::codec_identity(codec_source_), sampling_.fps);
     std::string subject = fmt::format("{} {} {} {}", list_.source, text_identity_, clip_identity_, sampling_.windows);
     for (const Shape& shape : sampling_.shapes) subject += " " + spell(shape);
-    index_.emplace(job_.data().cache(), subject);
+    filler_.open_index(subject);
   }
 
   static std::string spell(const Shape& shape) {
     return fmt::format("{}x{}x{}", shape.frames, shape.width, shape.height);
   }
 
-  std::string text_key(const std::string& caption) const { return Cache::key("text", {text_identity_, caption}); }
+  std::string text_key(const std::string& caption) const { return caption_key(text_identity_, caption); }
 
   std::string latents_key(const Finding& finding, int64_t start) const {
     return Cache::key("latents", {clip_identity_, finding.digest, spell(finding.plan.shape), std::to_string(start)});
@@ -119,54 +116,6 @@ class Preparation {
     return manifest;
   }
 
-  // Under this the index records that an entry, as it is now, has been seen whole.
-  std::string whole_entry_key(const std::string& key) const { return key + " " + stamp_of(cache_.path_of(key)); }
-
-  // Whether some rank has to look at the entry. Copies of a clip or a caption share one.
-  bool claim(const std::string& key) { return claimed_.insert(key).second && !index_->find(whole_entry_key(key)); }
-
-  v1::EncodingReceipt receipt(int encoded, const std::vector<std::string>& keys) const {
-    v1::EncodingReceipt receipt;
-    receipt.set_encoded(encoded);
-    for (const std::string& key : keys) receipt.add_whole_entries(whole_entry_key(key));
-    return receipt;
-  }
-
-  // Returns the number of entries that had to be encoded.
-  template <class Task, class Work>
-  int64_t share_encoding(std::vector<Task> tasks, const std::string& unit, int threads, const Work& work) {
-    claimed_.clear();
-    int64_t encoded = 0;
-    const auto take = [&](size_t /*index*/, const v1::EncodingReceipt& receipt) {
-      encoded += receipt.encoded();
-      for (const std::string& seen : receipt.whole_entries()) index_->put(seen, "");
-    };
-    const auto after_round = [&](bool is_leaving) { is_leaving ? index_->save() : index_->save_if_due(); };
-    share<Task, v1::EncodingReceipt>(gang_, std::move(tasks), {unit, threads, work, take, after_round});
-    return encoded;
-  }
-
-  int64_t encode_captions() {
-    std::vector<v1::CaptionEncoding> tasks;
-    const auto add = [&](const std::string& caption, const std::string& clip) {
-      const std::string key = text_key(caption);
-      if (!claim(key)) return;
-      v1::CaptionEncoding& task = tasks.emplace_back();
-      task.set_caption(caption);
-      task.set_key(key);
-      task.set_clip(clip);
-    };
-    if (index_) add("", "");
-    for (const ListedClip& clip : list_.clips) {
-      if (!clip.fault.empty()) continue;
-      for (const std::string& caption : clip.captions) add(caption, clip.name);
-    }
-    CaptionEncoder encoder(text_source_, device_, cache_);
-    return share_encoding(std::move(tasks), "captions", 1, [&](const v1::CaptionEncoding& task) {
-      return receipt(encoder.encode(task.caption(), task.key(), task.clip()) ? 1 : 0, {task.key()});
-    });
-  }
-
   // The largest go first: ranks then work on like sizes at a time, and a lack of memory shows at once.
   std::vector<v1::ClipEncoding> clip_tasks() {
     std::multimap<int64_t, v1::ClipEncoding, std::greater<>> by_size;
@@ -175,7 +124,7 @@ class Preparation {
       v1::ClipEncoding task;
       for (const int64_t start : std::exchange(wanted.plan.starts, {})) {
         std::string key = latents_key(wanted, start);
-        if (!claim(key)) continue;
+        if (!filler_.claim(key)) continue;
         wanted.plan.starts.push_back(start);
         task.add_keys(std::move(key));
       }
@@ -191,14 +140,14 @@ class Preparation {
   }
 
   int64_t encode_clips() {
-    ClipEncoder encoder(codec_source_, device_, cache_, sampling_.fps);
+    ClipEncoder encoder(codec_source_, device_, filler_.cache(), sampling_.fps);
     const auto stop_if_asked = [&] {
       if (gang_.wants_stop()) throw Interrupted();
     };
     // While a GPU encodes one clip, the processor decodes the next.
-    return share_encoding(clip_tasks(), "clips", device_.is_cpu() ? 1 : 2, [&](const v1::ClipEncoding& task) {
+    return filler_.fill(clip_tasks(), "clips", device_.is_cpu() ? 1 : 2, [&](const v1::ClipEncoding& task) {
       const std::vector<std::string> keys(task.keys().begin(), task.keys().end());
-      return receipt(encoder.encode(task.file(), from_message(task.finding()), keys, stop_if_asked), keys);
+      return filler_.receipt(encoder.encode(task.file(), from_message(task.finding()), keys, stop_if_asked), keys);
     });
   }
 
@@ -206,17 +155,15 @@ class Preparation {
   const Gang& gang_;
   at::Device device_;
   Sampling sampling_;
-  Cache cache_;
+  CacheFiller filler_;
   std::string codec_source_;
   std::string text_source_;
 
   ClipList list_;
   // One for each listed clip. That of a skipped clip has no window.
   std::vector<Finding> findings_;
-  std::optional<CacheIndex> index_;
   std::string text_identity_;
   std::string clip_identity_;
-  std::set<std::string> claimed_;
 };
 
 }  // namespace

@@ -2,6 +2,9 @@ sla2_library(sla2_device PCH engine
   SOURCES gpu.cpp tensor_memory.cpp
   PUBLIC sla2::torch)
 
+# To preload into Python, so that PyTorch is as fast there as in the engine.
+sla2_library(sla2_mkl_dispatch SHARED SOURCES mkl_dispatch.cpp)
+
 if(SLA2_CUDA)
   sla2_library(sla2_gpu SHARED SOURCES nccl.cpp PRIVATE sla2::torch_cuda)
   target_compile_definitions(sla2_gpu PRIVATE USE_C10D_NCCL)

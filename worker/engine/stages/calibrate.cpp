@@ -5,6 +5,7 @@
 
 #include "base/error.h"
 #include "job/clips/input_files.h"
+#include "job/spec/settings.h"
 #include "kernels/attention.h"
 #include "worker/engine/calibration/router_fit.h"
 #include "worker/engine/calibration/router_trial.h"
@@ -23,7 +24,7 @@ std::unique_ptr<calibration::Inputs> open_inputs(const Context& context) {
   }
   const data::Dataset dataset = load_dataset(context);
   return calibration::model_inputs(load_model(context, base_weights(context, dataset)), dataset, context.job.seed(),
-                                   settings.holdout_inputs(), within_task(context, {}));
+                                   settings.holdout_inputs(), noise_levels(context, settings::training_of(settings)));
 }
 
 void fit_routers(const Context& context, calibration::Inputs& inputs, const calibration::RouterFit& fit) {

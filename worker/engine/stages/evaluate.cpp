@@ -8,6 +8,8 @@
 #include "base/error.h"
 #include "base/stopwatch.h"
 #include "job/output/task_files.h"
+#include "job/report/verdict.h"
+#include "job/spec/settings.h"
 #include "model/attention/sparse_attention.h"
 #include "worker/engine/stages/stages.h"
 #include "worker/engine/task/prompt_sampler.h"
@@ -24,8 +26,12 @@ class Evaluation {
       : context_(context),
         dataset_(load_dataset(context)),
         levels_(held_out_levels(context.job)),
+        spread_(noise_levels(context, settings::training_of(context.job.finetune()))),
+        negative_(trains_guidance(context.job) ? negative_features(context) : at::Tensor()),
         sampler_(context, dataset_),
         result_(context.result.kept().value_or(v1::Report())) {
+    // The release without provenance took its losses at a shift of 5, whatever the job's.
+    if (!result_.has_provenance()) result_.clear_evaluate();
     figures().set_sparsity(context.job.finetune().sparsity());
     figures().set_inputs(dataset_.held_out_size() * levels_);
   }
@@ -46,13 +52,13 @@ class Evaluation {
   };
 
   v1::EvaluationReport& figures() { return *result_.mutable_evaluate(); }
-  int prompts() const { return static_cast<int>(sampler_.prompts().size()); }
+  int prompts() const { return sampler_.size(); }
 
   bool has_sample(int index, const std::string& model) const {
     if (model == "base" && index < copied_) return true;
     return index < result_.samples_size() && (model == "base" || result_.samples(index).has_tuned()) &&
            context_.result.is_whole(context_.paths.root() / OutputPaths::sample(index, model)) &&
-           context_.result.is_whole(PromptSampler::vbench_video(context_.paths, index, model));
+           context_.result.is_whole(context_.paths.vbench_video(index, model));
   }
 
   bool has_base_samples() const {
@@ -72,20 +78,22 @@ class Evaluation {
     context_.result.keep(result_);
   }
 
-  model::SelfAttention attention_of(const model::Router& router) const {
-    return model::sparse_attention(model::on_device(router, context_.device), stored_quantization(context_));
+  model::Denoiser routed(const model::Dit& dit, const model::Router& router) const {
+    return model::denoiser_of(
+        dit, model::sparse_attention(model::on_device(router, context_.device), stored_quantization(context_)));
   }
 
-  Measured held_out(const std::string& name, const model::Dit& dit, const model::SelfAttention& attention) const {
+  Measured held_out(const std::string& name, const model::Denoiser& denoiser, double guidance) const {
     const int64_t inputs = result_.evaluate().inputs();
     double sum = 0;
     std::vector<double> times;
     for (int64_t input = 0; input < inputs; ++input) {
       const training::NoisedClip clip =
-          training::held_out_clip(dataset_, context_.job.seed(), input / levels_, input % levels_, levels_);
+          training::held_out_clip(dataset_, context_.job.seed(), input / levels_, input % levels_, levels_, spread_)
+              .to(context_.device);
       const Stopwatch watch;
-      sum += training::diffusion_loss(dit, clip.to(context_.device), attention).item<double>();
-      times.push_back(watch.seconds());
+      sum += at::mse_loss(denoiser.guided(clip, negative_, guidance), clip.velocity).item<double>();
+      times.push_back(watch.seconds() / (guidance > 1 ? 2 : 1));
       if (!std::isfinite(sum)) throw PermanentError("the held-out loss " + name + " is not finite on " + clip.name);
       context_.advance("inputs for " + name, input + 1, inputs);
     }
@@ -122,8 +130,11 @@ class Evaluation {
 
   void measure_base() {
     const model::Dit base = load_model(context_, base_weights(context_, dataset_));
+    const model::Denoiser dense = model::denoiser_of(base, model::full_attention());
+    // The tuned model's loss can be compared only with that of a base which is guided alike.
+    const double guidance = context_.job.finetune().guidance();
     unless(figures().base_full() > 0, [&] {
-      const auto [loss, seconds] = held_out("base_full", base, model::full_attention());
+      const auto [loss, seconds] = held_out("base_full", dense, guidance);
       figures().set_base_full(loss);
       figures().set_base_seconds(seconds);
     });
@@ -131,12 +142,12 @@ class Evaluation {
       const model::Router router = calibrated_router(context_, base.config(), dataset_);
       const bool is_full = !router.scheme.spec().is_sparse;
       figures().set_base_sparse(is_full ? figures().base_full()
-                                        : held_out("base_sparse", base, attention_of(router)).loss);
+                                        : held_out("base_sparse", routed(base, router), guidance).loss);
     });
     for (int index = 0; index < prompts(); ++index) {
       unless(has_sample(index, "base"), [&] {
         *(index < result_.samples_size() ? result_.mutable_samples(index) : result_.add_samples()) =
-            sampler_.sample_base(index, base);
+            sampler_.sample_base(index, dense);
       });
     }
   }
@@ -144,15 +155,15 @@ class Evaluation {
   void measure_tuned() {
     const TunedModel tuned = tuned_model(context_, dataset_);
     const model::Dit dit = load_model(context_, tuned.weights);
-    const model::SelfAttention attention = attention_of(tuned.sparse.router);
+    const model::Denoiser denoiser = routed(dit, tuned.sparse.router);
     unless(figures().tuned() > 0, [&] {
-      const auto [loss, seconds] = held_out("tuned", dit, attention);
+      const auto [loss, seconds] = held_out("tuned", denoiser, /*guidance=*/1);
       figures().set_tuned(loss);
       figures().set_tuned_seconds(seconds);
     });
     for (int index = 0; index < std::min(result_.samples_size(), prompts()); ++index) {
       v1::SampleReport& sample = *result_.mutable_samples(index);
-      unless(has_sample(index, "tuned"), [&] { sampler_.sample_tuned(index, dit, attention, sample); });
+      unless(has_sample(index, "tuned"), [&] { sampler_.sample_tuned(index, denoiser, sample); });
     }
     describe(tuned.sparse.router, dit.config());
   }
@@ -176,6 +187,8 @@ class Evaluation {
   const Context& context_;
   data::Dataset dataset_;
   int64_t levels_;
+  training::NoiseLevels spread_;
+  at::Tensor negative_;
   PromptSampler sampler_;
   v1::Report result_;
   // Base samples that this attempt has taken over.
@@ -190,6 +203,10 @@ v1::Report evaluate(const Context& context) {
                losses.base_sparse(), scheme_of(context.job).method, losses.tuned());
   if (losses.tuned() > losses.base_sparse())
     spdlog::warn("fine-tuning raised the held-out loss; try a lower learning rate");
+  if (const std::optional<v1::Verdict> verdict = judge(result)) {
+    spdlog::log(verdict->holds() ? spdlog::level::info : spdlog::level::warn, "{} {}", headline(*verdict),
+                fmt::join(verdict->findings(), " "));
+  }
   return result;
 }
 
@@ -207,7 +224,7 @@ std::vector<Product> products(const Context& context, const v1::Report& result) 
   for (int index = 0; index < result.samples_size(); ++index) {
     for (const char* model : {"base", "tuned"}) {
       videos.push_back({context.paths.root() / OutputPaths::sample(index, model)});
-      videos.push_back({PromptSampler::vbench_video(context.paths, index, model)});
+      videos.push_back({context.paths.vbench_video(index, model)});
     }
   }
   return videos;

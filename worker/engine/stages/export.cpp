@@ -9,6 +9,13 @@ namespace {
 
 namespace fs = std::filesystem;
 
+model::StoredSampling sampling_of(const v1::Job& job, const data::Dataset& dataset) {
+  model::StoredSampling sampling{sampler_of(job.model()), job.model().sampling().negative_prompt(), dataset.grid()};
+  if (job.model().has_base()) sampling.trained_guidance = model::read_sampling(job.model().base()).trained_guidance;
+  if (trains_guidance(job)) sampling.trained_guidance = job.finetune().guidance();
+  return sampling;
+}
+
 v1::Report export_model(const Context& context) {
   const data::Dataset dataset = load_dataset(context);
   // The other files hold the same weights as the model folder, and so are written whenever that is.
@@ -33,7 +40,7 @@ v1::Report export_model(const Context& context) {
     });
   }
   write_unless_whole(context.paths.model(), [&](const TunedModel& tuned, const fs::path& folder) {
-    model::write_pipeline(folder, tuned.weights, part_sources(context.job));
+    model::write_pipeline(folder, tuned.weights, part_sources(context.job), sampling_of(context.job, dataset));
     if (tuned.sparse.router.scheme.spec().is_sparse) model::write_sparse_settings(folder, tuned.sparse);
   });
   return {};

@@ -6,11 +6,13 @@
 #include "job/spec/settings.h"
 #include "kernels/attention.h"
 #include "worker/engine/stages/stages.h"
+#include "worker/engine/task/previews.h"
 #include "worker/engine/task/step_loop.h"
 #include "worker/engine/task/together.h"
 #include "worker/engine/task/train.h"
 #include "worker/engine/task/tuned_model.h"
 #include "worker/engine/training/objectives/diffusion.h"
+#include "worker/engine/training/objectives/distill.h"
 
 namespace sla2::engine {
 namespace {
@@ -63,6 +65,23 @@ void refuse_to_train_over_a_model(const Context& context) {
                   context.paths.model().string()));
 }
 
+void choose_objective(const Context& context, const data::Dataset& dataset, Course& course) {
+  if (!distills(context.job)) {
+    course.make_objective = [](training::Trainee& trainee) {
+      return std::make_unique<training::DiffusionObjective>(trainee.network());
+    };
+    return;
+  }
+  training::Guidance guidance;
+  if (trains_guidance(context.job)) {
+    guidance = {context.job.finetune().guidance(), negative_features(context)};
+  }
+  course.recipe.teacher = [&] { return base_weights(context, dataset); };
+  course.make_objective = [guidance](training::Trainee& trainee) {
+    return std::make_unique<training::DistillObjective>(trainee.network(), trainee.teacher(), guidance);
+  };
+}
+
 v1::Report finetune(const Context& context) {
   const v1::Finetune& settings = context.job.finetune();
   const model::Scheme scheme = scheme_of(context.job);
@@ -86,8 +105,11 @@ v1::Report finetune(const Context& context) {
     spdlog::info("attention runs on {} in {}", result.kernel(),
                  kernels::quantization_name(recipe.sparse->quantization));
   }
-  train(context, settings::training_of(settings), dataset, training::Purpose::kFinetune, recipe,
-        [](training::Trainee& trainee) { return std::make_unique<training::DiffusionObjective>(trainee.network()); });
+  Course course{training::Purpose::kFinetune, std::move(recipe)};
+  choose_objective(context, dataset, course);
+  const Previews previews(context, dataset);
+  course.previews = &previews;
+  train(context, settings::training_of(settings), dataset, course);
   return result;
 }
 

@@ -4,6 +4,7 @@
 
 #include "base/files.h"
 #include "job/output/shared_tasks.h"
+#include "worker/engine/data/sampled_clips.h"
 #include "worker/engine/stages/stages.h"
 #include "worker/engine/task/task_inputs.h"
 #include "worker/engine/task/together.h"
@@ -35,6 +36,17 @@ data::Split earlier_split(const Context& context) {
   return split;
 }
 
+data::ClipMaker clip_maker(const Context& context) {
+  const auto load = [&] {
+    return model::denoiser_of(load_model(context, model::open_dit(context.job.model().base())),
+                              model::full_attention());
+  };
+  return {.digest = context.is_leader() ? find_role(context.result.origin().inputs(), kBaseModel)->digest() : "",
+          .load = load,
+          .device = context.device,
+          .negative = negative_features(context)};
+}
+
 data::Manifest prepare_together(const Context& context, const data::Split& earlier) {
   const data::Gang gang{.rank = context.ranks.rank(),
                         .size = context.ranks.size(),
@@ -43,6 +55,9 @@ data::Manifest prepare_together(const Context& context, const data::Split& earli
                         .progress = [&](const std::string& unit, int64_t done,
                                         int64_t total) { context.report_progress(unit, done, total); }};
   try {
+    if (context.job.data().has_prompts()) {
+      return data::sample_clips(context.job, gang, clip_maker(context), context.storage, earlier);
+    }
     return data::prepare(context.job, gang, context.device, context.storage, earlier);
   } catch (const data::Interrupted&) {
     throw Stopped();

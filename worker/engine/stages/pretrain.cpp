@@ -18,9 +18,9 @@ training::Recipe recipe_of(const Context& context, const data::Dataset& dataset)
 
 v1::Report pretrain(const Context& context) {
   const data::Dataset dataset = load_dataset(context);
-  train(context, settings::training_of(context.job.pretrain()), dataset, training::Purpose::kPretrain,
-        recipe_of(context, dataset),
-        [](training::Trainee& trainee) { return std::make_unique<training::DiffusionObjective>(trainee.network()); });
+  train(context, settings::training_of(context.job.pretrain()), dataset,
+        {training::Purpose::kPretrain, recipe_of(context, dataset),
+         [](training::Trainee& trainee) { return std::make_unique<training::DiffusionObjective>(trainee.network()); }});
   if (!context.is_leader()) return {};
   const training::Recipe recipe = recipe_of(context, dataset);
   const training::TrainedValues take = training::trained_values(

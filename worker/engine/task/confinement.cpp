@@ -15,6 +15,8 @@ void check_part(const std::string& source, model::Part part, const StorageRoots&
   if (!fs::exists(source)) return;
   storage.check(source);
   const model::PartFiles files(source, part);
+  // A part that its folder only names is in that cache too.
+  if (files.named_in()) return storage.check(*files.named_in());
   storage.check_tree(files.location());
   for (const std::optional<fs::path>& file : {files.config(), files.shard_index()}) {
     if (file) storage.check(*file);
@@ -58,11 +60,13 @@ void check_confined(const v1::Job& whole_job, const v1::Task& task, const Storag
   check_part(parts.text_encoder, model::Part::kTextEncoder, storage);
   if (fs::exists(job.model().base())) {
     if (const std::optional<fs::path> router = model::find_router(job.model().base())) storage.check(*router);
+    for (const fs::path& file : model::sampling_files(job.model().base())) storage.check(file);
   }
   if (parts.codec != model::kPixelsCodec) check_part(parts.codec, model::Part::kCodec, storage);
   if (job.calibrate().has_recordings()) storage.check_tree(job.calibrate().recordings());
   if (job.has_data()) storage.check_tree(job.data().cache());
-  if (task.stage() == v1::STAGE_PREPARE) storage.check_tree(job.data().path());
+  if (task.stage() == v1::STAGE_PREPARE)
+    storage.check_tree(job.data().has_prompts() ? job.data().prompts() : job.data().path());
 
   // Every task writes the report, which reads all variants' results.
   check_output_folder({whole_job, ""}, storage);

@@ -3,54 +3,27 @@
 #include <fmt/core.h>
 #include <spdlog/spdlog.h>
 
-#include <algorithm>
-#include <cmath>
 #include <nlohmann/json.hpp>
 
 #include "base/files.h"
-#include "model/wan/text_encoder.h"
+#include "worker/engine/sampling/motion.h"
 #include "worker/engine/sampling/mp4.h"
 #include "worker/engine/sampling/similarity.h"
-#include "worker/engine/sampling/video.h"
 #include "worker/engine/task/task_inputs.h"
 
 namespace sla2::engine {
-namespace {
 
 namespace fs = std::filesystem;
 
-std::vector<std::string> choose_prompts(const v1::Job& job, const data::Dataset& dataset) {
-  const v1::Evaluate& settings = job.evaluate();
-  if (!settings.prompts().empty()) return {settings.prompts().begin(), settings.prompts().end()};
-  std::vector<std::string> prompts;
-  for (int64_t index = 0; index < dataset.held_out_size() && std::ssize(prompts) < settings.held_out_prompts();
-       ++index) {
-    const std::string caption = dataset.held_out(index).caption;
-    if (std::ranges::count(prompts, caption) == 0) prompts.push_back(caption);
-  }
-  return prompts;
-}
-
-}  // namespace
-
 PromptSampler::PromptSampler(const Context& context, const data::Dataset& dataset)
-    : context_(context), grid_(dataset.grid()), prompts_(choose_prompts(context.job, dataset)) {
-  if (prompts_.empty()) return;
-  const model::PipelineSources sources = part_sources(context.job);
-  const model::TextEncoder encoder(sources.text_encoder, context.device);
-  const at::Tensor negative = encoder.encode(context.job.evaluate().negative_prompt());
-  for (const std::string& prompt : prompts_) features_.push_back({encoder.encode(prompt), negative});
-  codec_ = model::load_codec(sources.codec, context.device);
+    : context_(context), requests_(context, dataset) {
+  if (size() > 0) codec_ = model::load_codec(codec_source(context.job.model()), context.device);
 }
 
-fs::path PromptSampler::vbench_video(const OutputPaths& paths, int index, const std::string& model) {
-  return paths.vbench() / model / fmt::format("{}.mp4", index + 1);
-}
-
-v1::SampleReport PromptSampler::sample_base(int index, const model::Dit& dit) const {
+v1::SampleReport PromptSampler::sample_base(int index, const model::Denoiser& denoiser) const {
   v1::SampleReport report;
-  report.set_prompt(prompts_.at(index));
-  const Sampled base = sample(index, "base", dit, model::full_attention(), *report.mutable_base());
+  report.set_prompt(requests_.prompts().at(index));
+  const Sampled base = sample(index, "base", denoiser, requests_.for_base(index), *report.mutable_base());
   // The MP4's own losses would blur a comparison.
   const fs::path draft = context_.fence.draft("latents.safetensors");
   model::write_safetensors(draft, {.tensors = {{"latents", base.latents}}, .metadata = {{"format_version", "1"}}});
@@ -66,33 +39,31 @@ bool PromptSampler::copy_base(int index, const OutputPaths& from) const {
   return true;
 }
 
-void PromptSampler::sample_tuned(int index, const model::Dit& dit, const model::SelfAttention& attention,
-                                 v1::SampleReport& report) const {
-  const at::Tensor video = sample(index, "tuned", dit, attention, *report.mutable_tuned()).video;
+void PromptSampler::sample_tuned(int index, const model::Denoiser& denoiser, v1::SampleReport& report) const {
+  const at::Tensor video = sample(index, "tuned", denoiser, requests_.for_tuned(index), *report.mutable_tuned()).video;
   const fs::path latents = context_.paths.base_latents(index);
   if (!fs::exists(latents)) {
-    spdlog::warn("{} is gone, so sample {} gets no PSNR or SSIM", latents.string(), index + 1);
+    spdlog::warn("{} is gone, so sample {} is not compared with the base's", latents.string(), index + 1);
     return;
   }
   const at::Tensor base = codec_->decode(model::read_safetensors(latents).tensors.at("latents"));
   report.set_psnr(sample::psnr(video, base));
   report.set_ssim(sample::ssim(video, base));
+  const at::Tensor flow = sample::flow_of(video);
+  const at::Tensor base_flow = sample::flow_of(base);
+  *report.mutable_tuned()->mutable_motion() = sample::motion_of(video, flow);
+  *report.mutable_base()->mutable_motion() = sample::motion_of(base, base_flow);
+  report.set_motion_agreement(sample::flow_agreement(flow, base_flow));
 }
 
-PromptSampler::Sampled PromptSampler::sample(int index, const std::string& model, const model::Dit& dit,
-                                             const model::SelfAttention& attention, v1::Video& report) const {
-  const v1::Job& job = context_.job;
-  const sample::Request request{.text = features_.at(index),
-                                .noise = sample::draw_noise(grid_, job.seed() + index),
-                                .sampler = {.steps = job.evaluate().steps(), .guidance = job.evaluate().guidance()},
-                                .fps = std::max(1, static_cast<int>(std::lround(job.data().fps())))};
-  const std::string unit = fmt::format("steps of {} sample {} of {}", model, index + 1, prompts_.size());
-  const sample::Result result =
-      sample::sample_video({dit, attention, *codec_}, request, {},
-                           [&](int64_t done, int64_t total) { context_.advance(unit, done, total); });
+PromptSampler::Sampled PromptSampler::sample(int index, const std::string& model, const model::Denoiser& denoiser,
+                                             const sample::Request& request, v1::Video& report) const {
+  const std::string unit = fmt::format("steps of {} sample {} of {}", model, index + 1, size());
+  const sample::Result result = sample::sample_video(
+      denoiser, request, [&](int64_t done, int64_t total) { context_.advance(unit, done, total); });
   Sampled sampled{result.latents, codec_->decode(result.latents)};
   const fs::path draft = context_.fence.draft("sample.mp4");
-  sample::write_mp4(draft, sampled.video, request.fps);
+  sample::write_mp4(draft, sampled.video, requests_.fps());
   publish(index, model, read_file(draft));
   report.set_path(OutputPaths::sample(index, model));
   report.set_seconds(result.seconds);
@@ -101,10 +72,10 @@ PromptSampler::Sampled PromptSampler::sample(int index, const std::string& model
 
 // VBench scores all videos of a folder together, and reads their prompts in the locale's encoding.
 void PromptSampler::publish(int index, const std::string& model, const std::string& mp4) const {
-  const fs::path video = vbench_video(context_.paths, index, model);
+  const fs::path video = context_.paths.vbench_video(index, model);
   nlohmann::ordered_json prompts;
-  for (int i = 0; i < std::ssize(prompts_); ++i)
-    prompts[vbench_video(context_.paths, i, model).filename().string()] = prompts_[i];
+  for (int i = 0; i < size(); ++i)
+    prompts[context_.paths.vbench_video(i, model).filename().string()] = requests_.prompts()[i];
   context_.fence.write(video.parent_path() / "prompts.json", prompts.dump(2, ' ', /*ensure_ascii=*/true) + "\n");
   context_.fence.write(video, mp4);
   context_.fence.write(context_.paths.root() / OutputPaths::sample(index, model), mp4);

@@ -12,6 +12,8 @@
 #include "model/files/stored_parts.h"
 #include "worker/engine/calibration/allocation.h"
 #include "worker/engine/checkpoint/checkpoints.h"
+#include "worker/engine/data/encoder.h"
+#include "worker/engine/task/together.h"
 
 namespace sla2::engine {
 namespace {
@@ -85,10 +87,38 @@ model::Dit load_model(const Context& context, const model::DitSource& weights) {
   return model::load_dit(weights, context.device, compute_type(context));
 }
 
-training::NoiseLevels within_task(const Context& context, training::NoiseLevels levels) {
-  if (!context.task.has_sigma()) return levels;
-  levels.least = context.task.sigma().min();
-  levels.most = context.task.sigma().max();
+std::vector<at::Tensor> encode_prompts(const Context& context, const std::vector<std::string>& prompts) {
+  const std::string& source = text_encoder_source(context.job.model());
+  const std::string identity = model::text_encoder_identity(source);
+  const data::Cache cache(context.job.data().cache());
+  on_every_rank(context.ranks, [&] {
+    if (!context.is_leader()) return;
+    data::CaptionEncoder encoder(source, context.device, cache);
+    for (const std::string& prompt : prompts) encoder.encode(prompt, data::caption_key(identity, prompt), "a prompt");
+  });
+  std::vector<at::Tensor> features;
+  features.reserve(prompts.size());
+  for (const std::string& prompt : prompts) features.push_back(cache.read(data::caption_key(identity, prompt)).tensor);
+  return features;
+}
+
+at::Tensor negative_features(const Context& context) {
+  return encode_prompts(context, {context.job.model().sampling().negative_prompt()}).front();
+}
+
+training::NoiseLevels noise_levels(const Context& context, const v1::Training& settings) {
+  training::NoiseLevels levels{.logit_normal = settings.timesteps() == v1::TIMESTEPS_LOGIT_NORMAL};
+  if (settings.has_shift()) levels.shift = settings.shift();
+  if (const v1::Sigma& sigma = settings.sigma(); settings.has_sigma()) {
+    levels.least = sigma.min();
+    levels.most = sigma.max();
+    levels.mean = sigma.mean();
+    if (sigma.has_width()) levels.width = sigma.width();
+  }
+  if (const v1::SigmaRange& part = context.task.sigma(); context.task.has_sigma()) {
+    levels.least = std::clamp(levels.least, part.min(), part.max());
+    levels.most = std::clamp(levels.most, part.min(), part.max());
+  }
   return levels;
 }
 
@@ -175,7 +205,7 @@ kernels::Quantization stored_quantization(const Context& context) {
 ArtifactList initial_inputs(const Context& context, bool with_clips) {
   const v1::Model& parts = context.job.model();
   ArtifactList inputs;
-  if (parts.has_base()) add_part(context, "base model", parts.base(), model::Part::kDit, inputs);
+  if (parts.has_base()) add_part(context, kBaseModel, parts.base(), model::Part::kDit, inputs);
   add_part(context, "text encoder", text_encoder_source(parts), model::Part::kTextEncoder, inputs);
   if (!model::is_pixels_source(codec_source(parts)))
     add_part(context, "VAE", codec_source(parts), model::Part::kCodec, inputs);

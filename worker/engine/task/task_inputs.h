@@ -23,8 +23,14 @@ at::ScalarType compute_type(const Context& context);
 /// The whole model, on this rank's device and in that type.
 model::Dit load_model(const Context& context, const model::DitSource& weights);
 
-/// The levels, cut off at the range of the task's part of the model.
-training::NoiseLevels within_task(const Context& context, training::NoiseLevels levels);
+/// Each prompt's features, through the job's cache. All ranks call it together, before they load the model: the leader
+/// may have to load the text encoder.
+std::vector<at::Tensor> encode_prompts(const Context& context, const std::vector<std::string>& prompts);
+/// The same for the negative prompt of model.sampling.
+at::Tensor negative_features(const Context& context);
+
+/// The levels that a stage's settings give, cut off at the range of the task's part of the model.
+training::NoiseLevels noise_levels(const Context& context, const v1::Training& settings);
 /// The timesteps at which each held-out clip is noised.
 int64_t held_out_levels(const v1::Job& job);
 
@@ -41,6 +47,7 @@ model::Router calibrated_router(const Context& context, const model::DitConfig& 
 /// The quantization that stage 2 has settled on.
 kernels::Quantization stored_quantization(const Context& context);
 
+inline const std::string kBaseModel = "base model";
 inline const std::string kRouter = "router";
 
 /// The files behind load_dataset() and initial_weights(); with base_weights() in its place; and with

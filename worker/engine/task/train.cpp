@@ -3,20 +3,16 @@
 #include <spdlog/spdlog.h>
 
 #include <cmath>
+#include <utility>
 
-#include "job/plan/estimate.h"
+#include "job/plan/memory_model.h"
+#include "worker/engine/task/previews.h"
 #include "worker/engine/task/step_loop.h"
 #include "worker/engine/task/task_inputs.h"
 #include "worker/engine/training/trainer.h"
 
 namespace sla2::engine {
 namespace {
-
-Workload workload_of(const training::Recipe& recipe) {
-  return {.sizes = sizes_of(recipe.base.config),
-          .sparsity = recipe.sparse ? std::optional(recipe.sparse->router.sparsity) : std::nullopt,
-          .lora_rank = recipe.lora ? static_cast<double>(recipe.lora->rank) : 0};
-}
 
 training::Trainer::Hooks hooks_of(const Context& context, const training::TrainingClips& clips) {
   const auto warn = [&](int64_t step, const std::vector<int64_t>& positions, const char* what) {
@@ -29,12 +25,12 @@ training::Trainer::Hooks hooks_of(const Context& context, const training::Traini
   return {context.supervisor.wants_stop, context.supervisor.on_computed, warn};
 }
 
-// On the inputs of the evaluation, so that the two figures can be compared.
-double held_out_loss(const Context& context, const data::Dataset& dataset, training::Trainer& trainer) {
+// The objective's own, on the inputs of the evaluation.
+double held_out_loss(const Context& context, const data::Dataset& dataset, const training::NoiseLevels& spread,
+                     training::Trainer& trainer) {
   const int64_t levels = held_out_levels(context.job);
   return trainer.mean_loss(dataset.held_out_size() * levels, [&](int64_t input) {
-    return training::held_out_clip(dataset, context.job.seed(), input / levels, input % levels, levels,
-                                   within_task(context, {}));
+    return training::held_out_clip(dataset, context.job.seed(), input / levels, input % levels, levels, spread);
   });
 }
 
@@ -53,13 +49,11 @@ training::Parallelism parallelism_of(const Context& context) {
           .recompute = settings.recompute()};
 }
 
-void train(const Context& context, const v1::Training& settings, const data::Dataset& dataset,
-           training::Purpose purpose, const training::Recipe& recipe,
-           const std::function<std::unique_ptr<training::Objective>(training::Trainee&)>& make_objective) {
-  training::Trainee trainee(recipe, parallelism_of(context));
-  const std::unique_ptr<training::Objective> objective = make_objective(trainee);
-  const training::NoiseLevels levels{settings.timesteps() == v1::TIMESTEPS_LOGIT_NORMAL, settings.shift()};
-  const training::TrainingClips clips(dataset, training::Key(context.job.seed(), purpose), within_task(context, levels),
+void train(const Context& context, const v1::Training& settings, const data::Dataset& dataset, const Course& course) {
+  training::Trainee trainee(course.recipe, parallelism_of(context));
+  const std::unique_ptr<training::Objective> objective = course.make_objective(trainee);
+  const training::NoiseLevels levels = noise_levels(context, settings);
+  const training::TrainingClips clips(dataset, training::Key(context.job.seed(), course.purpose), levels,
                                       settings.caption_dropout());
   training::Trainer trainer(
       trainee, *objective, settings, [&](int64_t position) { return clips.at(position); }, hooks_of(context, clips));
@@ -70,7 +64,10 @@ void train(const Context& context, const v1::Training& settings, const data::Dat
                   checkpoints.restore(step, objective->state());
                 }};
   saving.state.merge(objective->state());
-  run_steps(context, saving, [&, workload = workload_of(recipe)](int64_t step) {
+  const Workload workload = workload_of(context.job, sizes_of(course.recipe.base.config), context.task.stage());
+  bool is_first = true;
+  run_steps(context, saving, [&](int64_t step) {
+    if (course.previews != nullptr && std::exchange(is_first, false)) course.previews->resume(step - 1, trainee);
     std::optional<v1::Step> result = trainer.take_step(step);
     if (!result) return result;
     for (int64_t sample = 0; sample < settings.batch(); ++sample) {
@@ -81,9 +78,10 @@ void train(const Context& context, const v1::Training& settings, const data::Dat
     }
     if (const std::optional<double> alpha = trainee.mean_alpha()) result->set_alpha(*alpha);
     if (settings.holdout_every() > 0 && step % settings.holdout_every() == 0) {
-      if (const double loss = held_out_loss(context, dataset, trainer); std::isfinite(loss))
+      if (const double loss = held_out_loss(context, dataset, levels, trainer); std::isfinite(loss))
         result->set_holdout_loss(loss);
     }
+    if (course.previews != nullptr) course.previews->after_step(step, trainee);
     return result;
   });
 }

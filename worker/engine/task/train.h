@@ -8,9 +8,17 @@ namespace sla2::engine {
 
 training::Parallelism parallelism_of(const Context& context);
 
+class Previews;
+
+/// What a stage brings to training, besides its settings.
+struct Course {
+  training::Purpose purpose;
+  training::Recipe recipe;
+  std::function<std::unique_ptr<training::Objective>(training::Trainee&)> make_objective;
+  const Previews* previews = nullptr;
+};
+
 /// Trains the recipe's model on the job's clips, and leaves the result in the task's last checkpoint.
-void train(const Context& context, const v1::Training& settings, const data::Dataset& dataset,
-           training::Purpose purpose, const training::Recipe& recipe,
-           const std::function<std::unique_ptr<training::Objective>(training::Trainee&)>& make_objective);
+void train(const Context& context, const v1::Training& settings, const data::Dataset& dataset, const Course& course);
 
 }  // namespace sla2::engine

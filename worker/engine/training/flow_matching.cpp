@@ -2,6 +2,7 @@
 
 #include <ATen/ATen.h>
 
+#include <algorithm>
 #include <cmath>
 #include <numbers>
 
@@ -31,12 +32,15 @@ double NoiseLevels::sigma(double quantile) const {
   const auto quantile_of = [&](double sigma) {
     if (sigma <= 0 || sigma >= 1) return sigma;
     const double level = sigma / (shift - (shift - 1) * sigma);
-    return logit_normal ? std::erfc(std::log(1 / level - 1) / std::numbers::sqrt2) / 2 : level;
+    return logit_normal ? std::erfc((std::log(1 / level - 1) + mean) / width / std::numbers::sqrt2) / 2 : level;
   };
   quantile = quantile_of(least) + (quantile_of(most) - quantile_of(least)) * quantile;
   const double level =
-      logit_normal ? at::special_ndtri(at::scalar_tensor(quantile, at::kDouble)).sigmoid().item<double>() : quantile;
-  return shift * level / (1 + (shift - 1) * level);
+      logit_normal
+          ? (at::special_ndtri(at::scalar_tensor(quantile, at::kDouble)) * width + mean).sigmoid().item<double>()
+          : quantile;
+  // Far out in a tail, the range's quantiles round to 0 or 1.
+  return std::clamp(shift * level / (1 + (shift - 1) * level), least, most);
 }
 
 NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise) {
@@ -47,10 +51,6 @@ NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise)
            .text = sample.text.unsqueeze(0).clone()},
           sample.name,
           velocity};
-}
-
-at::Tensor diffusion_loss(const model::Dit& dit, const NoisedClip& clip, const model::SelfAttention& attention) {
-  return at::mse_loss(dit.forward(clip.latents, clip.timesteps, clip.text, attention), clip.velocity);
 }
 
 TrainingClips::TrainingClips(data::Dataset dataset, const Key& key, const NoiseLevels& levels, double caption_dropout)

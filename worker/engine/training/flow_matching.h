@@ -19,22 +19,23 @@ struct NoisedClip : model::Conditions {
   NoisedClip to(at::Device device) const;
 };
 
-/// How noise levels are spread. The default is the sampler's, so that training spends its steps where sampling does.
+/// How noise levels are spread. The default is that of Wan2.1's sampler, so that training spends its steps where
+/// sampling does.
 struct NoiseLevels {
   bool logit_normal = false;
   double shift = 5;
   /// The distribution is cut off at these.
   double least = 0;
   double most = 1;
+  /// Of the logit, before the shift.
+  double mean = 0;
+  double width = 1;
 
   /// The share of noise at a quantile between 0 (clean) and 1 (noise).
   double sigma(double quantile) const;
 };
 
 NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise);
-
-/// The mean squared error of the predicted velocity.
-at::Tensor diffusion_loss(const model::Dit& dit, const NoisedClip& clip, const model::SelfAttention& attention);
 
 /// A stage's endless sequence of noised training clips. Positions count over all steps and ranks.
 class TrainingClips {
@@ -57,6 +58,6 @@ class TrainingClips {
 
 /// A held-out clip at the `level`th of `levels` evenly spread timesteps. Every call gives it the same noise.
 NoisedClip held_out_clip(const data::Dataset& dataset, uint64_t seed, int64_t index, int64_t level, int64_t levels,
-                         const NoiseLevels& spread = {});
+                         const NoiseLevels& spread);
 
 }  // namespace sla2::training

@@ -58,6 +58,17 @@ Pass Network::forward(const model::Conditions* input) {
   return pass;
 }
 
+at::Tensor Network::guided(const model::Conditions* input, const at::Tensor& negative, double guidance) {
+  const c10::NoGradGuard no_tape;
+  if (input != nullptr) return denoiser().guided(*input, negative, guidance);
+  if (guidance > 1) forward(nullptr);
+  return forward(nullptr).prediction();
+}
+
+model::Denoiser Network::denoiser() {
+  return {dit_.device(), [this](const model::Conditions& input) { return forward(&input).prediction(); }};
+}
+
 void Network::backward(Pass pass, bool last) {
   const bool idle = pass.links_.empty();
   routings_ = std::move(pass.routings_);

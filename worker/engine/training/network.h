@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "model/attention/sparse_attention.h"
-#include "model/wan/dit.h"
+#include "model/wan/sampler.h"
 #include "worker/engine/parallel/parameters.h"
 
 namespace sla2::training {
@@ -57,6 +57,10 @@ class Network {
 
   /// A rank that has no input only serves the others.
   Pass forward(const model::Conditions* input);
+  /// The prediction without a tape, as model::Denoiser::guided() gives it.
+  at::Tensor guided(const model::Conditions* input, const at::Tensor& negative, double guidance);
+  /// For sampling, in which every rank has an input. The network must outlive it.
+  model::Denoiser denoiser();
   /// Adds the gradient that the pass's prediction has got to the parameters'. `last` is as in Parameters::backward().
   void backward(Pass pass, bool last);
 

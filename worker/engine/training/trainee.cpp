@@ -20,21 +20,34 @@ model::NamedTensors mixing_of(const Recipe& recipe) {
   return recipe.sparse ? model::mixing_tensors(recipe.sparse->router) : model::NamedTensors();
 }
 
+std::vector<parallel::Parameter> base_parameters(const model::DitConfig& config, at::ScalarType type, bool trained) {
+  std::vector<parallel::Parameter> parameters;
+  for (const auto& [name, shape] : model::parameter_shapes(config)) {
+    parameters.push_back(
+        {name, shape, model::needs_float32(name) ? at::kFloat : type, model::part_of(name, config), trained});
+  }
+  return parameters;
+}
+
+parallel::Placement placement_of(const Parallelism& parallelism, model::TensorSource values) {
+  return {parallelism.ranks, parallelism.sharding, parallelism.device, std::move(values)};
+}
+
 parallel::Parameters place_parameters(const Recipe& recipe, const Parallelism& parallelism) {
   const model::DitConfig& config = recipe.base.config;
-  const model::NamedShapes adapters = adapter_shapes(recipe);
-  const model::NamedTensors mixing = mixing_of(recipe);
-  std::vector<parallel::Parameter> parameters;
-  const auto add = [&](const std::string& name, const std::vector<int64_t>& shape, at::ScalarType type, bool trained) {
-    parameters.push_back({name, shape, type, model::part_of(name, config), trained});
+  std::vector<parallel::Parameter> parameters = base_parameters(config, parallelism.type, !recipe.lora);
+  const auto add = [&](const std::string& name, const std::vector<int64_t>& shape, at::ScalarType type) {
+    parameters.push_back({name, shape, type, model::part_of(name, config)});
   };
-  for (const auto& [name, shape] : model::parameter_shapes(config)) {
-    add(name, shape, model::needs_float32(name) ? at::kFloat : parallelism.type, !recipe.lora);
-  }
-  for (const auto& [name, shape] : adapters) add(name, shape, parallelism.type, true);
-  for (const auto& [name, tensor] : mixing) add(name, tensor.sizes().vec(), at::kFloat, true);
+  for (const auto& [name, shape] : adapter_shapes(recipe)) add(name, shape, parallelism.type);
+  for (const auto& [name, tensor] : mixing_of(recipe)) add(name, tensor.sizes().vec(), at::kFloat);
+  return {parameters, placement_of(parallelism, initial_values(recipe))};
+}
 
-  return {parameters, {parallelism.ranks, parallelism.sharding, parallelism.device, initial_values(recipe)}};
+model::Dit plain_dit(const model::DitConfig& config, model::NamedTensors tensors) {
+  const model::NamedShapes shapes = model::parameter_shapes(config);
+  std::erase_if(tensors, [&](const auto& entry) { return !shapes.contains(entry.first); });
+  return {config, std::move(tensors)};
 }
 
 model::Dit dit_of(const Recipe& recipe, model::NamedTensors tensors) {
@@ -106,6 +119,14 @@ Trainee::Trainee(const Recipe& recipe, const Parallelism& parallelism)
                parallelism.recompute ? Network::Tape::kBlockInputs : Network::Tape::kActivations),
       optimizer_(parameter_groups(recipe, pieces_)),
       ema_(recipe.ema) {
+  if (recipe.teacher) {
+    const model::DitConfig& config = recipe.base.config;
+    parallel::Parameters& frozen =
+        recipe.lora ? parameters_
+                    : teacher_parameters_.emplace(base_parameters(config, parallelism.type, /*trained=*/false),
+                                                  placement_of(parallelism, recipe.teacher().take));
+    teacher_.emplace(frozen, plain_dit(config, frozen.tensors()), std::nullopt, group_, Network::Tape::kNone);
+  }
   if (ema_ == 0) return;
   for (const Piece& piece : pieces_) averages_.push_back(piece.values.clone());
 }

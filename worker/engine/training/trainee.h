@@ -36,6 +36,8 @@ struct Recipe {
   double weight_decay = 0;
   /// The decay of a moving average of the weights, or 0 for none.
   double ema = 0;
+  /// Opens the base again, for an objective that needs it as it was.
+  std::function<model::DitSource()> teacher;
 };
 
 /// Each parameter before the first step.
@@ -65,6 +67,9 @@ class Trainee {
   Trainee(const Recipe& recipe, const Parallelism& parallelism);
 
   Network& network() { return network_; }
+  /// The frozen base with full attention, if the recipe has a teacher. With LoRA it is the same weights, with the
+  /// updates left out.
+  Network& teacher() { return teacher_.value(); }
   parallel::Communicator& ranks() { return ranks_; }
   at::Device device() const { return device_; }
   /// The ranks that share this one's samples.
@@ -97,6 +102,8 @@ class Trainee {
   parallel::Parameters parameters_;
   std::vector<parallel::Piece> pieces_;
   Network network_;
+  std::optional<parallel::Parameters> teacher_parameters_;
+  std::optional<Network> teacher_;
   AdamW optimizer_;
   double ema_;
   /// Of each piece.

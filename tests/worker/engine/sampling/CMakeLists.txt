@@ -1,1 +1,1 @@
-sla2_test(sampling_test PCH engine SOURCES similarity_test.cpp PRIVATE sla2_sampling)
+sla2_test(sampling_test PCH engine SOURCES motion_test.cpp similarity_test.cpp PRIVATE sla2_sampling)

@@ -6,6 +6,7 @@
 
 #include "tests/worker/engine/parallel/gangs.h"
 #include "worker/engine/training/objectives/diffusion.h"
+#include "worker/engine/training/objectives/distill.h"
 #include "worker/engine/training/trainer.h"
 
 namespace sla2::training {
@@ -128,6 +129,13 @@ at::Tensor adapter(const std::string& name) {
   return 0.1 * kKey[std::hash<std::string>()(name)].normal(model::lora_shapes(kConfig, 4).at(name));
 }
 
+void take_weights_of(const PlainModel& plain, const Trainee& trainee) {
+  const checkpoint::State state = trainee.state();
+  for (const auto& [name, slice] : state.at(kWeights)) {
+    slice.values.detach().view(-1).copy_(run_of(plain.trained.at(name).detach(), slice));
+  }
+}
+
 void expect_gradients_of(const PlainModel& plain, Trainee& trainee) {
   double squares = 0;
   int64_t elements = 0;
@@ -156,12 +164,47 @@ TEST(Trainee, EveryParallelismGivesTheGradientOfThePlainModel) {
     parallel::on_each_gang([&](Communicator& ranks) {
       for_each_parallelism(ranks, [&](const Parallelism& parallelism) {
         Training training(make_recipe(lora), parallelism);
-        const checkpoint::State state = training.trainee.state();
-        for (const auto& [name, slice] : state.at(kWeights)) {
-          slice.values.detach().view(-1).copy_(run_of(plain.trained.at(name).detach(), slice));
-        }
+        take_weights_of(plain, training.trainee);
         EXPECT_NEAR(accumulate(training.trainer), loss.item<double>(), 1e-5);
         expect_gradients_of(plain, training.trainee);
+      });
+    });
+  }
+}
+
+// The student has moved away from the base, with LoRA and without, so a teacher that follows it would show.
+TEST(Trainee, EveryParallelismDistillsFromTheUnchangedDenseBase) {
+  const model::Dit base = model::load_dit(model::random_weights(kConfig, 5));
+  const Guidance guidance{3, kKey[9].normal({2, kConfig.text_dim})};
+  for (const bool lora : {false, true}) {
+    Recipe moved = make_recipe(lora);
+    if (!lora) moved.base = model::random_weights(kConfig, 6);
+    const PlainModel plain(moved, adapter);
+    at::Tensor loss = at::zeros({});
+    for (const NoisedClip& clip : make_batch()) {
+      const auto dense = [&](const at::Tensor& text) {
+        return base.forward(clip.latents, clip.timesteps, text, model::full_attention());
+      };
+      const at::Tensor target = 3 * dense(clip.text) - 2 * dense(guidance.negative.unsqueeze(0));
+      loss = loss + (plain.predict(clip) - target).square().mean() / 3;
+    }
+    loss.backward();
+
+    parallel::on_each_gang([&](Communicator& ranks) {
+      for_each_parallelism(ranks, [&](const Parallelism& parallelism) {
+        int openings = 0;
+        Recipe recipe = make_recipe(lora);
+        recipe.teacher = [&] {
+          ++openings;
+          return model::random_weights(kConfig, 5);
+        };
+        Trainee trainee(recipe, parallelism);
+        EXPECT_EQ(openings, lora ? 0 : 1);
+        take_weights_of(plain, trainee);
+        DistillObjective objective(trainee.network(), trainee.teacher(), guidance);
+        Trainer trainer = Training::trainer_of(trainee, objective);
+        EXPECT_NEAR(accumulate(trainer) / loss.item<double>(), 1, 1e-4);
+        expect_gradients_of(plain, trainee);
       });
     });
   }

@@ -86,6 +86,22 @@ TEST(FlowMatchingTest, LogitNormalLevelsAreTheSigmoidOfANormalQuantile) {
   EXPECT_NEAR((NoiseLevels{true, 3}.sigma(0.841344746)), 3 * level / (1 + 2 * level), 1e-8);
 }
 
+TEST(FlowMatchingTest, TheLogitHasItsMeanAndWidth) {
+  const NoiseLevels levels{.logit_normal = true, .shift = 1, .mean = 1.5, .width = 1.6};
+  EXPECT_NEAR(levels.sigma(0.5), 1 / (1 + std::exp(-1.5)), 1e-8);
+  EXPECT_NEAR(levels.sigma(0.841344746), 1 / (1 + std::exp(-3.1)), 1e-8);
+  NoiseLevels upper_half = levels;
+  upper_half.least = levels.sigma(0.5);
+  EXPECT_NEAR(upper_half.sigma(0.5), levels.sigma(0.75), 1e-9);
+}
+
+TEST(FlowMatchingTest, ARangeFarOutInATailIsKeptTo) {
+  for (const double mean : {-10.0, 10.0}) {
+    const NoiseLevels levels{.logit_normal = true, .least = 0.4, .most = 0.6, .mean = mean, .width = 0.01};
+    EXPECT_NEAR(levels.sigma(0.3), 0.5, 0.1 + 1e-12);
+  }
+}
+
 TEST(FlowMatchingTest, ARangeKeepsTheDistributionsShape) {
   for (const bool logit_normal : {false, true}) {
     const NoiseLevels whole{logit_normal, 3};

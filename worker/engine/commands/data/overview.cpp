@@ -10,6 +10,7 @@
 #include "base/error.h"
 #include "base/files.h"
 #include "base/text.h"
+#include "job/clips/prompt_list.h"
 #include "job/output/output_folder.h"
 #include "job/output/output_paths.h"
 #include "worker/engine/data/gang.h"
@@ -76,11 +77,19 @@ Overview look_over(const v1::Job& job, const fs::path& preview_folder) {
   Overview overview{.list = find_clips(job), .fps = sampling.fps};
   std::vector<ListedClip>& clips = overview.list.clips;
   overview.plans.resize(clips.size());
+  if (job.data().has_prompts() && !preview_folder.empty()) {
+    throw InputError("--preview is for clips, and this job has prompts; `sla2 sample --prompts` shows their videos");
+  }
   overview.previews = name_previews(overview.list, preview_folder);
 
   std::vector<v1::ClipCheck> tasks;
   for (size_t i = 0; i < clips.size(); ++i) {
-    if (clips[i].fault.empty()) tasks.emplace_back().set_index(i);
+    if (clips[i].to_sample > 0) {
+      overview.plans[i] = {sampling.shapes[noise_seed(job, clips[i], 0) % sampling.shapes.size()],
+                           std::vector<int64_t>(clips[i].to_sample)};
+    } else if (clips[i].fault.empty()) {
+      tasks.emplace_back().set_index(i);
+    }
   }
   const auto work = [&](const v1::ClipCheck& task) {
     const size_t i = task.index();

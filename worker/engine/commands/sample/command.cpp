@@ -9,28 +9,37 @@ namespace sla2::sample {
 
 void add_sample_command(CLI::App& app) {
   const auto options = std::make_shared<Options>();
-  CLI::App& command = *app.add_subcommand("sample", "Make a video from a prompt");
+  CLI::App& command = *app.add_subcommand("sample", "Make videos from prompts");
   command.add_option("--model", options->model, "An exported or a Wan2.1 model: a path, or a name in the local cache")
       ->required();
-  command.add_option("--prompt", options->prompt, "What the video shows")->required();
-  command.add_option("--out", options->out, "The MP4 file to write");
+  CLI::Option* const prompt = command.add_option("--prompt", options->prompt, "What the video shows");
+  CLI::Option* const prompts =
+      command.add_option("--prompts", options->prompts, "A text file with a prompt on each line")->excludes(prompt);
+  command.add_option("--out", options->out,
+                     "The MP4 file to write; with --prompts, a folder for 1.mp4, 2.mp4 and so on");
   command.add_option("--negative-prompt", options->negative_prompt, "What guidance steers away from");
-  command.add_option("--size", options->size, "WIDTHxHEIGHT; by default the router's own, or else 832x480");
-  command.add_option("--frames", options->frames, "4n + 1; by default the router's own, or else 81")
+  command.add_option("--size", options->size, "WIDTHxHEIGHT; by default the model's own, or else 832x480");
+  command.add_option("--frames", options->frames, "4n + 1; by default the model's own, or else 81")
       ->check(CLI::Range(1, 4093));
   command.add_option("--fps", options->fps, "Frames per second; by default 16")->check(CLI::Range(1, 240));
-  command.add_option("--steps", options->steps, "Denoising steps; by default 50");
-  command.add_option("--guidance", options->guidance, "By default 5; 1 turns it off");
-  command.add_option("--shift", options->shift, "The schedule's shift toward high noise; by default 5");
+  command.add_option("--steps", options->steps, "Denoising steps; by default the model's own, or else 50");
+  command.add_option("--guidance", options->guidance, "By default the model's own, or else 5; 1 turns it off");
+  command.add_option("--shift", options->shift,
+                     "The schedule's shift toward high noise; by default the model's own, or else 5");
   CLI::Option* const seed =
-      command.add_option("--seed", options->seed, "Of the noise; by default 0")->check(CLI::Range(0L, 0xFFFFFFFFL));
+      command.add_option("--seed", options->seed, "Of the noise, and one more for each further prompt; by default 0")
+          ->check(CLI::Range(0L, 0xFFFFFFFFL));
   command.add_option("--noise", options->noise, "A safetensors file whose `latents` are the noise to start from")
-      ->excludes(seed);
-  command.add_option("--latents-out", options->latents_out, "A safetensors file to write the final `latents` to");
+      ->excludes(seed)
+      ->excludes(prompts);
+  command.add_option("--latents-out", options->latents_out, "A safetensors file to write the final `latents` to")
+      ->excludes(prompts);
   command.add_option("--attention", options->attention, "By default what the model was tuned with")
       ->check(CLI::IsMember({"sla2", "full"}));
   command.add_option("--quantization", options->quantization, "By default the one that the model was trained with")
       ->check(CLI::IsMember({"none", "int8", "fp8"}));
+  command.add_option("--precision", options->precision, "By default bfloat16 on a GPU, and float32 on the processor")
+      ->check(CLI::IsMember({"float32", "bfloat16"}));
   command.add_option("--text-encoder", options->text_encoder, "The text encoder, if it is not with the model");
   command.add_option("--vae", options->vae, "The VAE, or `pixels`, if it is not with the model");
   command.callback([options] { run_sample(*options); });

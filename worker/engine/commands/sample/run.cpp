@@ -7,11 +7,15 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/wording.h"
+#include "job/clips/prompt_list.h"
 #include "job/spec/shape.h"
 #include "model/attention/sparse_attention.h"
+#include "model/wan/codec.h"
 #include "model/wan/model_folder.h"
 #include "model/wan/text_encoder.h"
 #include "worker/engine/device/gpu.h"
+#include "worker/engine/sampling/mp4.h"
 #include "worker/engine/sampling/video.h"
 
 namespace sla2::sample {
@@ -118,57 +122,104 @@ at::Tensor read_noise(const Options& options) {
   return noise;
 }
 
-Request make_request(const Options& options, const model::Grid& usual_grid) {
-  Request request{.fps = options.fps};
-  model::SamplerSettings& sampler = request.sampler;
-  sampler.steps = options.steps.value_or(sampler.steps);
-  sampler.guidance = options.guidance.value_or(sampler.guidance);
-  sampler.shift = options.shift.value_or(sampler.shift);
+model::SamplerSettings choose_sampler(const Options& options, const model::StoredSampling& stored) {
+  model::SamplerSettings sampler{options.steps.value_or(stored.sampler.steps),
+                                 options.guidance.value_or(stored.sampler.guidance),
+                                 options.shift.value_or(stored.sampler.shift)};
   model::validate(sampler);
-  request.noise =
-      options.noise.empty() ? draw_noise(requested_grid(options, usual_grid), options.seed) : read_noise(options);
-  return request;
+  if (!stored.trained_guidance) return sampler;
+  if (sampler.guidance != 1 && sampler.guidance != stored.trained_guidance) {
+    throw InputError(fmt::format("{} has guidance of {} trained in, and takes no other; leave --guidance out",
+                                 options.model, *stored.trained_guidance));
+  }
+  if (!options.negative_prompt.value_or("").empty()) {
+    fmt::print(stderr, "--negative-prompt has no effect, since the model has its guidance trained in\n");
+  }
+  sampler.guidance = 1;
+  return sampler;
 }
 
-model::PromptFeatures encode_prompts(const Options& options, at::Device device) {
+// Each video's prompt and file.
+struct Orders {
+  std::vector<std::string> prompts;
+  std::vector<fs::path> files;
+};
+
+Orders take_orders(const Options& options) {
+  if (options.prompt) {
+    if (options.out.empty() && options.latents_out.empty()) throw InputError("give --out, --latents-out or both");
+    if (options.out == options.latents_out) throw InputError("--out and --latents-out name the same file");
+    return {{*options.prompt}, {options.out}};
+  }
+  if (options.prompts.empty()) throw InputError("give --prompt, or --prompts with a file of them");
+  if (options.out.empty() || fs::is_regular_file(options.out)) throw InputError("with --prompts, give --out a folder");
+  Orders orders{read_prompts(options.prompts)};
+  for (size_t number = 1; number <= orders.prompts.size(); ++number) {
+    orders.files.push_back(fs::path(options.out) / fmt::format("{}.mp4", number));
+  }
+  return orders;
+}
+
+// The negative prompt's come last.
+std::vector<at::Tensor> encode_prompts(const Options& options, const Orders& orders, const std::string& negative,
+                                       int64_t width, at::Device device) {
   const model::TextEncoder encoder(options.text_encoder.empty() ? options.model : options.text_encoder, device);
-  return {.prompt = encoder.encode(options.prompt), .negative = encoder.encode(options.negative_prompt)};
+  if (encoder.width() != width) {
+    throw InputError(
+        fmt::format("the text encoder is {} wide, but the model reads text that is {} wide", encoder.width(), width));
+  }
+  std::vector<at::Tensor> features;
+  features.reserve(orders.prompts.size() + 1);
+  for (const std::string& prompt : orders.prompts) features.push_back(encoder.encode(prompt));
+  features.push_back(encoder.encode(negative));
+  return features;
 }
 
 }  // namespace
 
 void run_sample(const Options& options) {
-  if (options.out.empty() && options.latents_out.empty()) throw InputError("give --out, --latents-out or both");
-  if (!options.out.empty() && options.out == options.latents_out) {
-    throw InputError("--out and --latents-out name the same file");
-  }
+  const Orders orders = take_orders(options);
   const at::Device device = device::open_gpus() > 0 ? device::use_gpu(0) : at::kCPU;
   const std::optional<model::SparseSettings> stored = stored_settings(options.model);
   const std::optional<model::SparseSettings> sparse = choose_attention(options, stored);
-  Request request = make_request(options, stored ? stored->router.grid.value_or(kUsualGrid) : kUsualGrid);
-  check_writable(options.out);
+  const model::StoredSampling sampling = model::read_sampling(options.model);
+  const model::SamplerSettings sampler = choose_sampler(options, sampling);
+  const at::Tensor given_noise = options.noise.empty() ? at::Tensor() : read_noise(options);
+  const model::Grid usual_grid = sampling.grid.value_or(stored ? stored->router.grid.value_or(kUsualGrid) : kUsualGrid);
+  const model::Grid grid = given_noise.defined() ? model::token_grid(given_noise) : requested_grid(options, usual_grid);
+  for (const fs::path& file : orders.files) check_writable(file);
   check_writable(options.latents_out);
 
   const model::DitSource weights = model::open_dit(options.model);
   if (sparse) model::check_router_fits(sparse->router, weights.config);
-  request.text = encode_prompts(options, device);
-  const model::Dit dit = model::load_dit(weights, device, device.is_cpu() ? at::kFloat : at::kBFloat16);
+  const std::vector<at::Tensor> features = encode_prompts(
+      options, orders, options.negative_prompt.value_or(sampling.negative_prompt), weights.config.text_dim, device);
+  const bool is_narrow = options.precision.empty() ? !device.is_cpu() : options.precision == "bfloat16";
+  const model::Denoiser denoiser = model::denoiser_of(
+      model::load_dit(weights, device, is_narrow ? at::kBFloat16 : at::kFloat),
+      sparse ? model::sparse_attention(model::on_device(sparse->router, device), sparse->quantization)
+             : model::full_attention());
   const std::unique_ptr<model::Codec> codec =
       model::load_codec(options.vae.empty() ? options.model : options.vae, device);
-  const Pipeline pipeline{
-      .dit = dit,
-      .attention = sparse ? model::sparse_attention(model::on_device(sparse->router, device), sparse->quantization)
-                          : model::full_attention(),
-      .codec = *codec};
 
-  const std::string method = sparse ? describe(*sparse) : "full attention";
-  fmt::print(stderr, "Making {} with {}, on {}\n", describe(model::token_grid(request.noise)), method, device.str());
-  const Result result = sample_video(pipeline, request, options.out, ProgressBar());
-  fmt::print(stderr, "Denoising took {:.1f} s\n", result.seconds);
-  if (!options.out.empty()) fmt::print("{}\n", options.out);
-  if (!options.latents_out.empty()) {
-    model::write_safetensors(options.latents_out, {.tensors = {{"latents", result.latents.unsqueeze(0)}}});
-    fmt::print("{}\n", options.latents_out);
+  fmt::print(stderr, "Making {} with {}, on {}\n", describe(grid), sparse ? describe(*sparse) : "full attention",
+             device.str());
+  fmt::print(stderr, "Taking {} of {}, at a shift of {}\n", counted(sampler.steps, "step"),
+             sampler.guidance > 1 ? fmt::format("two passes for guidance of {}", sampler.guidance) : "one pass",
+             sampler.shift);
+  for (size_t index = 0; index < orders.prompts.size(); ++index) {
+    const at::Tensor noise = given_noise.defined() ? given_noise : model::draw_noise(grid, options.seed + index);
+    const Result result = sample_video(denoiser, {{features[index], features.back()}, noise, sampler}, ProgressBar());
+    fmt::print(stderr, "Denoising took {:.1f} s\n", result.seconds);
+    if (const fs::path& file = orders.files[index]; !file.empty()) {
+      write_mp4(file, codec->decode(result.latents), options.fps);
+      fmt::print("{}\n", file.string());
+    }
+    if (!options.latents_out.empty()) {
+      model::write_safetensors(options.latents_out, {.tensors = {{"latents", result.latents.unsqueeze(0)}}});
+      fmt::print("{}\n", options.latents_out);
+    }
+    std::fflush(stdout);
   }
 }
 

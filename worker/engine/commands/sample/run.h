@@ -11,8 +11,9 @@ struct Options {
   std::string model;
   std::string text_encoder;
   std::string vae;
-  std::string prompt;
-  std::string negative_prompt;
+  std::optional<std::string> prompt;
+  std::string prompts;
+  std::optional<std::string> negative_prompt;
   std::string out;
   std::string latents_out;
   std::string noise;
@@ -25,6 +26,7 @@ struct Options {
   uint64_t seed = 0;
   std::string attention;
   std::string quantization;
+  std::string precision;
 };
 
 /// Does what the flags ask, with a progress bar on standard error, and prints the files that it wrote.

@@ -15,6 +15,11 @@ struct Loss {
   std::vector<Pass> passes;
 };
 
+/// The mean squared error of a predicted velocity. It is summed in the order of the tokens.
+inline at::Tensor velocity_error(const at::Tensor& prediction, const at::Tensor& target) {
+  return at::mse_loss(model::patchify(prediction), model::patchify(target), at::Reduction::Sum) / target.numel();
+}
+
 /// Turns a sample into a loss by calling networks.
 class Objective {
  public:

@@ -1,7 +1,7 @@
-# The whole pipeline on a processor, in minutes. The model is far too small to generate anything useful.
-# scripts/demo.sh makes the clips and runs this job.
-name: demo
-output: ../runs/demo
+# The whole pipeline on real footage, from a new model. That is far too small to generate anything useful.
+# `scripts/demo.sh --real-clips` makes the clips and runs this job.
+name: real-clips
+output: ../runs/real-clips
 seed: 0
 ranks: 2
 model:

@@ -1,0 +1,73 @@
+#include "job/spec/derived_defaults.h"
+
+#include <algorithm>
+#include <filesystem>
+
+#include "job/spec/job_model.h"
+
+namespace sla2 {
+namespace {
+
+constexpr double kPaperSparsity = 0.97;
+
+template <typename Training>
+void derive_warmup(Training& training) {
+  if (!training.has_warmup_steps()) training.set_warmup_steps(training.steps() / 20);
+}
+
+// A mean moves the levels just as a shift does, so one that is given replaces it.
+template <typename Section>
+void derive_levels(const v1::Sampling& sampling, Section& section) {
+  const v1::Sigma& sigma = section.sigma();
+  if (!section.has_timesteps() && (sigma.has_mean() || sigma.has_width()))
+    section.set_timesteps(v1::TIMESTEPS_LOGIT_NORMAL);
+  if (!section.has_shift() && sigma.has_mean()) section.set_shift(1);
+  if (!section.has_shift() && sampling.has_shift()) section.set_shift(sampling.shift());
+}
+
+}  // namespace
+
+void derive_early_defaults(v1::Job& job) {
+  // Its own fallback would come too late for the stages that take it.
+  if (job.model().has_sampling() && !job.model().sampling().has_shift())
+    job.mutable_model()->mutable_sampling()->set_shift(model::SamplerSettings().shift);
+  const v1::Sampling& sampling = job.model().sampling();
+  if (job.has_pretrain()) derive_levels(sampling, *job.mutable_pretrain());
+  if (job.has_calibrate()) derive_levels(sampling, *job.mutable_calibrate());
+  if (!job.has_finetune()) return;
+  derive_levels(sampling, *job.mutable_finetune());
+  v1::Evaluate& evaluate = *job.mutable_evaluate();
+  if (!evaluate.has_steps() && sampling.has_steps()) evaluate.set_steps(sampling.steps());
+  if (!evaluate.has_guidance() && trains_guidance(job)) evaluate.set_guidance(job.finetune().guidance());
+  if (!evaluate.has_guidance() && sampling.has_guidance()) evaluate.set_guidance(sampling.guidance());
+  if (!evaluate.has_negative_prompt() && sampling.has_negative_prompt())
+    evaluate.set_negative_prompt(sampling.negative_prompt());
+}
+
+void derive_defaults(v1::Job& job) {
+  if (job.has_data() && !job.data().has_cache()) {
+    job.mutable_data()->set_cache(std::filesystem::path(job.output()) / "cache");
+  }
+  if (job.model().has_new_() && !job.model().new_().has_ffn_dim()) {
+    job.mutable_model()->mutable_new_()->set_ffn_dim(4 * job.model().new_().dim());
+  }
+  if (job.has_pretrain()) derive_warmup(*job.mutable_pretrain());
+  if (job.has_calibrate()) {
+    v1::Calibrate& calibrate = *job.mutable_calibrate();
+    std::ranges::sort(*calibrate.mutable_sparsity());
+    if (!calibrate.has_learning_rate()) {
+      calibrate.set_learning_rate(calibrate.router() == v1::Calibrate::ROUTER_SOFT ? 3e-4 : 3e-3);
+    }
+  }
+  if (job.has_finetune()) {
+    derive_warmup(*job.mutable_finetune());
+    if (job.finetune().has_lora() && !job.finetune().lora().has_alpha()) {
+      job.mutable_finetune()->mutable_lora()->set_alpha(job.finetune().lora().rank());
+    }
+    if (!job.finetune().has_sparsity()) {
+      job.mutable_finetune()->set_sparsity(job.has_calibrate() ? *job.calibrate().sparsity().rbegin() : kPaperSparsity);
+    }
+  }
+}
+
+}  // namespace sla2

@@ -1,0 +1,33 @@
+#pragma once
+
+#include <filesystem>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "model/spec/grid.h"
+#include "model/spec/sampler_settings.h"
+
+namespace sla2::model {
+
+/// How a model's folder says that it should be sampled. The shift is in the settings of diffusers' scheduler, and the
+/// rest in sampling.json, since diffusers has no place for it.
+struct StoredSampling {
+  SamplerSettings sampler;
+  std::string negative_prompt;
+  /// Of the videos that it was trained on.
+  std::optional<Grid> grid;
+  /// The guidance that its weights have in them. The sampler's is then 1.
+  std::optional<double> trained_guidance;
+  /// Whether the folder has sampling.json.
+  bool is_stated = false;
+};
+
+/// Wan2.1's defaults for whatever the model that `source` names does not say. Throws InputError if a file is damaged.
+StoredSampling read_sampling(const std::string& source);
+/// The files that this reads, where they exist.
+std::vector<std::filesystem::path> sampling_files(const std::string& source);
+
+void write_sampling(const std::filesystem::path& pipeline, const StoredSampling& sampling);
+
+}  // namespace sla2::model
