@@ -72,6 +72,10 @@ void inherit_levels(v1::Job& job, const Begun& begun) {
   const v1::Calibrate& own = job.calibrate();
   if (!job.has_calibrate() || own.has_timesteps() || own.has_shift() || own.has_sigma()) return;
   const v1::Training from = begun ? settings::training_of(begun->calibrate()) : settings::training_of(job.finetune());
+  // A job as `sla2 check` prints it spells fine-tuning's defaults out, and must load as it was.
+  const bool are_defaults = from.timesteps() != v1::TIMESTEPS_LOGIT_NORMAL && !from.has_sigma() &&
+                            from.shift() == model::SamplerSettings().shift && !job.model().has_sampling();
+  if (are_defaults && !begun) return;
   if (from.has_timesteps()) job.mutable_calibrate()->set_timesteps(from.timesteps());
   if (from.has_shift()) job.mutable_calibrate()->set_shift(from.shift());
   if (from.has_sigma()) *job.mutable_calibrate()->mutable_sigma() = from.sigma();
@@ -82,9 +86,9 @@ void inherit_levels(v1::Job& job, const Begun& begun) {
 void inherit(v1::Job& job) {
   try {
     const Begun begun = has_begun(job.output()) ? Begun(stored_job(job.output())) : std::nullopt;
-    inherit_levels(job, begun);
     inherit_attention(job, begun);
     inherit_sampling(job, begun);
+    inherit_levels(job, begun);
   } catch (const InputError&) {
     return;
   }

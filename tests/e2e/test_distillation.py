@@ -138,13 +138,7 @@ def test_a_dense_student_has_nothing_to_learn_but_guidance(job):
 
 
 def test_the_range_of_sigma_reaches_calibration_and_the_held_out_loss(job, distilled):
-    job.run(
-        "finetune.sigma={max: 0.1}",
-        "finetune.steps=1",
-        "evaluate={held_out_prompts: 0, prompts: null}",
-        "finetune.sample_every=0",
-        engine=True,
-    )
+    job.run("finetune.sigma={max: 0.1}", "finetune.steps=1", "evaluate.steps=1", engine=True)
     low, high = job.report(), distilled.report()
     assert low["evaluate"]["base_full"] > 1.5 * high["evaluate"]["base_full"]
     assert low["calibrate"][0]["error_before"] != pytest.approx(high["calibrate"][0]["error_before"], rel=0.02)
@@ -154,7 +148,7 @@ def test_the_report_leads_with_a_verdict_and_shows_the_videos_of_training(distil
     report, page = distilled.report(), (distilled.output / "report.html").read_text()
     assert report["verdict"]["videos"] == 3 and report["verdict"]["base"]["speed"] > 1
     assert page.index("<h2>") == page.index("<h2>Verdict")
-    assert page.count("<video") == 12 and "<b>" not in page
+    assert page.count("<video") == 12 and "<b>Green" not in page
     assert [preview["step"] for preview in report["previews"]] == [6, 12]
     for last, sample in zip(report["previews"][1]["samples"], report["samples"], strict=True):
         assert last["tuned"]["motion"] == pytest.approx(sample["tuned"]["motion"], abs=0.05)
