@@ -101,7 +101,8 @@ std::set<std::string> unindexed_names(const fs::path& folder) {
 
 PartFiles::PartFiles(const std::string& source, Part part)
     : location_(locate(resolve_model(source), part)), part_(part) {
-  if (part != Part::kTextEncoder || !(named_in_ = first_in(location_, {"source.json"}))) return;
+  if (part == Part::kTextEncoder) named_in_ = first_in(location_, {"source.json"});
+  if (!named_in_) return;
   const JsonFile file(*named_in_);
   check_format_version(file.path(), file.get<int64_t>("format_version"), kSourceVersion);
   const auto name = file.get<std::string>("name");

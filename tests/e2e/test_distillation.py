@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,6 +17,7 @@ from support.jobs import JobFolder, timeless
 from support.shapes import MODEL, apart, pipeline_of
 
 PROMPTS = ["Red discs drift left.", "Blue squares drift up.", "Green discs drift down.", "Red discs drift left."]
+STORED_PREVIEW = Path(__file__).parent / "previews/version-1/preview.json"
 SIZE = {"width": 144, "height": 112, "num_frames": 13}
 JOB = f"""\
 ranks: 2
@@ -110,6 +112,11 @@ def test_resuming_makes_up_for_lost_videos_and_withdraws_those_of_steps_to_come(
         shutil.rmtree(job.output / made)
     assert "resuming after step 10" in job.run(*settings, engine=True)
     assert previews_of(job) == expected
+
+    shutil.copy(STORED_PREVIEW, job.output / "previews/step-000005")
+    job.run(*settings, engine=True)
+    stored, read = json.loads(STORED_PREVIEW.read_text())["previews"][0], job.report()["previews"][0]
+    assert [one["tuned"]["motion"] for one in read["samples"]] == [one["tuned"]["motion"] for one in stored["samples"]]
 
 
 @pytest.mark.parametrize("settings", [["ranks=1", "finetune.sample_every=0"], ["ranks=4", "parallel.sequence=2"]])
