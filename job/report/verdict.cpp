@@ -12,9 +12,9 @@ namespace {
 
 using Sample = v1::SampleReport;
 
-constexpr double kLeastAgreement = 0.7;
+constexpr double kLeastAgreement = 0.92;
 constexpr double kMostRatio = 1.4;
-constexpr double kLeastSsim = 0.6;
+constexpr double kLeastSsim = 0.4;
 // Below these, a ratio is one of noise.
 constexpr double kStill = 0.1;
 constexpr double kSteady = 0.002;
@@ -28,7 +28,7 @@ struct Difference {
 };
 
 constexpr std::array<Difference, 5> kDifferences{{
-    {"moves another way", "The motion goes another way than the base's",
+    {"moves differently", "The motion differs from the base's",
      [](const Sample& pair) { return pair.motion_agreement() < kLeastAgreement; }},
     {"moves less", "There is much less motion",
      [](const Sample& pair) {
@@ -77,7 +77,7 @@ std::optional<v1::Verdict> judge(const v1::Report& report) {
     add_share(pair.base(), share, *verdict.mutable_base());
     add_share(pair.tuned(), share, *verdict.mutable_tuned());
   }
-  verdict.set_holds(4 * verdict.differing() <= verdict.videos());
+  verdict.set_holds(8 * verdict.differing() <= verdict.videos());
   for (const Difference& difference : kDifferences) {
     const auto count = std::ranges::count_if(pairs, difference.shows);
     if (count > 0) verdict.add_findings(fmt::format("{} in {} of {}.", difference.finding, count, pairs.size()));

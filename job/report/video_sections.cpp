@@ -37,8 +37,8 @@ std::string advice(const v1::Job& job, const v1::Verdict& verdict) {
   std::string text;
   if (!verdict.holds()) {
     text = fmt::format(
-        "Watch the pairs below. If the tuned videos are worse, {}take more finetune.steps, or lower the sparsity. ",
-        distills(job) ? "" : "set finetune.objective: distill, ");
+        "Watch the pairs below. If the tuned videos are worse, take more finetune.steps, or lower the sparsity. {}",
+        distills(job) ? "" : "If your clips are unlike the base's videos, set finetune.objective: distill. ");
   }
   if (verdict.videos() < kEnoughVideos)
     text += fmt::format("So few videos say little: give evaluate.prompts at least {}.", kEnoughVideos);
