@@ -53,8 +53,7 @@ def main() -> None:
     options = parser.parse_args()
 
     model: Any = WanTransformer3DModel.from_pretrained(options.model)
-    for block in model.blocks:
-        block.attn2.set_processor(train.CountedPadding())
+    train.count_padding(model)
     text = train.encode_captions()
     heads = [(layer, head) for layer in range(len(model.blocks)) for head in range(model.config.num_attention_heads)]
     rows = {f"Layer {layer}, head {head}": [(layer, head)] for layer, head in heads} | {"All": heads}

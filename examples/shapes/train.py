@@ -52,6 +52,11 @@ class CountedPadding(WanAttnProcessor):
         return super().__call__(attn, tokens, text, bias)
 
 
+def count_padding(model: Any) -> None:
+    for block in model.blocks:
+        block.attn2.set_processor(CountedPadding())  # type: ignore[no-untyped-call]
+
+
 @torch.no_grad()
 def encode_captions() -> torch.Tensor:
     """[scenes + 1, rows, width]. The last caption is the empty one."""
@@ -133,9 +138,9 @@ def main() -> None:
     torch.set_num_threads(1)
     text = encode_captions()
     model = new_model(text)
-    for block in model.blocks:
-        block.attn2.set_processor(CountedPadding())
-        if not options.eager:
+    count_padding(model)
+    if not options.eager:
+        for block in model.blocks:
             block.compile(dynamic=False)
     optimizers = new_optimizers(model)
     parts, path, done = [model, *optimizers], options.folder / "state.pt", 0
