@@ -1,6 +1,6 @@
 """SLA2 sparse attention for PyTorch, and for Wan2.1 in diffusers."""
 
+from sla2._apply import apply, remove
 from sla2._operator import attention, kernel
-from sla2._wan import apply
 
-__all__ = ["apply", "attention", "kernel"]
+__all__ = ["apply", "attention", "kernel", "remove"]

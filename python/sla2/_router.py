@@ -9,6 +9,7 @@ from typing import get_args
 import torch
 from safetensors import safe_open
 
+from sla2._folder import CONFIG, ROUTER
 from sla2._operator import Quantization
 
 FORMAT_VERSION = 1
@@ -36,10 +37,7 @@ def check_version(path: Path, version: object) -> None:
 
 
 def read_router(model: Path) -> Router:
-    config_path = model / "sla2" / "config.json"
-    router_path = model / "sla2" / "router.safetensors"
-    if not config_path.is_file():
-        raise FileNotFoundError(f"{model} has no sla2/config.json; give the model folder of a finished job")
+    config_path, router_path = model / CONFIG, model / ROUTER
     config = json.loads(config_path.read_text())
     check_version(config_path, config.get("format_version"))
     if config["quantization"] not in get_args(Quantization):

@@ -1,0 +1,67 @@
+"""Attends with a router, at any size of video and on any device."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import torch
+
+from sla2._operator import Quantization
+from sla2._router import QUERY_BLOCK, Grid, Router, Tensors, query_blocks, resample_alpha, token_order
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """A router's tensors for one grid, on one device."""
+
+    grid: Grid
+    tensors: Tensors
+    order: torch.Tensor
+    places: torch.Tensor
+
+
+class Routing:
+    """The router's tensors are no buffers of the model, which would cast them and save them among its weights."""
+
+    def __init__(self, router: Router, quantization: Quantization) -> None:
+        self.router = router
+        self.quantization = quantization
+        self._fitted: dict[torch.device, _Fitted] = {}
+
+    def attend(self, layer: int, grid: Grid, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
+        """q, k, v and the result are [batch, tokens, heads, dim], in raster order."""
+        router, fitted = self.router, self._fit(grid, q.device)
+        qkv = [x.transpose(1, 2) for x in (q, k, v)]
+        if router.tiles:
+            qkv = [x[:, :, fitted.order] for x in qkv]
+        weights = [tensor[layer] for tensor in fitted.tensors.values()]
+        settings = grid, layer, router.sparsity[layer], self.quantization
+        heads: torch.Tensor = torch.ops.sla2.method(*qkv, router.method, list(fitted.tensors), weights, *settings)
+        return (heads[:, :, fitted.places] if router.tiles else heads).transpose(1, 2)
+
+    def _fit(self, grid: Grid, device: torch.device) -> _Fitted:
+        fitted = self._fitted.get(device)
+        if fitted and fitted.grid == grid:
+            return fitted
+        # A later pass may need gradients, which tensors made in inference mode would refuse.
+        with torch.inference_mode(False):
+            tensors = dict(self.router.tensors)
+            if "alpha_logit" in tensors:
+                tensors["alpha_logit"] = self._alpha_for(grid)
+            order = token_order(grid, self.router.tiles).to(device)
+            fitted = _Fitted(grid, {name: x.to(device) for name, x in tensors.items()}, order, order.argsort())
+        self._fitted[device] = fitted
+        return fitted
+
+    def _alpha_for(self, grid: Grid) -> torch.Tensor:
+        alpha_logit, trained = self.router.tensors["alpha_logit"], self.router.grid
+        if trained is None:
+            if alpha_logit.shape[-1] == query_blocks(grid):
+                return alpha_logit
+            # Without a grid, all that is known of a token is its place in raster order.
+            trained, grid = (1, 1, alpha_logit.shape[-1] * QUERY_BLOCK), (1, 1, math.prod(grid))
+        if trained == grid:
+            return alpha_logit
+        old, new = ("x".join(map(str, sides)) for sides in (trained, grid))
+        warnings.warn(f"The router was trained on {old} tokens; its alpha is resampled to {new}", stacklevel=1)
+        return resample_alpha(alpha_logit, trained, grid, self.router.tiles)

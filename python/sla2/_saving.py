@@ -1,0 +1,75 @@
+"""Makes `save_pretrained` write the router too. A pipeline saves by its transformer's, so only that is replaced."""
+
+import functools
+import inspect
+import json
+import os
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from sla2._folder import CONFIG, ROUTER, SAMPLING, model_around
+from sla2._operator import Quantization
+
+Files = dict[str, bytes]
+
+
+def read_files(model: Path, quantization: Quantization) -> Files:
+    """What is to be saved, by its path in a model. It is kept in memory, as the folder may be gone by then."""
+    files = {name: (model / name).read_bytes() for name in (ROUTER, SAMPLING) if (model / name).is_file()}
+    config = json.loads((model / CONFIG).read_text()) | {"quantization": quantization}
+    return files | {CONFIG: (json.dumps(config, indent=2) + "\n").encode()}
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """By renaming, since the old file may be a link into another model or into the Hub's cache."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+class _Saver:
+    """Stands in for one transformer's `save_pretrained`. Unlike a closure, it follows the transformer into a copy."""
+
+    def __init__(self, transformer: Any, files: Files) -> None:
+        self.transformer = transformer
+        self.files = files
+        self.shadowed = vars(transformer).get("save_pretrained")
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        # inspect.signature follows this name, and a pipeline passes only the options that it finds that way.
+        return self.shadowed or functools.partial(type(self.transformer).save_pretrained, self.transformer)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        given = inspect.signature(self.__wrapped__).bind(*args, **kwargs).arguments
+        # Before the weights, whose saving may end by pushing the folder to the Hub.
+        if given.get("is_main_process", True):
+            model = model_around(Path(given["save_directory"]))
+            for name, content in self.files.items():
+                _replace(model / name, content)
+            if SAMPLING not in self.files:
+                # One left by an earlier model could turn this one's guidance off.
+                (model / SAMPLING).unlink(missing_ok=True)
+        return self.__wrapped__(*args, **kwargs)
+
+
+def keep_on_saving(transformer: Any, files: Files) -> None:
+    restore_saving(transformer)
+    transformer.save_pretrained = _Saver(transformer, files)
+
+
+def restore_saving(transformer: Any) -> None:
+    saver = transformer.save_pretrained
+    if isinstance(saver, _Saver):
+        del transformer.save_pretrained
+        if saver.shadowed:
+            transformer.save_pretrained = saver.shadowed
