@@ -1,12 +1,13 @@
 #include "cli/client.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <thread>
 
 #include "base/clock.h"
 #include "base/error.h"
 #include "rpc/channel.h"
+#include "rpc/status.h"
 
 namespace sla2::cli {
 namespace {
@@ -62,11 +63,28 @@ std::string Client::diagnose() {
   return cause + ". Start sla2-coordinator, or check --coordinator and --credentials";
 }
 
-std::string Client::submit(const v1::Job& job, const std::string& request_id) {
-  v1::SubmitJobRequest request;
-  *request.mutable_job() = job;
-  request.set_request_id(request_id);
-  return call(&Stub::SubmitJob, request).id();
+v1::SubmitJobResponse Client::submit(const v1::SubmitJobRequest& request) { return call(&Stub::SubmitJob, request); }
+
+std::string Client::resolve(const std::string& text) {
+  std::string unknown;
+  try {
+    return job(text).id();
+  } catch (const InputError& error) {
+    unknown = error.what();
+  }
+  std::vector<std::string> live;
+  std::vector<std::string> latest;
+  std::vector<std::string> starting;
+  const v1::ListJobsResponse listed = jobs(kMostEnded);
+  for (const v1::JobSummary& one : listed.jobs()) {
+    if (one.name() == text) latest = {one.id()};
+    if (one.name() == text && !has_ended(one.state())) live.push_back(one.id());
+    if (!text.empty() && one.id().starts_with(text)) starting.push_back(one.id());
+  }
+  const std::vector<std::string>& found = !live.empty() ? live : !latest.empty() ? latest : starting;
+  if (found.size() == 1) return found.front();
+  throw InputError(found.empty() ? unknown
+                                 : fmt::format("'{}' may be any of the jobs {}", text, fmt::join(found, ", ")));
 }
 
 v1::JobStatus Client::job(const std::string& id) {

@@ -10,6 +10,9 @@
 
 namespace sla2::cli {
 
+/// The most jobs that a coordinator lists of those that have ended.
+inline constexpr int kMostEnded = 1000;
+
 /// The coordinator's JobService. A call whose answer is lost is made again.
 /// What the coordinator refuses is an InputError, and any other failure a std::runtime_error.
 class Client {
@@ -19,7 +22,10 @@ class Client {
   /// From now on calls outlast any absence of the coordinator, and tell `on_absence` of each.
   void be_patient(std::function<void(const std::string&)> on_absence) { on_absence_ = std::move(on_absence); }
 
-  std::string submit(const v1::Job& job, const std::string& request_id);
+  v1::SubmitJobResponse submit(const v1::SubmitJobRequest& request);
+  /// The id of the job with this id, name or start of an id. Of several with the name, it is the one that has not
+  /// ended, or else the latest. Throws InputError if that leaves none or several.
+  std::string resolve(const std::string& text);
   v1::JobStatus job(const std::string& id);
   v1::ListJobsResponse jobs(int ended);
   void cancel(const std::string& id, bool force);

@@ -9,11 +9,12 @@
 #include "base/text.h"
 #include "base/wording.h"
 #include "cli/client.h"
+#include "cli/folder_views.h"
 #include "cli/follow.h"
 #include "cli/json.h"
 #include "cli/views.h"
-#include "job/plan/plan.h"
-#include "job/preflight/check_inputs.h"
+#include "job/output/output_lock.h"
+#include "job/output/stored_run.h"
 #include "job/preflight/load_job.h"
 #include "rpc/program.h"
 #include "rpc/status.h"
@@ -35,33 +36,60 @@ int print_state(const v1::JobStatus& job, const Arguments& arguments) {
   return print(arguments.json ? to_json(job) : fmt::format("{} {}", job.id(), short_name(job.state())));
 }
 
-/// Prints the job's state once its ranks have gone. `notice` is told if that is not at once.
-int await_stop(Client& client, const Arguments& arguments, const std::string& notice) {
+/// `notice` is told if the job's ranks have not gone at once.
+v1::JobStatus await_stop(Client& client, const std::string& id, const std::string& notice) {
   client.be_patient(tell);
-  v1::JobStatus job = client.job(arguments.id);
+  v1::JobStatus job = client.job(id);
   if (job.state() == v1::JOB_STATE_STOPPING && !notice.empty()) tell(notice);
   while (job.state() == v1::JOB_STATE_STOPPING) {
     std::this_thread::sleep_for(kPollInterval);
-    job = client.job(arguments.id);
+    job = client.job(id);
   }
-  return print_state(job, arguments);
+  return job;
 }
 
 }  // namespace
 
 int check_job(const Arguments& arguments) {
-  const v1::Job job = load_checked_job(arguments.job_file, arguments.overrides);
-  const auto render = arguments.json ? check_json : check_text;
-  return print(render(job, plan_tasks(job), estimate(job)));
+  v1::Rerun anything = arguments.rerun;
+  anything.set_discard(true);
+  const v1::Job job = load_checked_job(arguments.job_file, arguments.overrides, anything);
+  const Forecast forecast{job, plan_tasks(job), review_all(job, anything), estimate(job), estimate_disk(job)};
+  return print(arguments.json ? check_json(forecast) : check_text(forecast));
+}
+
+int clean_output(const Arguments& arguments) {
+  const Cleaning cleaning = plan_cleaning(arguments.folder, arguments.all);
+  const OutputLock lock(StoredRun(arguments.folder).whole_job().output(), random_id());
+  if (cleaning.needless.empty() && !cleaning.unfinished.empty())
+    throw InputError(cleaning.unfinished.front().string() + " has no whole result yet, so it needs all that it has");
+  for (const std::filesystem::path& folder : cleaning.unfinished)
+    tell(printable(folder.string()) + " has no whole result yet, and is left as it is");
+  for (const Cleaning::Entry& entry : cleaning.needless) {
+    if (!arguments.dry_run) std::filesystem::remove_all(entry.path);
+  }
+  return print(arguments.json ? cleaning_json(cleaning) : cleaning_text(cleaning, arguments.dry_run));
 }
 
 int submit_job(const Arguments& arguments) {
-  const v1::Job job = load_checked_job(arguments.job_file, arguments.overrides);
-  const std::string request_id = arguments.request_id.empty() ? random_id() : arguments.request_id;
-  const std::string id = connect(arguments).submit(job, request_id);
-  v1::SubmitJobResponse submitted;
-  submitted.set_id(id);
-  return print(arguments.json ? to_json(submitted) : id);
+  const v1::SubmitJobRequest request = request_for(arguments);
+  Client client = connect(arguments);
+  v1::SubmitJobResponse submitted = client.submit(request);
+  while (submitted.has_replacing()) {
+    await_stop(client, submitted.replacing(),
+               fmt::format("waiting for job {} to save and stop", submitted.replacing()));
+    submitted = client.submit(request);
+  }
+  return print(arguments.json ? to_json(submitted) : submitted.id());
+}
+
+v1::SubmitJobRequest request_for(const Arguments& arguments) {
+  v1::SubmitJobRequest request;
+  *request.mutable_job() = load_checked_job(arguments.job_file, arguments.overrides, arguments.rerun);
+  request.set_request_id(arguments.request_id.empty() ? random_id() : arguments.request_id);
+  if (arguments.rerun.discard() || arguments.rerun.has_from_step()) *request.mutable_rerun() = arguments.rerun;
+  request.set_replace(arguments.replace);
+  return request;
 }
 
 int list_jobs(const Arguments& arguments) {
@@ -70,16 +98,17 @@ int list_jobs(const Arguments& arguments) {
 }
 
 int show_job(const Arguments& arguments) {
-  const v1::JobStatus job = connect(arguments).job(arguments.id);
+  Client client = connect(arguments);
+  const v1::JobStatus job = client.job(client.resolve(arguments.id));
   return print(arguments.json ? to_json(job) : job_text(job));
 }
 
 int print_log(const Arguments& arguments) {
   Client client = connect(arguments);
   v1::ReadLogRequest log;
-  log.set_id(arguments.id);
+  log.set_id(client.resolve(arguments.id));
   while (true) {
-    const bool is_last = !arguments.follow || has_ended(client.job(arguments.id).state());
+    const bool is_last = !arguments.follow || has_ended(client.job(log.id()).state());
     client.read_log(log, [](const v1::ReadLogResponse& page) {
       if (page.dropped() > 0)
         tell(fmt::format("the coordinator no longer keeps {}", counted(page.dropped(), "older line")));
@@ -94,25 +123,29 @@ int print_log(const Arguments& arguments) {
 
 int wait_for_job(const Arguments& arguments) {
   Client client = connect(arguments);
-  return conclude(follow(client, arguments.id, {.verbose = arguments.verbose}), arguments.json);
+  return conclude(follow(client, client.resolve(arguments.id), {.verbose = arguments.verbose}), arguments.json);
 }
 
 int cancel_job(const Arguments& arguments) {
   Client client = connect(arguments);
-  client.cancel(arguments.id, arguments.force);
-  return await_stop(client, arguments, arguments.force ? "" : "waiting for the ranks to save; --force kills them");
+  const std::string id = client.resolve(arguments.id);
+  client.cancel(id, arguments.force);
+  return print_state(await_stop(client, id, arguments.force ? "" : "waiting for the ranks to save; --force kills them"),
+                     arguments);
 }
 
 int pause_job(const Arguments& arguments) {
   Client client = connect(arguments);
-  client.pause(arguments.id);
-  return await_stop(client, arguments, "waiting for the ranks to save");
+  const std::string id = client.resolve(arguments.id);
+  client.pause(id);
+  return print_state(await_stop(client, id, "waiting for the ranks to save"), arguments);
 }
 
 int resume_job(const Arguments& arguments) {
   Client client = connect(arguments);
-  client.resume(arguments.id);
-  return print_state(client.job(arguments.id), arguments);
+  const std::string id = client.resolve(arguments.id);
+  client.resume(id);
+  return print_state(client.job(id), arguments);
 }
 
 int list_workers(const Arguments& arguments) {

@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "rpc/credentials.h"
+#include "sla2/v1/service.pb.h"
 
 namespace sla2::cli {
 
@@ -11,6 +12,8 @@ namespace sla2::cli {
 struct Arguments {
   std::string job_file;
   std::vector<std::string> overrides;
+  v1::Rerun rerun;
+  /// A job's id, the start of that, or its name.
   std::string id;
   std::string worker;
   RemoteFlags coordinator;
@@ -27,11 +30,15 @@ struct Arguments {
   bool verbose = false;
   bool follow = false;
   bool force = false;
+  bool replace = false;
+  bool all = false;
+  bool dry_run = false;
 };
 
 // Each returns the exit status.
 int run_job(const Arguments& arguments);
 int check_job(const Arguments& arguments);
+int clean_output(const Arguments& arguments);
 int submit_job(const Arguments& arguments);
 int list_jobs(const Arguments& arguments);
 int show_job(const Arguments& arguments);
@@ -45,6 +52,9 @@ int drain_worker(const Arguments& arguments);
 int undrain_worker(const Arguments& arguments);
 int create_credentials(const Arguments& arguments);
 int print_completion(const Arguments& arguments);
+
+/// Loads and checks the job file.
+v1::SubmitJobRequest request_for(const Arguments& arguments);
 
 /// Replaces this process with the engine, which gets the same arguments. Throws if it cannot.
 [[noreturn]] void become_engine(char** argv);

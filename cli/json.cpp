@@ -4,7 +4,6 @@
 
 #include <nlohmann/json.hpp>
 
-#include "job/spec/job_file.h"
 #include "rpc/status.h"
 
 namespace sla2::cli {
@@ -85,18 +84,6 @@ std::string workers_json(const v1::ListWorkersResponse& workers) {
     list.emplace_back(convert(summary.worker())).update(state);
   }
   return Json{{"workers", list}}.dump(2);
-}
-
-std::string check_json(const v1::Job& job, const std::vector<v1::Task>& tasks, const Estimate& estimate) {
-  Json list = Json::array();
-  for (const v1::Task& task : tasks) list.push_back(convert(task));
-  return Json{{"job", Json::parse(job_to_json(job))},
-              {"tasks", list},
-              {"memory_per_rank_gib", estimate.memory_per_rank_gib},
-              {"memory_per_gpu_gib", estimate.memory_per_gpu_gib},
-              {"flops_per_step", estimate.flops_per_step},
-              {"advice", estimate.advice}}
-      .dump(2);
 }
 
 }  // namespace sla2::cli

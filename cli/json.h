@@ -3,9 +3,7 @@
 #include <google/protobuf/message.h>
 
 #include <string>
-#include <vector>
 
-#include "job/plan/estimate.h"
 #include "sla2/v1/service.pb.h"
 
 namespace sla2::cli {
@@ -17,7 +15,5 @@ std::string to_json(const google::protobuf::Message& message);
 
 /// Each worker's offer and its state in one object.
 std::string workers_json(const v1::ListWorkersResponse& workers);
-
-std::string check_json(const v1::Job& job, const std::vector<v1::Task>& tasks, const Estimate& estimate);
 
 }  // namespace sla2::cli

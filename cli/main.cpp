@@ -3,8 +3,10 @@
 
 #include "base/descriptor.h"
 #include "base/text.h"
+#include "cli/client.h"
 #include "cli/commands.h"
 #include "cli/completion.h"
+#include "job/preflight/rerun_flags.h"
 #include "rpc/command_line.h"
 #include "rpc/worker_limits.h"
 #include "worker/agent/keeper.h"
@@ -18,7 +20,8 @@ constexpr const char* kName = "sla2";
 const std::map<std::string, std::string> kEngineCommands{
     {"bench", "Measure this machine's speed"},
     {"data", "List a job's clips, and why any is not used"},
-    {"sample", "Generate a video from a model"},
+    {"export", "Write a model that stands alone, from a run or any of its checkpoints"},
+    {"sample", "Generate a video from a model, a run or a checkpoint"},
     {"selftest", "Test this machine's GPUs, and print a report"},
 };
 
@@ -36,16 +39,25 @@ class CommandLine {
     add_metrics(run, arguments_.metrics);
     with_json(with_verbose(run));
 
-    with_json(with_job_file(add("check", "Validate a job, and print it with its tasks and memory", check_job)));
+    with_json(with_job_file(add("check", "Validate a job, and print what running it would do and need", check_job)));
 
-    with_json(with_job_file(add_remote("submit", "Queue a job, and print its id", submit_job)))
+    CLI::App& clean = with_json(add("clean", "Remove what a finished job no longer needs", clean_output));
+    clean.add_option("run", arguments_.folder, "The job's output folder")->type_name("DIR")->required();
+    clean.add_flag("--all", arguments_.all,
+                   "Also the last checkpoints, so that it cannot be continued, and sampled clips");
+    clean.add_flag("--dry-run", arguments_.dry_run, "Only say what would go");
+
+    CLI::App& submit = with_json(with_job_file(add_remote("submit", "Queue a job, and print its id", submit_job)));
+    submit.add_flag("--replace", arguments_.replace,
+                    "Save and stop the job that has the output folder, and go on from there");
+    submit
         .add_option("--request-id", arguments_.request_id, "A submit that repeats this text gets the first one's job")
         ->check(check_text);
 
     with_json(add_remote("list", "List jobs", list_jobs))
         .add_option("--ended", arguments_.ended, "The most jobs to list of those that have ended")
         ->capture_default_str()
-        ->check(CLI::Range(0, 1000));
+        ->check(CLI::Range(0, kMostEnded));
 
     with_json(with_id(add_remote("show", "Show a job's tasks, and why they wait or failed", show_job)));
 
@@ -128,11 +140,14 @@ class CommandLine {
             "Change a setting of the job file; may be repeated")
         ->type_name("KEY.PATH=VALUE")
         ->trigger_on_parse();
+    add_rerun_flags(command, arguments_.rerun);
     return command;
   }
 
   CLI::App& with_id(CLI::App& command) {
-    command.add_option("id", arguments_.id, "The job's id")->required()->check(check_text);
+    command.add_option("id", arguments_.id, "The job's id, the start of that, or its name")
+        ->required()
+        ->check(check_text);
     return command;
   }
 

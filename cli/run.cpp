@@ -14,9 +14,7 @@
 #include "cli/json.h"
 #include "cli/views.h"
 #include "coordinator/server.h"
-#include "job/output/output_folder.h"
 #include "job/output/output_lock.h"
-#include "job/preflight/load_job.h"
 #include "rpc/program.h"
 #include "worker/agent/agent.h"
 #include "worker/agent/machine.h"
@@ -101,7 +99,8 @@ agent::AgentOptions worker_options(const Arguments& arguments, const v1::Job& jo
 }  // namespace
 
 int run_job(const Arguments& arguments) {
-  const v1::Job job = load_checked_job(arguments.job_file, arguments.overrides);
+  const v1::SubmitJobRequest request = request_for(arguments);
+  const v1::Job& job = request.job();
   hold_stop_signals();
   agent::AgentOptions options = worker_options(arguments, job);
   // The job's log says all that the user needs.
@@ -114,9 +113,8 @@ int run_job(const Arguments& arguments) {
   if (!arguments.metrics.empty()) server_options.metrics = Address::parse(arguments.metrics);
   const coordinator::Server server(server_options);
 
-  // The job has no id yet. This lock waits for the ranks of a run that was just killed, and guards the claim.
+  // The job has no id yet. This lock waits for the ranks of a run that was just killed.
   std::optional<OutputLock> lock(std::in_place, job.output(), random_id());
-  claim_output(job);
   if (const auto address = server.metrics_address()) fmt::print(stderr, "metrics on {}\n", address->text());
 
   options.coordinator = {server.address(), credentials.worker};
@@ -127,7 +125,7 @@ int run_job(const Arguments& arguments) {
     std::this_thread::sleep_for(std::chrono::milliseconds(10));
   }
   lock.reset();
-  const std::string id = client.submit(job, random_id());
+  const std::string id = client.submit(request).id();
   lock.emplace(job.output(), id);
 
   RunLog log(job.output());
@@ -147,7 +145,8 @@ int run_job(const Arguments& arguments) {
 
   if (status.state() != v1::JOB_STATE_CANCELLED) return conclude(status, arguments.json);
   if (arguments.json) fmt::print("{}\n", to_json(status));
-  std::fputs("Stopped. Run the same command to resume.\n", stderr);
+  fmt::print(stderr, "Stopped. Run the same command{} to resume.\n",
+             request.rerun().has_from_step() ? ", without --from-step," : "");
   return kExitStopped;
 }
 

@@ -7,7 +7,6 @@
 #include "base/text.h"
 #include "base/wording.h"
 #include "cli/terminal.h"
-#include "job/spec/job_file.h"
 #include "rpc/status.h"
 
 namespace sla2::cli {
@@ -100,7 +99,8 @@ std::string job_text(const v1::JobStatus& job) {
 std::string jobs_text(const v1::ListJobsResponse& jobs) {
   std::vector<Row> rows{{"ID", "NAME", "STATE", "PRIORITY", "SUBMITTED", "TASKS", "DETAIL"}};
   for (const v1::JobSummary& job : jobs.jobs()) {
-    const std::string detail = task_detail(job.current());
+    constexpr size_t kMostOfReason = 160;
+    const std::string detail = job.has_reason() ? excerpt(job.reason(), kMostOfReason) : task_detail(job.current());
     rows.push_back({job.id(), job.name(), short_name(job.state()), std::to_string(job.priority()),
                     format_time(to_time(job.submitted_at())), fmt::format("{}/{}", job.tasks_done(), job.tasks()),
                     job.current().name() + (detail.empty() ? "" : ": " + detail)});
@@ -118,20 +118,6 @@ std::string workers_text(const v1::ListWorkersResponse& workers) {
                     worker_state(summary)});
   }
   return table(rows);
-}
-
-std::string check_text(const v1::Job& job, const std::vector<v1::Task>& tasks, const Estimate& estimate) {
-  std::vector<Row> rows{{"TASK", "RANKS", "STEPS", "AFTER"}};
-  for (const v1::Task& task : tasks) {
-    rows.push_back({task.name(), std::to_string(task.ranks()), task.steps() > 0 ? std::to_string(task.steps()) : "",
-                    fmt::format("{}", fmt::join(task.after(), ", "))});
-  }
-  std::string text =
-      fmt::format("{}\n\n{}\nMemory per rank: about {:.1f} GiB on this machine, {:.1f} GiB on a GPU\n",
-                  trimmed(job_to_json(job)), table(rows), estimate.memory_per_rank_gib, estimate.memory_per_gpu_gib);
-  if (estimate.flops_per_step > 0) text += fmt::format("Work per step: {:.3g} FLOP\n", estimate.flops_per_step);
-  for (const std::string& advice : estimate.advice) text += advice + "\n";
-  return text;
 }
 
 }  // namespace sla2::cli

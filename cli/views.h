@@ -1,9 +1,7 @@
 #pragma once
 
 #include <string>
-#include <vector>
 
-#include "job/plan/estimate.h"
 #include "sla2/v1/service.pb.h"
 
 namespace sla2::cli {
@@ -22,6 +20,5 @@ std::string log_text(const v1::LogLine& line);
 std::string job_text(const v1::JobStatus& job);
 std::string jobs_text(const v1::ListJobsResponse& jobs);
 std::string workers_text(const v1::ListWorkersResponse& workers);
-std::string check_text(const v1::Job& job, const std::vector<v1::Task>& tasks, const Estimate& estimate);
 
 }  // namespace sla2::cli

@@ -56,6 +56,7 @@ std::vector<v1::Task> admit_job(const v1::SubmitJobRequest& request, const Polic
     throw InputError("the job has settings that this coordinator does not know; it needs a newer sla2");
   }
   validate_job(request.job());
+  if (request.rerun().from_step() < 0) throw InputError("the step to go back to is negative");
   if (!policy.storage.empty()) {
     const StorageRoots storage(policy.storage);
     check_paths(request.job(), "", storage);

@@ -32,6 +32,7 @@ v1::JobSummary summarize(const v1::JobStatus& job) {
   summary.set_state(job.state());
   summary.set_priority(job.priority());
   *summary.mutable_submitted_at() = job.submitted_at();
+  if (job.has_failure()) summary.set_reason(job.failure().first().end().message());
   summary.set_tasks(job.tasks_size());
   summary.set_tasks_done(std::ranges::count(job.tasks(), v1::TASK_STATE_SUCCEEDED, &v1::TaskStatus::state));
   for (const auto state :
@@ -55,7 +56,7 @@ Coordinator::Coordinator(Store& store, const Policy& policy, Time now)
   for (const v1::WorkerRecord& record : store.worker_records()) records_[record.name()] = record;
 }
 
-std::string Coordinator::submit(const v1::SubmitJobRequest& request, Time now) {
+v1::SubmitJobResponse Coordinator::submit(const v1::SubmitJobRequest& request, Time now) {
   const std::vector<v1::Task> tasks = admit_job(request, policy_);
   v1::JobStatus status;
   status.set_id(random_id());
@@ -65,19 +66,30 @@ std::string Coordinator::submit(const v1::SubmitJobRequest& request, Time now) {
   if (request.job().has_device()) {
     status.set_device(request.job().device() == v1::Job::DEVICE_CUDA ? v1::DEVICE_GPU : v1::DEVICE_CPU);
   }
+  if (request.has_rerun()) *status.mutable_rerun() = request.rerun();
   JobChange planned(status, policy_.retry, now);
   planned.plan(tasks);
   const bool is_locked = is_output_locked(status.output());
 
+  v1::SubmitJobResponse response;
   const std::scoped_lock lock(mutex_);
   if (const auto earlier = store_.find_request(request.request_id())) {
-    if (google::protobuf::util::MessageDifferencer::Equals(earlier->spec, request.job())) return earlier->status.id();
+    response.set_id(earlier->status.id());
+    if (google::protobuf::util::MessageDifferencer::Equals(earlier->spec, request.job())) return response;
     throw InputError(fmt::format("the request id was used before, for job {}, which differs", earlier->status.id()));
   }
   if (const auto user = by_output_.find(status.output()); user != by_output_.end()) {
     const v1::JobStatus& other = user->second->status;
-    throw InputError(fmt::format("the output folder {} is in use by job {}, which is {}", status.output(), other.id(),
-                                 short_name(other.state())));
+    if (!request.replace()) {
+      throw InputError(
+          fmt::format("the output folder {} is in use by job {}, which is {}; --replace takes over from it",
+                      status.output(), other.id(), short_name(other.state())));
+    }
+    response.set_replacing(other.id());
+    Edit edit{now};
+    change(edit, *user->second).cancel(/*force=*/false);
+    commit(edit);
+    return response;
   }
   if (is_locked) refuse_locked_output(status.output());
   if (std::ssize(jobs_) >= policy_.most_jobs) {
@@ -90,7 +102,8 @@ std::string Coordinator::submit(const v1::SubmitJobRequest& request, Time now) {
   settled_until_ = Time::min();
   metrics_.count_submission();
   spdlog::info("job {} ({}) is queued", status.id(), printable(status.name()));
-  return status.id();
+  response.set_id(status.id());
+  return response;
 }
 
 v1::JobStatus Coordinator::job(const std::string& id) {

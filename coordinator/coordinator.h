@@ -43,8 +43,8 @@ class Coordinator {
   /// Takes up what the store holds. Its workers get a new lease.
   Coordinator(Store& store, const Policy& policy, Time now);
 
-  /// Returns the job's id. Throws InputError or QueueFull.
-  std::string submit(const v1::SubmitJobRequest& request, Time now);
+  /// Throws InputError or QueueFull.
+  v1::SubmitJobResponse submit(const v1::SubmitJobRequest& request, Time now);
   v1::JobStatus job(const std::string& id);
   v1::ListJobsResponse list_jobs(int ended);
   void cancel(const v1::CancelJobRequest& request, Time now);

@@ -155,6 +155,7 @@ v1::HeartbeatResponse Coordinator::give_orders(const v1::HeartbeatRequest& reque
     *assignment.mutable_task() = task->plan();
     assignment.mutable_task()->set_ranks(task->ranks_size());
     assignment.set_job_id(job->status.id());
+    if (job->status.has_rerun()) *assignment.mutable_rerun() = job->status.rerun();
     assignment.set_attempt(task->attempt());
     assignment.set_rank(rank->rank());
     assignment.set_host(request.worker().host());

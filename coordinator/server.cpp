@@ -78,7 +78,7 @@ class JobService final : public v1::JobService::Service {
 
   grpc::Status SubmitJob(grpc::ServerContext* context, const v1::SubmitJobRequest* request,
                          v1::SubmitJobResponse* response) override {
-    return gate_.answer(context, [&] { response->set_id(coordinator_.submit(*request, Clock::now())); });
+    return gate_.answer(context, [&] { *response = coordinator_.submit(*request, Clock::now()); });
   }
 
   grpc::Status GetJob(grpc::ServerContext* context, const v1::GetJobRequest* request,

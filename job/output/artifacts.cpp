@@ -1,6 +1,7 @@
 #include "job/output/artifacts.h"
 
 #include <spdlog/spdlog.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
@@ -30,8 +31,8 @@ bool has_digest(const ArtifactList& products, const std::string& path, const std
 
 }  // namespace
 
-Artifacts::Artifacts(const v1::Job& job, StorageRoots storage)
-    : root_(job.output()), remembered_(OutputPaths(job, "").digests()), storage_(std::move(storage)) {}
+Artifacts::Artifacts(const Path& root, StorageRoots storage)
+    : root_(root), remembered_(OutputPaths::digests(root)), storage_(std::move(storage)) {}
 
 v1::Artifact Artifacts::input(const std::string& role, const Path& location, const std::vector<Path>& files) const {
   std::string digests;
@@ -104,7 +105,8 @@ std::string Artifacts::digest_of(const Path& file) const {
   }
   spdlog::info("taking the digest of {}", printable(file.string()));
   const std::string value = digest_file(file);
-  if (may_remember) {
+  // Whoever may only read the folder takes the digest each time.
+  if (may_remember && access(root_.c_str(), W_OK) == 0) {
     create_folders(remembered_);
     write_file(note, noted(value).dump());
   }
@@ -113,6 +115,19 @@ std::string Artifacts::digest_of(const Path& file) const {
 
 std::string Artifacts::name_of(const Path& path) const {
   return printable((is_within(path, root_) ? path.lexically_relative(root_) : path).string());
+}
+
+std::string Artifacts::describe(const v1::Artifact& input) const {
+  return fmt::format("the {}, {}", input.role(), printable(locate(input).string()));
+}
+
+const v1::Artifact* find_changed(const ArtifactList& recorded, const ArtifactList& present) {
+  for (const v1::Artifact& input : recorded) {
+    const v1::Artifact* now = find_role(present, input.role());
+    if (now == nullptr || input.role() == kClips || now->digest().empty() || input.digest().empty()) continue;
+    if (now->digest() != input.digest()) return now;
+  }
+  return nullptr;
 }
 
 const v1::Artifact* find_role(const ArtifactList& artifacts, const std::string& role) {

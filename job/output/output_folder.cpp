@@ -1,28 +1,30 @@
 #include "job/output/output_folder.h"
 
-#include <fcntl.h>
 #include <fmt/format.h>
+#include <spdlog/spdlog.h>
 #include <unistd.h>
 
 #include <algorithm>
 #include <array>
 #include <cerrno>
-#include <cstdio>
-#include <random>
+#include <ranges>
 #include <system_error>
+#include <thread>
 
 #include "base/error.h"
+#include "base/file_lock.h"
 #include "base/files.h"
-#include "job/output/output_paths.h"
+#include "job/output/checkpoint_folder.h"
+#include "job/output/report_json.h"
+#include "job/output/stored_run.h"
+#include "job/output/task_files.h"
 #include "job/spec/job_file.h"
-#include "job/spec/settings.h"
 
 namespace sla2 {
 namespace {
 
 namespace fs = std::filesystem;
 
-constexpr const char* kJobFile = "job.json";
 constexpr std::array kResults{
     "checkpoints",      "metrics.jsonl", "model",      "report.html", "report.json",
     "routers",          "samples",       "pretrained", "tasks",       "transformer.safetensors",
@@ -33,107 +35,98 @@ bool is_present(const fs::path& path) {
   return fs::exists(fs::symlink_status(path, ignored));
 }
 
-// The stored job, as its file gave it: fine-tuning stores what it chose in place of auto.
-v1::Job as_asked_for(v1::Job stored, const v1::Job& job) {
-  if (job.attention().quantization() == v1::Attention::QUANTIZATION_AUTO &&
-      stored.attention().quantization() != v1::Attention::QUANTIZATION_NONE) {
-    stored.mutable_attention()->set_quantization(v1::Attention::QUANTIZATION_AUTO);
+// Tasks that start side by side take turns. Without locks in the file system, they go ahead.
+std::optional<Descriptor> await_turn(const fs::path& folder) {
+  try {
+    while (true) {
+      if (std::optional<Descriptor> lock = try_lock(folder / ".claim")) return lock;
+      std::this_thread::sleep_for(std::chrono::milliseconds(20));
+    }
+  } catch (const std::system_error&) {
+    return std::nullopt;
   }
-  return stored;
 }
 
-bool must_stay(const v1::Rule& rule) {
-  return !rule.operational() && std::ranges::any_of(stage_plans(), [&](const StagePlan& plan) {
-    return !plan.may_be_redone && settings::read_by(stage_name(plan.stage))(rule);
-  });
+void set_aside(const fs::path& path, const fs::path& place) {
+  if (!is_present(path)) return;
+  create_folders(place.parent_path());
+  rename_durably(path, place);
+  spdlog::warn("moved {} to {}, which `sla2 clean` removes", path.string(), place.string());
 }
 
-void require_same_job(const v1::Job& job) {
-  const std::vector<std::string> lines =
-      settings::differences(as_asked_for(stored_job(job.output()), job), job, must_stay);
-  if (lines.empty()) return;
-  throw InputError(fmt::format("{} holds another job ({}); choose another output folder, or delete that one",
-                               job.output(), fmt::join(lines, "; ")));
-}
-
-std::vector<std::string> results_in(const fs::path& folder) {
-  std::vector<std::string> results;
-  for (const char* name : kResults) {
-    if (is_present(folder / name)) results.emplace_back(name);
+// The export stays, until the next one is whole.
+void start_over(const OutputPaths& paths, const v1::Task& task) {
+  std::vector<fs::path> trained{paths.checkpoints(task)};
+  if (task.stage() == v1::STAGE_FINETUNE) {
+    trained.push_back(paths.previews());
+  } else if (plan_of(task.stage()).trains) {
+    trained.push_back(OutputPaths::trained_product(paths.root(), task));
   }
-  return results;
+  for (const fs::path& path : trained) set_aside(path, paths.aside(path));
+  for (const fs::path& path : {paths.steps(task), paths.partial_result(task), paths.result(task)}) remove_durably(path);
 }
 
-// job.json gives the settings of every result in the folder, so those of other settings go before it changes.
-// Variants may come and go, since each has a folder and a job.json of its own.
-void store_changes(const v1::Job& job) {
-  const v1::Job stored = stored_job(job.output());
-  const auto name = &v1::Job::name;
-  bool has_changed = !std::ranges::equal(stored.variants(), job.variants(), {}, name, name);
-  const v1::Job asked = as_asked_for(stored, job);
-  for (const StagePlan& plan : stage_plans()) {
-    const auto makes_stale = [reads = settings::read_by(stage_name(plan.stage))](const v1::Rule& rule) {
-      return !rule.operational() && reads(rule);
-    };
-    if (settings::differences(asked, job, makes_stale).empty()) continue;
-    has_changed = true;
-    for (const char* file : {OutputPaths::kPartialResult, OutputPaths::kResult}) {
-      remove_durably(OutputPaths::task_folder(job.output(), stage_name(plan.stage)) / file);
+void go_on(const OutputPaths& paths, const TaskRevision& revision) {
+  const v1::Task& task = revision.task;
+  if (is_present(paths.result(task))) rename_durably(paths.result(task), paths.partial_result(task));
+  const CheckpointFolder checkpoints(paths.checkpoints(task));
+  const CheckpointFolder aside(paths.aside(checkpoints.folder()));
+  for (const int64_t step : checkpoints.steps()) {
+    if (step > revision.step) set_aside(checkpoints.path(step), aside.path(step));
+  }
+}
+
+// With no training left, nothing ties a clip to its side.
+void forget_clips(const OutputPaths& paths, const v1::Task& task) {
+  for (const char* name : {OutputPaths::kSplit, OutputPaths::kDataset}) remove_durably(paths.folder(task) / name);
+}
+
+void record_change(const OutputPaths& paths, const TaskRevision& revision) {
+  const std::string stage = stage_name(revision.task.stage());
+  const auto step = static_cast<int32_t>(revision.step);
+  const v1::Report earlier = read_result(paths.changes()).value_or(v1::Report());
+  v1::Report record;
+  record.set_format_version(kResultVersion);
+  for (v1::Change change : earlier.changes()) {
+    if (change.stage() == stage) {
+      // After going back, a later change holds from here on.
+      change.set_step(std::min(change.step(), step));
+      if (revision.fate == Fate::kRedone || (change.step() == step && change.text() == revision.why)) continue;
+    }
+    *record.add_changes() = change;
+  }
+  v1::Change& change = *record.add_changes();
+  change.set_stage(stage);
+  change.set_step(step);
+  change.set_text(revision.why);
+  create_folders(paths.tasks());
+  write_file(paths.changes(), report_json(record));
+}
+
+// job.json gives the settings of every result in the folder, so those of other settings go before it changes. Later
+// tasks go first, so that a crash in between leaves no result without what it was made from.
+void revise(v1::Job job, const std::vector<TaskRevision>& revision) {
+  const OutputPaths paths(job, "");
+  for (const TaskRevision& one : revision | std::views::reverse) {
+    const v1::Task& task = one.task;
+    remove_durably(paths.activity(task));
+    if (task.stage() == v1::STAGE_PREPARE) {
+      if (one.fate == Fate::kRedone && !keeps_training(revision)) {
+        start_over(paths, task);
+        forget_clips(paths, task);
+      }
+    } else if (!one.why.empty()) {
+      spdlog::info("{} is {}: {}", task.name(), fate_name(one.fate), one.why);
+      if (plan_of(task.stage()).trains) record_change(paths, one);
+      one.fate == Fate::kRedone ? start_over(paths, task) : go_on(paths, one);
     }
   }
-  if (!has_changed) return;
-  v1::Job changed = job;
-  *changed.mutable_attention() = stored.attention();
-  write_file(fs::path(job.output()) / kJobFile, job_to_versioned_json(changed));
-}
-
-// A job that began and got nowhere, as on a wrong setting, has nothing to lose to its corrected self.
-bool holds_a_false_start(const fs::path& folder) {
-  return is_present(folder / kJobFile) && results_in(folder) == std::vector<std::string>{"tasks"};
-}
-
-// False if the folder is free.
-bool is_already_ours(const v1::Job& job) {
-  const fs::path folder = job.output();
-  // Results are looked for first: another process writes job.json before any of them.
-  const std::vector<std::string> results = results_in(folder);
-  if (is_present(folder / kJobFile)) {
-    require_same_job(job);
-    return true;
-  }
-  if (results.empty()) return false;
-  throw InputError(fmt::format("{} has no {} but holds {}, which the job would overwrite; choose another output folder",
-                               job.output(), kJobFile, fmt::join(results, ", ")));
-}
-
-// Writes a whole file unless one is there. Returns whether it did.
-bool write_if_absent(const fs::path& path, const std::string& contents) {
-  std::random_device random;
-  const fs::path draft = path.parent_path() / fmt::format(".draft-{}-{}", random(), random());
-  write_file(draft, contents);
-  // NFS has links but no exclusive rename, and FAT the reverse.
-  const bool written =
-      link(draft.c_str(), path.c_str()) == 0 ||
-      (errno != EEXIST && renameat2(AT_FDCWD, draft.c_str(), AT_FDCWD, path.c_str(), RENAME_NOREPLACE) == 0);
-  const int error = errno;
-  unlink(draft.c_str());
-  if (!written && error != EEXIST)
-    throw std::system_error(error, std::generic_category(), "cannot write " + path.string());
-  return written;
+  if (keeps_training(revision, v1::STAGE_FINETUNE))
+    job.mutable_attention()->set_quantization(stored_job(job.output()).attention().quantization());
+  write_file(paths.job(), job_to_versioned_json(job));
 }
 
 }  // namespace
-
-bool has_begun(const fs::path& folder) { return is_present(folder / kJobFile) && !holds_a_false_start(folder); }
-
-v1::Job stored_job(const fs::path& folder) {
-  try {
-    return job_from_json(read_file(folder / kJobFile));
-  } catch (const std::runtime_error& error) {
-    throw InputError(fmt::format("{} holds a job that cannot be read ({}); choose another output folder",
-                                 folder.string(), error.what()));
-  }
-}
 
 void check_writable(const fs::path& folder) {
   fs::path existing = folder;
@@ -147,15 +140,36 @@ void check_writable(const fs::path& folder) {
 
 void check_output(const v1::Job& job) {
   check_writable(job.output());
-  if (!holds_a_false_start(job.output())) is_already_ours(job);
+  // Results are looked for first: another process writes job.json before any of them.
+  std::vector<std::string> results;
+  std::ranges::copy_if(kResults, std::back_inserter(results),
+                       [&](const char* name) { return is_present(fs::path(job.output()) / name); });
+  if (results.empty() || holds_a_job(job.output())) return;
+  throw InputError(fmt::format("{} has no {} but holds {}, which the job would overwrite; choose another output folder",
+                               job.output(), OutputPaths::kJob, fmt::join(results, ", ")));
 }
 
-void claim_output(const v1::Job& job) {
-  check_writable(job.output());
-  if (holds_a_false_start(job.output())) write_file(fs::path(job.output()) / kJobFile, job_to_versioned_json(job));
-  if (is_already_ours(job)) return store_changes(job);
+bool claim_output(const v1::Job& whole_job, const std::string& variant, const std::string& job_id,
+                  const v1::Rerun& rerun, const StorageRoots& storage) {
+  const v1::Job& job = variant_of(whole_job, variant);
+  const fs::path mark = OutputPaths(job, "").submissions() / job_id;
+  const auto is_claimed = [&] {
+    if (!is_present(mark) || !holds_a_job(job.output())) return false;
+    if (!differs_from_stored(job)) return true;
+    throw InputError(job.output() + " has been run with other settings since this job began; submit it again");
+  };
+  check_output(job);
+  if (is_claimed()) return false;
   create_folders(job.output());
-  if (!write_if_absent(fs::path(job.output()) / kJobFile, job_to_versioned_json(job))) require_same_job(job);
+  const std::optional<Descriptor> turn = await_turn(job.output());
+  if (is_claimed()) return false;
+  const std::vector<TaskRevision> revision =
+      review(job, Artifacts(whole_job.output(), storage), rerun, !whole_job.variants().empty());
+  require_leave(job, revision, rerun);
+  revise(job, revision);
+  create_folders(mark.parent_path());
+  write_file(mark, "");
+  return true;
 }
 
 }  // namespace sla2

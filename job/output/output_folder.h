@@ -1,24 +1,19 @@
 #pragma once
 
 #include <filesystem>
+#include <string>
 
-#include "sla2/v1/job.pb.h"
+#include "job/output/revision.h"
 
 namespace sla2 {
 
-/// Whether the folder belongs to a job that has results.
-bool has_begun(const std::filesystem::path& folder);
+/// Makes its output folder the job's, or that of one of its variants: carries out what review() finds, and writes
+/// job.json. That happens once for a submission, however many of its tasks call this. Returns whether it was now.
+/// Throws InputError, with nothing changed, if training would be lost without leave.
+bool claim_output(const v1::Job& whole_job, const std::string& variant, const std::string& job_id,
+                  const v1::Rerun& rerun = {}, const StorageRoots& storage = {});
 
-/// The job that an output folder belongs to. Throws InputError if it has none that can be read.
-v1::Job stored_job(const std::filesystem::path& folder);
-
-/// Makes the output folder this resolved job's: creates it and writes job.json, unless it is already there.
-/// An InputError, with nothing overwritten, if the folder holds another job's results; it names the keys that differ.
-/// Operational keys may differ. So may those of a stage that may be redone, whose result is then withdrawn.
-/// Of several processes that call this at once with different jobs, one succeeds.
-void claim_output(const v1::Job& job);
-
-/// Throws what claim_output would, and writes nothing.
+/// Throws InputError if the folder cannot be written to, or holds results that are no job's.
 void check_output(const v1::Job& job);
 
 /// Throws InputError unless the folder can be written to, or be created.

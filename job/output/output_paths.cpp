@@ -30,6 +30,13 @@ const v1::Task& OutputPaths::task_of(v1::Stage stage) const {
   return plan_.at(std::ranges::find(plan_, stage, &v1::Task::stage) - plan_.begin());
 }
 
+OutputPaths::Path OutputPaths::aside(const Path& path) const {
+  for (int number = 1;; ++number) {
+    Path place = replaced() / fmt::format("{}-{}", number, path.filename().string());
+    if (!std::filesystem::exists(std::filesystem::symlink_status(place))) return place;
+  }
+}
+
 OutputPaths::Path OutputPaths::root_of(const std::string& name) const {
   const auto found = std::ranges::find(plan_, name, short_name);
   return found == plan_.end() ? root_ : root_of(*found);

@@ -15,9 +15,12 @@ class OutputPaths {
  public:
   using Path = std::filesystem::path;
 
+  static constexpr const char* kJob = "job.json";
   static constexpr const char* kResult = "result.json";
   static constexpr const char* kPartialResult = "partial.json";
   static constexpr const char* kPreview = "preview.json";
+  static constexpr const char* kDataset = "dataset.json";
+  static constexpr const char* kSplit = "split.json";
   static constexpr const char* kAttempts = "attempts";
   static Path task_folder(const Path& root, const std::string& short_name) { return root / "tasks" / short_name; }
   /// Of a task that variants may share.
@@ -37,7 +40,7 @@ class OutputPaths {
 
   const Path& root() const { return root_; }
 
-  Path job() const { return root_ / "job.json"; }
+  Path job() const { return root_ / kJob; }
   Path metrics() const { return root_ / "metrics.jsonl"; }
   Path report_json() const { return root_ / "report.json"; }
   Path report_html() const { return root_ / "report.html"; }
@@ -52,7 +55,12 @@ class OutputPaths {
   Path preview(int64_t step) const { return previews() / fmt::format("step-{:06}", step); }
   /// What a task would otherwise have overwritten.
   Path replaced() const { return root_ / "replaced"; }
-  Path digests() const { return Path(job_->output()) / "tasks" / "digests"; }
+  /// A free name there.
+  Path aside(const Path& path) const;
+  static Path digests(const Path& root) { return root / "tasks" / "digests"; }
+  Path changes() const { return tasks() / "changes.json"; }
+  /// Has an empty file for each submission whose changes have been applied.
+  Path submissions() const { return tasks() / "submissions"; }
 
   /// A prompt's video from the "base" or the "tuned" model, from the root.
   static Path sample(int index, const std::string& model) {
@@ -65,7 +73,7 @@ class OutputPaths {
     return tasks() / "evaluate" / (std::to_string(index + 1) + "-base.safetensors");
   }
 
-  Path dataset() const { return task_folder(root_of("prepare"), "prepare") / "dataset.json"; }
+  Path dataset() const { return task_folder(root_of("prepare"), "prepare") / kDataset; }
   Path pretrained() const { return pretrained_in(root_of("pretrain")); }
   Path router(double sparsity) const { return router_in(root_of("calibrate-" + sparsity_label(sparsity)), sparsity); }
 
@@ -74,6 +82,7 @@ class OutputPaths {
   Path folder(const v1::Task& task) const { return task_folder(root_of(task), short_name(task)); }
   Path attempts(const v1::Task& task) const { return folder(task) / kAttempts; }
   Path steps(const v1::Task& task) const { return folder(task) / "steps.jsonl"; }
+  Path activity(const v1::Task& task) const { return folder(task) / "activity.json"; }
   Path partial_result(const v1::Task& task) const { return folder(task) / kPartialResult; }
   Path result(const v1::Task& task) const { return folder(task) / kResult; }
   Path checkpoints(const v1::Task& task) const {

@@ -10,7 +10,7 @@ namespace {
 
 // Protobuf takes an empty list for a zero, and prints it.
 void erase_empty_lists(nlohmann::ordered_json& report) {
-  for (const char* key : {"samples", "calibrate", "scores", "previews", "variants"}) {
+  for (const char* key : {"samples", "calibrate", "scores", "previews", "variants", "activities", "changes"}) {
     if (report[key].empty()) report.erase(key);
   }
   if (report.contains("evaluate") && report["evaluate"]["layer_sparsity"].empty())

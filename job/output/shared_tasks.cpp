@@ -5,9 +5,8 @@
 
 #include "base/error.h"
 #include "base/files.h"
-#include "job/output/output_folder.h"
 #include "job/output/output_paths.h"
-#include "job/spec/settings.h"
+#include "job/output/stored_run.h"
 #include "model/files/json_file.h"
 
 namespace sla2 {
@@ -49,14 +48,14 @@ bool still_serves(const v1::Job& whole_job, const std::string& owner, const v1::
   if (std::ranges::count(variant_names(whole_job), owner) == 0 && !fs::exists(OutputPaths::trained_product(root, task)))
     return false;
   if (!has_result(root, task) || !fs::exists(root / "job.json")) return false;
-  const auto decides_it = [&](const v1::Rule& rule) {
-    for (const StagePlan& plan : stage_plans()) {
-      if (!rule.operational() && settings::read_by(stage_name(plan.stage))(rule)) return true;
-      if (plan.stage == task.stage()) break;
+  const v1::Job stored = stored_job(root);
+  for (const StagePlan& plan : stage_plans()) {
+    for (const settings::Difference& difference : differences_for(plan.stage, stored, job)) {
+      if (!difference.rule.operational() && !is_a_move(difference)) return false;
     }
-    return false;
-  };
-  return settings::differences(stored_job(root), job, decides_it).empty();
+    if (plan.stage == task.stage()) break;
+  }
+  return true;
 }
 
 }  // namespace

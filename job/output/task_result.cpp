@@ -15,15 +15,11 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// The first of the recorded inputs that is another now, where it lies now. With `may_lack`, one that is no input now
-// does not count.
-const v1::Artifact* find_changed(const v1::Provenance& recorded, const v1::Provenance& present, bool may_lack = false) {
+const v1::Artifact* find_changed_or_gone(const v1::Provenance& recorded, const v1::Provenance& present) {
   for (const v1::Artifact& input : recorded.inputs()) {
-    const v1::Artifact* now = find_role(present.inputs(), input.role());
-    if (now == nullptr && !may_lack) return &input;
-    if (now != nullptr && input.role() != kClips && now->digest() != input.digest()) return now;
+    if (find_role(present.inputs(), input.role()) == nullptr) return &input;
   }
-  return nullptr;
+  return find_changed(recorded.inputs(), present.inputs());
 }
 
 }  // namespace
@@ -35,10 +31,9 @@ bool TaskResult::open(ArtifactList inputs) {
   if (!earlier_) return false;
   if (task_.steps() > 0) {
     require_same_inputs(earlier_->provenance());
-  } else if (const v1::Artifact* changed = find_changed(earlier_->provenance(), origin_)) {
+  } else if (const v1::Artifact* changed = find_changed_or_gone(earlier_->provenance(), origin_)) {
     if (task_.stage() != v1::STAGE_PREPARE) {
-      spdlog::warn("{} runs again, since this has changed: the {}, {}", task_.name(), changed->role(),
-                   printable(artifacts_.locate(*changed).string()));
+      spdlog::warn("{} runs again, since this has changed: {}", task_.name(), artifacts_.describe(*changed));
     }
     withdraw(task_);
     earlier_.reset();
@@ -54,9 +49,8 @@ void TaskResult::check_tasks_before() const {
     // The others' results are checked as they are read.
     if (plan_of(earlier.stage()).is_shared) faults = artifacts_.faults(recorded.products(), {});
     if (!faults.empty()) faults.front() += "; remove it if it is there";
-    if (const v1::Artifact* changed = find_changed(recorded, origin_, /*may_lack=*/true)) {
-      faults.push_back(fmt::format("the {}, {}, has changed; put it back", changed->role(),
-                                   printable(artifacts_.locate(*changed).string())));
+    if (const v1::Artifact* changed = find_changed(recorded.inputs(), origin_.inputs())) {
+      faults.push_back(artifacts_.describe(*changed) + ", has changed; put it back");
     }
     if (faults.empty()) continue;
     throw InputError(fmt::format("since {} finished, {}, and run the job again", earlier.name(), faults.front()));
@@ -64,12 +58,12 @@ void TaskResult::check_tasks_before() const {
 }
 
 void TaskResult::require_same_inputs(const v1::Provenance& recorded) const {
-  const v1::Artifact* changed = find_changed(recorded, origin_);
+  const v1::Artifact* changed = find_changed_or_gone(recorded, origin_);
   if (changed == nullptr) return;
   throw InputError(
-      fmt::format("the {}, {}, has changed since {} was trained with it; put the earlier one back, or choose another "
-                  "output folder",
-                  changed->role(), printable(artifacts_.locate(*changed).string()), task_.name()));
+      fmt::format("{}, has changed since {} was trained with it; put the earlier one back, or train again with "
+                  "--from-step 0 --discard",
+                  artifacts_.describe(*changed), task_.name()));
 }
 
 bool TaskResult::is_whole(const fs::path& path) const {
@@ -121,10 +115,7 @@ void TaskResult::publish(const fs::path& draft, const fs::path& destination) con
 }
 
 void TaskResult::set_aside(const fs::path& path) const {
-  fs::path aside;
-  for (int number = 1; aside.empty() || fs::exists(fs::symlink_status(aside)); ++number) {
-    aside = paths_.replaced() / fmt::format("{}-{}", number, path.filename().string());
-  }
+  const fs::path aside = paths_.aside(path);
   fence_.publish(path, aside);
   spdlog::warn("moved {} to {}, which may be deleted", printable(path.string()), printable(aside.string()));
 }
@@ -152,6 +143,13 @@ void TaskResult::store(v1::Report report, const ArtifactList& products, const fs
 std::optional<v1::Report> latest_result(const OutputPaths& paths, const v1::Task& task) {
   std::optional<v1::Report> result = read_result(paths.result(task));
   return result ? result : read_result(paths.partial_result(task));
+}
+
+std::vector<std::string> faults_of_export(const OutputPaths& paths, const Artifacts& artifacts,
+                                          const v1::Report& result) {
+  if (!fs::exists(paths.model())) return {printable(paths.model().string()) + " is missing"};
+  std::vector<std::string> faults = artifacts.faults(result.provenance().products(), paths.model() / "transformer");
+  return faults.empty() ? artifacts.faults(result.provenance().products(), paths.model() / "sla2") : faults;
 }
 
 }  // namespace sla2

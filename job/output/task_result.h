@@ -9,9 +9,6 @@
 
 namespace sla2 {
 
-/// The role of the one input that may change while a task trains.
-inline const std::string kClips = "clips";
-
 /// A file or folder that a task publishes.
 struct Product {
   std::filesystem::path path;
@@ -65,5 +62,9 @@ class TaskResult {
 
 /// A task's result, or else what it has so far.
 std::optional<v1::Report> latest_result(const OutputPaths& paths, const v1::Task& task);
+
+/// A sentence for each of the model folder's weights and routers that is not as the export with this result left it.
+std::vector<std::string> faults_of_export(const OutputPaths& paths, const Artifacts& artifacts,
+                                          const v1::Report& result);
 
 }  // namespace sla2

@@ -5,8 +5,6 @@
 #include <algorithm>
 #include <map>
 
-#include "job/spec/settings.h"
-
 namespace sla2 {
 namespace {
 
@@ -73,9 +71,7 @@ class Planner {
 
   bool reads_the_same(const v1::Task& one, const v1::Task& other) const {
     return short_name(one) == short_name(other) &&
-           settings::differences(variant_of(job_, one.variant()), variant_of(job_, other.variant()),
-                                 settings::read_by(stage_name(one.stage())))
-               .empty();
+           differences_for(one.stage(), variant_of(job_, one.variant()), variant_of(job_, other.variant())).empty();
   }
 
   std::optional<v1::Task> same_work(const v1::Task& task) const {

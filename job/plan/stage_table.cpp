@@ -32,44 +32,81 @@ Tasks training(const v1::Job& job, bool is_wanted, int steps) {
 Tasks calibrating(const v1::Job& job) {
   Tasks tasks;
   if (!calibrates(job)) return tasks;
-  const bool has_weights = !scheme_of(job).tensors().empty();
+  const bool fits = !scheme_of(job).tensors().empty() && !job.calibrate().has_from();
   for (const double sparsity : job.calibrate().sparsity()) {
     v1::Task& task = tasks.emplace_back();
     task.set_sparsity(sparsity);
-    task.set_steps(has_weights ? job.calibrate().steps() : 0);
+    task.set_steps(fits ? job.calibrate().steps() : 0);
   }
   return tasks;
+}
+
+void clear_for_preparing(v1::Job& job) {
+  if (!job.data().has_prompts()) job.mutable_model()->mutable_sampling()->Clear();
+}
+
+void clear_for_calibrating(v1::Job& job) {
+  if (!job.has_calibrate()) return;
+  v1::Calibrate& calibrate = *job.mutable_calibrate();
+  if (calibrate.has_from()) {
+    const std::string from = calibrate.from();
+    calibrate.Clear();
+    calibrate.set_from(from);
+  }
+  if (calibrate.shift() == model::SamplerSettings().shift) calibrate.clear_shift();
+  if (calibrate.timesteps() == v1::TIMESTEPS_UNIFORM) calibrate.clear_timesteps();
+  calibrate.has_recordings() ? calibrate.clear_holdout_inputs() : calibrate.clear_holdout();
+}
+
+void clear_for_finetuning(v1::Job& job) {
+  if (job.has_calibrate() && !job.attention().sparsity_per_layer()) job.mutable_calibrate()->clear_sparsity();
+  if (!trains_guidance(job)) job.mutable_model()->mutable_sampling()->clear_negative_prompt();
+  if (job.has_finetune() && !distills(job)) job.mutable_finetune()->clear_objective();
+}
+
+void clear_for_evaluating(v1::Job& job) {
+  if (job.evaluate().has_shift()) job.mutable_model()->mutable_sampling()->clear_shift();
 }
 
 }  // namespace
 
 const std::vector<StagePlan>& stage_plans() {
   static const std::vector<StagePlan> plans{
-      {.stage = v1::STAGE_PREPARE, .tasks = preparing, .takes_a_gang = true, .is_shared = true},
+      {.stage = v1::STAGE_PREPARE,
+       .tasks = preparing,
+       .takes_a_gang = true,
+       .is_shared = true,
+       .clear_idle_keys = clear_for_preparing},
       {.stage = v1::STAGE_PRETRAIN,
        .follows = {v1::STAGE_PREPARE},
        .tasks = [](const v1::Job& job) { return training(job, job.has_pretrain(), job.pretrain().steps()); },
        .is_per_part = true,
        .takes_a_gang = true,
-       .is_shared = true},
+       .is_shared = true,
+       .trains = true},
       {.stage = v1::STAGE_CALIBRATE,
        .follows = {v1::STAGE_PRETRAIN, v1::STAGE_PREPARE},
        .tasks = calibrating,
        .is_per_part = true,
-       .is_shared = true},
+       .is_shared = true,
+       .trains = true,
+       .clear_idle_keys = clear_for_calibrating},
       {.stage = v1::STAGE_FINETUNE,
        .follows = {v1::STAGE_CALIBRATE, v1::STAGE_PRETRAIN, v1::STAGE_PREPARE},
        .tasks = [](const v1::Job& job) { return training(job, job.has_finetune(), job.finetune().steps()); },
        .is_per_part = true,
-       .takes_a_gang = true},
+       .takes_a_gang = true,
+       .trains = true,
+       .clear_idle_keys = clear_for_finetuning},
       // Before the evaluation, so that where there is one slot the model comes first.
       {.stage = v1::STAGE_EXPORT,
        .follows = {v1::STAGE_FINETUNE},
-       .tasks = [](const v1::Job& job) { return one_if(job.has_finetune()); }},
+       .tasks = [](const v1::Job& job) { return one_if(job.has_finetune()); },
+       .mends = true},
       {.stage = v1::STAGE_EVALUATE,
        .follows = {v1::STAGE_FINETUNE},
        .tasks = [](const v1::Job& job) { return one_if(job.has_finetune() && !job.evaluate().skip()); },
-       .may_be_redone = true},
+       .clear_idle_keys = clear_for_evaluating},
   };
   return plans;
 }
@@ -78,6 +115,15 @@ const StagePlan& plan_of(v1::Stage stage) {
   const auto found = std::ranges::find(stage_plans(), stage, &StagePlan::stage);
   if (found != stage_plans().end()) return *found;
   throw InputError("this release does not know stage " + std::to_string(stage) + "; upgrade sla2");
+}
+
+std::vector<settings::Difference> differences_for(v1::Stage stage, v1::Job there, v1::Job here) {
+  for (v1::Job* job : {&there, &here}) {
+    // Its keys have readers of their own, which a missing section would hide.
+    job->mutable_model()->mutable_sampling();
+    plan_of(stage).clear_idle_keys(*job);
+  }
+  return settings::compare(there, here, settings::read_by(stage_name(stage)));
 }
 
 std::string stage_name(v1::Stage stage) {

@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "job/spec/settings.h"
 #include "sla2/v1/job.pb.h"
 #include "sla2/v1/task.pb.h"
 
@@ -22,8 +23,12 @@ struct StagePlan {
   bool takes_a_gang = false;
   /// Variants whose task would be the same have only one.
   bool is_shared = false;
-  /// Its results hold no training, so a job may come back with other settings for it.
-  bool may_be_redone = false;
+  /// Its tasks take steps, which are never thrown away unasked.
+  bool trains = false;
+  /// A change of its own keys is applied to what it has published.
+  bool mends = false;
+  /// Clears those of its keys that have no effect in this job.
+  std::function<void(v1::Job&)> clear_idle_keys = [](v1::Job&) {};
 };
 
 /// Each comes after those that it follows.
@@ -31,6 +36,9 @@ const std::vector<StagePlan>& stage_plans();
 
 /// Throws InputError for a stage of a later release.
 const StagePlan& plan_of(v1::Stage stage);
+
+/// The keys that the stage reads and in which the jobs differ, operational ones included.
+std::vector<settings::Difference> differences_for(v1::Stage stage, v1::Job there, v1::Job here);
 
 /// As in a job file and in metrics.jsonl: "finetune".
 std::string stage_name(v1::Stage stage);

@@ -2,14 +2,20 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <functional>
 
 #include "base/error.h"
 #include "base/text.h"
 #include "job/clips/clip_list.h"
 #include "job/clips/input_files.h"
+#include "job/clips/prompt_list.h"
+#include "job/output/checkpoint_folder.h"
+#include "job/output/given_inputs.h"
 #include "job/output/output_folder.h"
+#include "job/output/stored_run.h"
 #include "job/spec/job_model.h"
+#include "model/files/stored_dit.h"
 #include "model/files/stored_sampling.h"
 
 namespace sla2 {
@@ -38,18 +44,54 @@ void check_trained_guidance(const v1::Job& job) {
   }
 }
 
-bool has_same_inputs(const v1::Job& job, const v1::Job& variant) {
-  return variant.model().SerializeAsString() == job.model().SerializeAsString() &&
-         variant.data().SerializeAsString() == job.data().SerializeAsString() &&
-         variant.calibrate().recordings() == job.calibrate().recordings() &&
-         variant.evaluate().guidance() == job.evaluate().guidance() &&
-         trains_guidance(variant) == trains_guidance(job) && distills(variant) == distills(job) &&
-         variant.has_pretrain() == job.has_pretrain();
+// Once a task has begun, it needs the other job no more.
+bool has_begun(const v1::Job& job, const v1::Task& task) {
+  if (!holds_a_job(job.output())) return false;
+  const StoredRun run(job.output());
+  const v1::Job& stored = run.job();
+  const OutputPaths paths = run.paths();
+  const bool has_from =
+      task.stage() == v1::STAGE_CALIBRATE ? stored.calibrate().has_from() : stored.finetune().has_from();
+  const auto own = std::ranges::find(paths.plan(), short_name(task), short_name);
+  return has_from && own != paths.plan().end() &&
+         (fs::exists(paths.result(*own)) || CheckpointFolder(paths.checkpoints(*own)).newest_before() > 0);
 }
 
-}  // namespace
+void check_given_routers(const v1::Job& job) {
+  for (const v1::Task& task : tasks_of(job, "")) {
+    if (task.stage() != v1::STAGE_CALIBRATE || has_begun(job, task)) continue;
+    const auto [file, result] = given_router(job, task);
+    if (!fs::exists(file) || !fs::exists(result))
+      throw InputError(fmt::format("{} has no finished router for {}", job.calibrate().from(), task.sparsity()));
+    if (model::parse_router_metadata(model::index_safetensors(file).metadata, file).scheme != scheme_of(job))
+      throw InputError(file.string() + " is for another kind of attention than this job's");
+    model::check_router_file(file, transformer_config(job.model()));
+  }
+}
 
-void check_inputs(const v1::Job& job, Faults faults) {
+void check_starting_checkpoint(const v1::Job& job) {
+  if (has_begun(job, OutputPaths(job, "").task_of(v1::STAGE_FINETUNE))) return;
+  const fs::path from = job.finetune().from();
+  if (!fs::exists(from / CheckpointFolder::kManifest) || step_of(from) == 0)
+    throw InputError(from.string() + " is no checkpoint; give a folder such as runs/other/checkpoints/step-000100");
+  const std::optional<fs::path> run = run_around(from);
+  if (!run) return;
+  if (fs::equivalent(*run, fs::exists(job.output()) ? job.output() : "/"))
+    throw InputError("it is of this job; to go back to it, give --from-step");
+  const v1::Job source = stored_job(*run);
+  if (job.finetune().has_lora() &&
+      (!source.finetune().has_lora() || source.finetune().lora().rank() != job.finetune().lora().rank())) {
+    throw InputError(
+        "LoRA can go on only from LoRA of its own rank; `sla2 export` that checkpoint, and give it as model.base");
+  }
+}
+
+// Listing clips is slow, and most variants have the job's.
+bool has_same_clips(const v1::Job& job, const v1::Job& variant) {
+  return variant.data().SerializeAsString() == job.data().SerializeAsString();
+}
+
+void check_files(const v1::Job& job, bool with_clips, Faults faults) {
   const auto check = [&](const char* key, bool is_given, const std::function<void()>& look) {
     try {
       if (is_given) look();
@@ -63,7 +105,10 @@ void check_inputs(const v1::Job& job, Faults faults) {
   bool has_transformer = !model.has_base();
   check("model.base", model.has_base(), [&] {
     transformer_config(model);
-    base_router_settings(model);
+    if (std::error_code absent; fs::equivalent(model.base(), OutputPaths(job, "").model(), absent))
+      throw InputError("it is this job's own export, which the job would replace; choose another output folder");
+    if (const std::optional<fs::path> router = model::find_router(model.base()))
+      model::check_router_file(*router, transformer_config(model));
     check_trained_guidance(job);
     has_transformer = true;
   });
@@ -75,18 +120,28 @@ void check_inputs(const v1::Job& job, Faults faults) {
     check_code_page(job.data().encoding());
     can_list = true;
   });
-  check(job.data().has_prompts() ? "data.prompts" : "data.path", job.has_data() && can_list, [&] {
+  check(job.data().has_prompts() ? "data.prompts" : "data.path", job.has_data() && can_list && with_clips, [&] {
     if (const std::string refusal = find_clips(job).refusal(); !refusal.empty()) throw InputError(refusal);
   });
   check("data.cache", job.has_data() && fs::path(job.data().cache()).parent_path() != job.output(),
         [&] { check_writable(job.data().cache()); });
   check("calibrate.recordings", !recordings.empty(),
         [&] { require_two(find_recordings(recordings).size(), recordings, "recordings (.safetensors)"); });
+  check("calibrate.from", job.calibrate().has_from() && has_transformer, [&] { check_given_routers(job); });
+  check("finetune.from", job.finetune().has_from(), [&] { check_starting_checkpoint(job); });
+  check("evaluate.prompts_file", job.evaluate().has_prompts_file(),
+        [&] { read_prompts(job.evaluate().prompts_file(), job.data().encoding()); });
+  // Each variant would repeat the job's own faults.
+  faults.throw_if_any();
   for (const v1::Job& variant : job.variants()) {
     check(("variants." + variant.name()).c_str(), true,
-          [&] { has_same_inputs(job, variant) ? check_output(variant) : check_inputs(variant, Faults()); });
+          [&] { check_files(variant, !has_same_clips(job, variant), {}); });
   }
   faults.throw_if_any();
 }
+
+}  // namespace
+
+void check_inputs(const v1::Job& job, Faults faults) { check_files(job, /*with_clips=*/true, std::move(faults)); }
 
 }  // namespace sla2

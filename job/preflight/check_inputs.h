@@ -6,7 +6,7 @@
 namespace sla2 {
 
 /// Throws InputError for what is wrong with a resolved job's files and folders, as far as that shows without decoding
-/// a clip or loading a weight. Writes nothing. `faults` may know the places of the keys.
+/// a clip or loading a weight. `faults` may know the places of the keys.
 void check_inputs(const v1::Job& job, Faults faults = {});
 
 }  // namespace sla2

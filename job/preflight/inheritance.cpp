@@ -2,10 +2,13 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <optional>
 
 #include "base/error.h"
-#include "job/output/output_folder.h"
+#include "job/output/revision.h"
+#include "job/output/stored_run.h"
+#include "job/spec/job_file.h"
 #include "job/spec/job_model.h"
 #include "job/spec/settings.h"
 #include "model/files/stored_sampling.h"
@@ -20,10 +23,17 @@ v1::Job settings_of(const model::RouterSettings& router) {
   v1::Job job;
   v1::Attention& attention = *job.mutable_attention();
   settings::add_value(attention, *v1::Attention::descriptor()->FindFieldByName("method"), router.scheme.method);
-  attention.set_order(router.scheme.tiles ? v1::Attention::ORDER_TILES : v1::Attention::ORDER_RASTER);
+  settings::add_value(attention, *v1::Attention::descriptor()->FindFieldByName("order"), router.scheme.order);
   attention.set_tail(router.scheme.centroids ? v1::Attention::TAIL_CENTROID : v1::Attention::TAIL_LINEAR);
   job.mutable_finetune()->set_sparsity(router.sparsity);
   return job;
+}
+
+void take_attention(const v1::Job& from, v1::Job& job) {
+  v1::Attention& attention = *job.mutable_attention();
+  if (!attention.has_method()) attention.set_method(from.attention().method());
+  if (!attention.has_order()) attention.set_order(from.attention().order());
+  if (!attention.has_tail()) attention.set_tail(from.attention().tail());
 }
 
 // A job that tunes a converted model further keeps its kind of attention and its sparsity, unless it gives others.
@@ -32,11 +42,53 @@ void inherit_attention(v1::Job& job, const Begun& begun) {
   const std::optional<model::RouterSettings> router = base_router_settings(job.model());
   if (!router) return;
   const v1::Job from = begun.value_or(settings_of(*router));
-  v1::Attention& attention = *job.mutable_attention();
-  if (!attention.has_method()) attention.set_method(from.attention().method());
-  if (!attention.has_order()) attention.set_order(from.attention().order());
-  if (!attention.has_tail()) attention.set_tail(from.attention().tail());
+  take_attention(from, job);
   if (!job.finetune().has_sparsity()) job.mutable_finetune()->set_sparsity(from.finetune().sparsity());
+}
+
+// A checkpoint's weights were tuned for its job's attention and routers.
+void inherit_from_checkpoint(v1::Job& job, const Begun& begun) {
+  if (!job.finetune().has_from() || job.has_calibrate()) return;
+  const std::optional<std::filesystem::path> run = run_around(job.finetune().from());
+  const bool has_begun_so = begun && begun->finetune().has_from();
+  if (!has_begun_so && !run) return;
+  const v1::Job from = has_begun_so ? *begun : stored_job(*run);
+  take_attention(from, job);
+  if (!job.finetune().has_sparsity()) job.mutable_finetune()->set_sparsity(from.finetune().sparsity());
+  if (!calibrates(from)) return;
+  job.mutable_calibrate()->set_from(run ? run->string() : from.calibrate().from());
+  *job.mutable_calibrate()->mutable_sparsity() = from.calibrate().sparsity();
+  if (!job.attention().has_sparsity_per_layer())
+    job.mutable_attention()->set_sparsity_per_layer(from.attention().sparsity_per_layer());
+}
+
+void inherit_from_routers(v1::Job& job, const Begun& begun) {
+  if (!job.calibrate().has_from()) return;
+  const v1::Job from = begun && begun->calibrate().has_from() ? *begun : stored_job(job.calibrate().from());
+  take_attention(from, job);
+  if (job.calibrate().sparsity().empty()) *job.mutable_calibrate()->mutable_sparsity() = from.calibrate().sparsity();
+}
+
+double default_shift(const v1::Job& job) {
+  return job.model().sampling().has_shift() ? job.model().sampling().shift() : model::SamplerSettings().shift;
+}
+
+// These defaults follow keys that may change while training goes on: the steps, and the sampler's shift.
+template <typename Section>
+void keep_defaults(Section& section, const Section& began, const v1::Job& begun) {
+  if (!section.has_warmup_steps()) section.set_warmup_steps(began.warmup_steps());
+  if (!section.has_shift() && began.shift() == default_shift(begun)) section.set_shift(began.shift());
+}
+
+void keep_defaults(v1::Job& job, const Begun& pretrained, const Begun& tuned) {
+  if (job.has_pretrain() && pretrained && pretrained->has_pretrain())
+    keep_defaults(*job.mutable_pretrain(), pretrained->pretrain(), *pretrained);
+  if (!job.has_finetune() || !tuned || !tuned->has_finetune()) return;
+  keep_defaults(*job.mutable_finetune(), tuned->finetune(), *tuned);
+  // So does the level, which is by default the highest.
+  const double level = tuned->finetune().sparsity();
+  if (!job.finetune().has_sparsity() && std::ranges::count(job.calibrate().sparsity(), level) > 0)
+    job.mutable_finetune()->set_sparsity(level);
 }
 
 v1::Job settings_of(const model::StoredSampling& stored, const v1::Job& heir) {
@@ -57,15 +109,16 @@ v1::Job settings_of(const model::StoredSampling& stored, const v1::Job& heir) {
 
 void inherit_sampling(v1::Job& job, const Begun& begun) {
   if (!job.model().has_base()) return;
-  const v1::Job from = begun ? *begun : settings_of(model::read_sampling(job.model().base()), job);
+  const v1::Job from = settings_of(model::read_sampling(job.model().base()), job);
   if (from.model().has_sampling()) {
     v1::Sampling sampling = from.model().sampling();
     sampling.MergeFrom(job.model().sampling());
     *job.mutable_model()->mutable_sampling() = sampling;
   }
   if (!job.data().has_prompts()) return;
-  if (job.data().size().empty()) *job.mutable_data()->mutable_size() = from.data().size();
-  if (job.data().frames().empty()) *job.mutable_data()->mutable_frames() = from.data().frames();
+  const v1::Data& data = begun ? begun->data() : from.data();
+  if (job.data().size().empty()) *job.mutable_data()->mutable_size() = data.size();
+  if (job.data().frames().empty()) *job.mutable_data()->mutable_frames() = data.frames();
 }
 
 void inherit_levels(v1::Job& job, const Begun& begun) {
@@ -78,17 +131,36 @@ void inherit_levels(v1::Job& job, const Begun& begun) {
   if (are_defaults && !begun) return;
   if (from.has_timesteps()) job.mutable_calibrate()->set_timesteps(from.timesteps());
   if (from.has_shift()) job.mutable_calibrate()->set_shift(from.shift());
+  if (begun && !from.has_shift() && job.model().has_sampling())
+    job.mutable_calibrate()->set_shift(default_shift(*begun));
   if (from.has_sigma()) *job.mutable_calibrate()->mutable_sigma() = from.sigma();
+}
+
+// `begun` gives the stored job if a stage's training is kept, or with no stage if any is.
+void fill_in(v1::Job& job, const std::function<Begun(v1::Stage)>& begun) {
+  inherit_from_checkpoint(job, begun(v1::STAGE_FINETUNE));
+  inherit_from_routers(job, begun(v1::STAGE_CALIBRATE));
+  inherit_attention(job, begun(v1::STAGE_FINETUNE));
+  inherit_sampling(job, begun(v1::STAGE_UNSPECIFIED));
+  inherit_levels(job, begun(v1::STAGE_CALIBRATE));
+  keep_defaults(job, begun(v1::STAGE_PRETRAIN), begun(v1::STAGE_FINETUNE));
 }
 
 }  // namespace
 
-void inherit(v1::Job& job) {
+void inherit(v1::Job& job, const Artifacts& artifacts, const v1::Rerun& rerun) {
   try {
-    const Begun begun = has_begun(job.output()) ? Begun(stored_job(job.output())) : std::nullopt;
-    inherit_attention(job, begun);
-    inherit_sampling(job, begun);
-    inherit_levels(job, begun);
+    Begun stored;
+    std::vector<TaskRevision> revision;
+    if (holds_a_job(job.output())) {
+      stored = stored_job(job.output());
+      v1::Job going_on = job;
+      fill_in(going_on, [&](v1::Stage) { return stored; });
+      // Only going back to the start changes what is kept, and another step may not be there.
+      const bool starts_over = rerun.has_from_step() && rerun.from_step() == 0;
+      revision = review(resolve_job(going_on), artifacts, starts_over ? rerun : v1::Rerun(), /*among_variants=*/true);
+    }
+    fill_in(job, [&](v1::Stage stage) { return keeps_training(revision, stage) ? stored : std::nullopt; });
   } catch (const InputError&) {
     return;
   }

@@ -1,20 +1,50 @@
 #include "job/preflight/load_job.h"
 
+#include <spdlog/spdlog.h>
+
 #include "job/preflight/check_inputs.h"
 #include "job/preflight/inheritance.h"
 
 namespace sla2 {
+namespace {
 
-v1::Job load_job(const std::filesystem::path& path, const std::vector<std::string>& overrides) {
-  Faults faults;
-  return read_job_file(path, overrides, inherit, faults);
+v1::Job read(const std::filesystem::path& path, const std::vector<std::string>& overrides, const v1::Rerun& rerun,
+             Faults& faults) {
+  // The job comes before its variants, and its folder has the digests for all.
+  std::optional<Artifacts> artifacts;
+  const auto fill_in = [&](v1::Job& job) {
+    inherit(job, artifacts ? *artifacts : artifacts.emplace(job.output()), rerun);
+  };
+  return read_job_file(path, overrides, fill_in, faults);
 }
 
-v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<std::string>& overrides) {
+}  // namespace
+
+v1::Job load_job(const std::filesystem::path& path, const std::vector<std::string>& overrides, const v1::Rerun& rerun) {
   Faults faults;
-  v1::Job job = read_job_file(path, overrides, inherit, faults);
+  return read(path, overrides, rerun, faults);
+}
+
+v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<std::string>& overrides,
+                         const v1::Rerun& rerun) {
+  Faults faults;
+  v1::Job job = read(path, overrides, rerun, faults);
+  for (const std::string& doubt : faults.doubts()) spdlog::warn("{}", doubt);
   check_inputs(job, std::move(faults));
+  require_leave(job, review_all(job, rerun), rerun);
   return job;
+}
+
+std::vector<TaskRevision> review_all(const v1::Job& job, const v1::Rerun& rerun) {
+  std::vector<TaskRevision> all;
+  const Artifacts artifacts(job.output());
+  for (const std::string& variant : variant_names(job)) {
+    for (TaskRevision& one : review(variant_of(job, variant), artifacts, rerun, !job.variants().empty())) {
+      one.task = as_task_of(variant, one.task);
+      all.push_back(std::move(one));
+    }
+  }
+  return all;
 }
 
 }  // namespace sla2

@@ -1,13 +1,20 @@
 #pragma once
 
+#include "job/output/revision.h"
 #include "job/spec/job_file.h"
 
 namespace sla2 {
 
-/// read_job_file(), with the defaults that come from the base model's files.
-v1::Job load_job(const std::filesystem::path& path, const std::vector<std::string>& overrides = {});
+/// read_job_file(), with the defaults that come from other files.
+v1::Job load_job(const std::filesystem::path& path, const std::vector<std::string>& overrides = {},
+                 const v1::Rerun& rerun = {});
 
-/// load_job() and then check_inputs(), whose faults then also carry their file and line.
-v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<std::string>& overrides = {});
+/// load_job() and then check_inputs(), whose faults then also carry their file and line. It logs what is doubtful.
+/// Throws InputError too if the job would throw training away, and `rerun` does not allow that.
+v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<std::string>& overrides = {},
+                         const v1::Rerun& rerun = {});
+
+/// review() of the job and each variant. Tasks have their full names.
+std::vector<TaskRevision> review_all(const v1::Job& job, const v1::Rerun& rerun);
 
 }  // namespace sla2

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <limits>
 #include <span>
 
 #include "job/report/html.h"
@@ -144,16 +145,34 @@ std::string draw_line(const std::vector<Point>& points, const Axes& axes, const 
 }  // namespace
 
 std::string curve_figure(Chart chart) {
-  const Axes axes = fit_axes(chart);
+  Axes axes = fit_axes(chart);
   if (axes.is_empty()) return "";
-  std::string faint;
-  std::string bold;
-  for (size_t i = 0; i < chart.series.size(); ++i) {
-    const std::vector<Point>& points = chart.series[i].points;
-    faint += draw_line(running_mean(points, points.size() / kMostPoints / 2), axes, "faint", colour(i));
-    bold += draw_line(running_mean(points, points.size() / 16), axes, "bold", colour(i));
+  std::vector<std::vector<Point>> thinned;
+  double least = HUGE_VAL;
+  double most = 0;
+  for (const Series& series : chart.series) {
+    for (const Point& point :
+         thinned.emplace_back(running_mean(series.points, series.points.size() / kMostPoints / 2))) {
+      least = std::min(least, point.y);
+      most = std::max(most, point.y);
+    }
   }
-  return with_legend(chart, axes, faint + bold);
+  const double margin = std::max({0.05 * (most - least), 1e-3 * most, 1e-30});
+  axes.y_low = std::max(0.0, least - margin);
+  axes.y_high = std::min(most + margin, std::numeric_limits<double>::max());
+
+  std::string lines;
+  for (const auto& [x, text] : chart.marks) {
+    if (x > axes.x_high) continue;
+    lines += fmt::format(R"(<path class="mark" d="M{:.1f} {}V{}"><title>{}</title></path>)", axes.x(x), kTop, kBottom,
+                         escape(text));
+  }
+  for (size_t i = 0; i < thinned.size(); ++i) lines += draw_line(thinned[i], axes, "faint", colour(i));
+  for (size_t i = 0; i < thinned.size(); ++i) {
+    const std::vector<Point>& points = chart.series[i].points;
+    lines += draw_line(running_mean(points, points.size() / 16), axes, "bold", colour(i));
+  }
+  return with_legend(chart, axes, lines);
 }
 
 std::string bar_figure(Chart chart) {

@@ -16,16 +16,24 @@ struct Series {
   std::vector<Point> points;
 };
 
+/// Something that happened at an x.
+struct Mark {
+  double x = 0;
+  std::string text;
+};
+
 /// A plot of values that are never negative, over whole numbers such as steps or layers.
 struct Chart {
   std::string title;
   std::string x_label;
   std::vector<Series> series;
+  std::vector<Mark> marks;
 };
 
 // Each gives a figure element with inline SVG, or nothing if there is no point to draw.
 
-/// Each series faintly, under its running mean. The size does not grow with the number of points.
+/// Each series faintly, under its running mean, and a line for each mark. y spans only what is drawn. The size does
+/// not grow with the number of points.
 std::string curve_figure(Chart chart);
 
 /// The series side by side at each x.

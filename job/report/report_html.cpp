@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <map>
 
+#include "base/wording.h"
 #include "job/plan/plan.h"
 #include "job/report/chart.h"
 #include "job/report/comparison.h"
@@ -33,6 +34,9 @@ h1, p, td, blockquote { overflow-wrap: break-word; }
 h1 { margin-bottom: 0; }
 h2 { margin: 2.2rem 0 .4rem; border-bottom: 1px solid var(--rule); }
 p { color: var(--soft); margin: .4rem 0; }
+.state { margin: .8rem 0; }
+.state.failed strong { color: #cf222e; }
+.mark { stroke: var(--soft); stroke-dasharray: 4 4; stroke-width: 1.5; }
 .verdict { margin: .8rem 0; padding: .4rem 1rem; border-left: .4rem solid #cf222e; }
 .verdict.kept { border-color: #1a7f37; }
 .verdict strong { font-size: 1.2em; }
@@ -72,26 +76,57 @@ std::string heading(const v1::Job& job, const v1::Report& report) {
          element("p", fmt::format("{}", fmt::join(facts, " · ")));
 }
 
+std::string state(const v1::Report& report) {
+  std::string markup =
+      fmt::format(R"(<div class="state {}">)", escape(report.state())) + element("strong", "State: " + report.state());
+  Rows rows{{"Task", "State", "Progress", "Time left", "Last update"}};
+  for (const v1::Activity& task : report.activities()) {
+    if (task.has_reason()) markup += element("p", fmt::format("{} failed: {}", task.task(), task.reason()));
+    rows.push_back({task.task(), task.state(), task.progress(),
+                    task.has_seconds_left() ? duration(task.seconds_left()) : "", task.updated_at()});
+  }
+  if (rows.size() > 1) markup += html::table(rows, false);
+  if (report.state() == "running")
+    markup += element("p", "A task that is killed cannot say so: see whether its last update is recent.");
+  return markup + "</div>";
+}
+
+std::string changes(const v1::Report& report) {
+  if (report.changes().empty()) return "";
+  Rows rows{{"Stage", "From step", "Change"}};
+  for (const v1::Change& change : report.changes())
+    rows.push_back({change.stage(), std::to_string(change.step() + 1), change.text()});
+  return element("h3", "Changes") + html::table(rows, false);
+}
+
 std::string evaluation(const v1::Job& job, const v1::Report& report) {
   const std::string title = element("h2", "Held-out loss");
+  if (job.evaluate().skip()) return "";
   if (!report.has_evaluate()) return title + element("p", "Not measured yet: it follows fine-tuning.");
   const v1::EvaluationReport& loss = report.evaluate();
   const auto row = [&](const std::string& model, double value) {
     return std::vector{model, figure(value), change(loss.base_full(), value)};
   };
   const std::string sparse = attention_name(job, loss.sparsity());
+  const int timesteps = std::max(job.evaluate().timesteps(), 1);
   std::vector<std::string> levels;
   for (const double level : loss.layer_sparsity()) levels.push_back(percent(level));
   return title +
          element("p",
                  fmt::format(
-                     "The diffusion loss over {} noised clips that were never trained on, with the same "
+                     "The diffusion loss on {} never trained on, each at {}, with the same "
                      "noise for each model{}. Lower is better, but any further training on these clips lowers it too.",
-                     loss.inputs(), trains_guidance(job) ? " and the same guidance" : "")) +
+                     counted(loss.inputs() / timesteps, job.data().windows() > 1 ? "window" : "clip"),
+                     counted(timesteps, "timestep"), trains_guidance(job) ? " and the same guidance" : "")) +
          html::table({{"Model", "Loss", "Against full attention"},
                       {"Base, full attention", figure(loss.base_full()), ""},
                       row("Base, " + sparse, loss.base_sparse()),
                       row("Fine-tuned, " + sparse, loss.tuned())}) +
+         (loss.has_reached_sparsity()
+              ? element("p",
+                        fmt::format("Sparsity: {} was asked for, and {:.1f}% reached, since whole key blocks are kept.",
+                                    percent(loss.sparsity()), 100 * loss.reached_sparsity()))
+              : "") +
          (levels.empty() ? "" : element("p", fmt::format("The layers, from the first: {}.", fmt::join(levels, ", "))));
 }
 
@@ -107,14 +142,16 @@ std::string layer_chart(const v1::CalibrationReport& level) {
 }
 
 std::string calibration(const v1::Job& job, const v1::Report& report) {
-  Rows levels{{"Sparsity", "Key blocks kept", "Before", "Top-k", "Learned", "After", "After against top-k",
+  Rows levels{{"Sparsity", "Reached", "Key blocks kept", "Before", "Top-k", "Learned", "After", "After against top-k",
                "Heads left at top-k"}};
   Rows layers{{"Sparsity", "Layer", "Before", "Top-k", "After", "Mean α"}};
   std::string figures;
   for (const v1::CalibrationReport& level : report.calibrate()) {
-    levels.push_back({percent(level.sparsity()), fmt::format("{} of {}", level.kept_blocks(), level.key_blocks()),
-                      figure(level.error_before()), figure(level.error_top_k()), figure(level.error_learned()),
-                      figure(level.error_after()), change(level.error_top_k(), level.error_after()),
+    levels.push_back({percent(level.sparsity()),
+                      fmt::format("{:.1f}%", 100 - 100.0 * level.kept_blocks() / level.key_blocks()),
+                      fmt::format("{} of {}", level.kept_blocks(), level.key_blocks()), figure(level.error_before()),
+                      figure(level.error_top_k()), figure(level.error_learned()), figure(level.error_after()),
+                      change(level.error_top_k(), level.error_after()),
                       fmt::format("{} of {}", level.top_k_heads(), level.heads())});
     for (const v1::LayerErrors& layer : level.layers()) {
       layers.push_back({percent(level.sparsity()), std::to_string(layer.layer()), figure(layer.error_before()),
@@ -138,8 +175,8 @@ std::string calibration(const v1::Job& job, const v1::Report& report) {
 }
 
 // Adds a stage's rows to the table, and returns its figure.
-std::string stage_curves(const Steps& steps, const std::string& stage, const std::string& title, int planned,
-                         Rows& rows) {
+std::string stage_curves(const v1::Report& report, const Steps& steps, const std::string& stage,
+                         const std::string& title, int planned, Rows& rows) {
   // Levels run side by side, and a step that was redone stands once.
   std::map<double, std::map<int, const v1::Step*>> levels;
   for (const v1::Step& step : steps) {
@@ -147,6 +184,9 @@ std::string stage_curves(const Steps& steps, const std::string& stage, const std
   }
   if (levels.empty() && planned > 0) rows.push_back({title, fmt::format("0 of {}", planned), "0", "–", "–"});
   html::Chart chart{title, "step"};
+  for (const v1::Change& change : report.changes()) {
+    if (change.stage() == stage) chart.marks.push_back({change.step() + 0.5, change.text()});
+  }
   for (const auto& [sparsity, level] : levels) {
     html::Series& series = chart.series.emplace_back(html::Series{sparsity < 0 ? "" : percent(sparsity)});
     double seconds = 0;
@@ -161,20 +201,20 @@ std::string stage_curves(const Steps& steps, const std::string& stage, const std
   return html::curve_figure(chart);
 }
 
-std::string training(const v1::Job& job, const Steps& steps) {
+std::string training(const v1::Job& job, const v1::Report& report, const Steps& steps) {
   Rows rows{{"Stage", "Steps", "Skipped", "Time", "Per step"}};
   const std::vector<v1::Task> tasks = tasks_of(job, "");
   const auto level = std::ranges::find(tasks, v1::STAGE_CALIBRATE, &v1::Task::stage);
   const int planned_calibration = level == tasks.end() ? 0 : level->steps();
-  std::string figures = stage_curves(steps, "pretrain", "Pretraining", job.pretrain().steps(), rows);
-  figures += stage_curves(steps, "calibrate", "Calibration", planned_calibration, rows);
-  figures += stage_curves(steps, "finetune", "Fine-tuning", job.finetune().steps(), rows);
+  std::string figures = stage_curves(report, steps, "pretrain", "Pretraining", job.pretrain().steps(), rows);
+  figures += stage_curves(report, steps, "calibrate", "Calibration", planned_calibration, rows);
+  figures += stage_curves(report, steps, "finetune", "Fine-tuning", job.finetune().steps(), rows);
   if (rows.size() == 1) return "";
   if (!figures.empty()) {
     figures = element("p", "Each step has its own input, so the loss is noisy. The bold line is its running mean.") +
               charts(figures);
   }
-  return element("h2", "Training loss") + figures + html::table(rows);
+  return element("h2", "Training loss") + figures + html::table(rows) + changes(report);
 }
 
 std::string clips(const v1::Report& report) {
@@ -195,14 +235,14 @@ std::string clips(const v1::Report& report) {
 }  // namespace
 
 std::string report_html(const v1::Job& job, const v1::Report& report, const Steps& steps) {
-  std::string page = kHead + heading(job, report);
+  std::string page = kHead + heading(job, report) + state(report);
   page += verdict_section(job, report);
   if (!report.variants().empty()) page += comparison(job, report);
   page += score_table(report);
   page += samples_section(job, report) + previews_section(job, report);
   if (job.has_finetune()) page += evaluation(job, report);
   if (calibrates(job)) page += calibration(job, report);
-  page += training(job, steps);
+  page += training(job, report, steps);
   if (job.has_data()) page += clips(report);
   return page + element("h2", "Job") + folded("Every setting", element("pre", job_to_json(job))) + "</html>\n";
 }

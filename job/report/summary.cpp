@@ -64,19 +64,37 @@ Snapshot take_snapshot(const std::vector<Subject>& subjects) {
   for (const Subject& subject : subjects) {
     for (const v1::Task& task : subject.paths.plan()) {
       read(subject.paths.result(task));
+      read(subject.paths.activity(task));
       if (subject.is_written) read(subject.paths.steps(task));
     }
+    read(subject.paths.changes());
     for (const fs::path& path : preview_files(subject)) read(path);
   }
   return files;
 }
 
+// Of several, the first of these that any has.
+std::string state_among(const std::vector<std::string>& states) {
+  for (const char* state : {"failed", "running", "stopped", "waiting"}) {
+    if (std::ranges::count(states, state) > 0) return state;
+  }
+  return "succeeded";
+}
+
 v1::Report report_of(const Subject& subject, const Snapshot& files) {
   v1::Report report;
-  for (const v1::Task& task : subject.paths.plan()) {
-    const fs::path path = subject.paths.result(task);
+  const auto merge = [&](const fs::path& path) {
     if (!files.at(path).empty()) report.MergeFrom(parse_result(files.at(path), path));
+  };
+  std::vector<std::string> states;
+  for (const v1::Task& task : subject.paths.plan()) {
+    merge(subject.paths.result(task));
+    merge(subject.paths.activity(task));
+    if (files.at(subject.paths.result(task)).empty()) states.emplace_back("waiting");
   }
+  merge(subject.paths.changes());
+  for (const v1::Activity& activity : report.activities()) states.push_back(activity.state());
+  report.set_state(state_among(states));
   for (const fs::path& path : preview_files(subject)) {
     if (files.contains(path)) add_preview(subject, path, files.at(path), report);
   }
@@ -102,6 +120,12 @@ void write(const Subject& subject, const v1::Report& report, const Snapshot& fil
 
 void add_variant(v1::Report variant, v1::Report& whole) {
   variant.clear_previews();
+  whole.set_state(state_among({whole.state(), variant.state()}));
+  for (const v1::Activity& activity : variant.activities()) {
+    if (std::ranges::count(whole.activities(), activity.task(), &v1::Activity::task) == 0)
+      *whole.add_activities() = activity;
+  }
+  variant.clear_activities();
   for (v1::SampleReport& sample : *variant.mutable_samples()) {
     for (v1::Video* video : {sample.mutable_base(), sample.mutable_tuned()}) {
       video->set_path(fs::path("variants") / variant.name() / video->path());

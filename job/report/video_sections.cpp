@@ -18,6 +18,7 @@ namespace {
 constexpr int kEnoughVideos = 8;
 // The page holds each video itself.
 constexpr int kMostPreviews = 6;
+constexpr int kMostPairs = 16;
 
 std::string way_of(const v1::Motion& motion) {
   constexpr std::array kWays{"left",  "up and left",    "up",   "up and right",
@@ -86,7 +87,15 @@ std::string samples_section(const v1::Job& job, const v1::Report& report) {
   if (report.samples().empty()) return "";
   std::string markup = element("h2", "Samples") +
                        element("p", "Each pair starts from the same noise. Times are of the denoising alone.");
-  for (const v1::SampleReport& sample : report.samples()) {
+  std::vector<v1::SampleReport> shown(report.samples().begin(), report.samples().end());
+  if (shown.size() > kMostPairs) {
+    std::ranges::stable_partition(shown,
+                                  [](const v1::SampleReport& sample) { return !differences_of(sample).empty(); });
+    markup += element("p", fmt::format("These are {} of {}, those that differ first. samples/ has them all.",
+                                       kMostPairs, shown.size()));
+    shown.resize(kMostPairs);
+  }
+  for (const v1::SampleReport& sample : shown) {
     std::string tuned = caption_of("Fine-tuned, " + attention_name(job, report.evaluate().sparsity()), sample.tuned());
     if (sample.has_psnr()) tuned += fmt::format(", PSNR {:.1f} dB, SSIM {:.3f}", sample.psnr(), sample.ssim());
     if (const std::vector<std::string> labels = differences_of(sample); !labels.empty()) {

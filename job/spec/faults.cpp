@@ -9,7 +9,7 @@
 
 namespace sla2 {
 
-void Faults::add(const std::string& key, const std::string& cause) {
+std::string Faults::line_of(const std::string& key, const std::string& cause) const {
   std::string located = key;
   while (!located.empty() && !places_.contains(located)) {
     const size_t parent_end = located.find_last_of(".[");
@@ -17,7 +17,7 @@ void Faults::add(const std::string& key, const std::string& cause) {
   }
   std::string line = places_.contains(located) ? places_.at(located) + ": " : "";
   if (!key.empty()) line += key.substr(0, key.find('[')) + ": ";
-  lines_.push_back(printable(line + cause + (scope_.empty() ? "" : " (" + scope_ + ")")));
+  return printable(line + cause + (scope_.empty() ? "" : " (" + scope_ + ")"));
 }
 
 void Faults::throw_if_any() const {

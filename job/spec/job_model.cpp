@@ -6,6 +6,7 @@
 #include "job/spec/settings.h"
 #include "model/files/stored_dit.h"
 #include "model/files/stored_parts.h"
+#include "model/files/stored_sampling.h"
 
 namespace sla2 {
 namespace {
@@ -62,16 +63,19 @@ void check_codec(const v1::Model& model, bool must_load) {
 
 model::Scheme scheme_of(const v1::Job& job) {
   const v1::Attention& attention = job.attention();
-  const std::vector<settings::Value> words =
-      settings::values_of(attention, *v1::Attention::descriptor()->FindFieldByName("method"));
-  const model::MethodSpec& method =
-      words.empty() ? model::Scheme().spec() : model::find_method(settings::spell(words.front()));
-  return {method.name, method.takes_tiles && attention.order() == v1::Attention::ORDER_TILES,
+  const auto word_of = [&](const char* key, const std::string& otherwise) {
+    const std::vector<settings::Value> words =
+        settings::values_of(attention, *v1::Attention::descriptor()->FindFieldByName(key));
+    return words.empty() ? otherwise : settings::spell(words.front());
+  };
+  const model::MethodSpec& method = model::find_method(word_of("method", model::Scheme().method));
+  return {method.name, method.takes_order ? word_of("order", model::kRaster) : model::kRaster,
           method.is_sla2 && attention.tail() == v1::Attention::TAIL_CENTROID};
 }
 
 model::SamplerSettings sampler_of(const v1::Model& model) {
-  if (!model.has_sampling()) return {};
+  if (!model.has_sampling())
+    return model.has_base() ? model::read_sampling(model.base()).sampler : model::SamplerSettings();
   return {model.sampling().steps(), model.sampling().guidance(), model.sampling().shift()};
 }
 

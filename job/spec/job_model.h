@@ -30,14 +30,20 @@ void check_codec(const v1::Model& model, bool must_load);
 /// The job's attention. Keys that its method has no use for are left out.
 model::Scheme scheme_of(const v1::Job& job);
 
-/// The job's model.sampling, or else Wan2.1's.
+/// The job's model.sampling, or else what the base's folder says, or else Wan2.1's.
 model::SamplerSettings sampler_of(const v1::Model& model);
 
 inline bool distills(const v1::Job& job) { return job.finetune().objective() == v1::Finetune::OBJECTIVE_DISTILL; }
 inline bool trains_guidance(const v1::Job& job) { return job.finetune().guidance() > 1; }
 /// Whether the evaluate section gives prompts to sample.
 inline bool has_samples(const v1::Job& job) {
-  return !job.evaluate().prompts().empty() || job.evaluate().held_out_prompts() > 0;
+  return !job.evaluate().prompts().empty() || job.evaluate().has_prompts_file() ||
+         job.evaluate().held_out_prompts() > 0;
+}
+
+/// 0 stands for all. By default there is a second, for the day that the newest turns out to be damaged.
+inline int64_t checkpoints_kept(const v1::Training& settings) {
+  return settings.has_keep_checkpoints() ? settings.keep_checkpoints() : 2;
 }
 
 /// Those of a base model that has been converted before.

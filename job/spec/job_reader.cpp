@@ -76,6 +76,26 @@ std::string unknown_key_cause(const Section& section, const std::string& key) {
   return fmt::format("unknown key; the keys here are {}", fmt::join(keys_of(section), ", "));
 }
 
+// In brackets, YAML ends a value at every comma. Whole prompts can be told from pieces by their full stops.
+void doubt_prompts(const YamlNode& node, const std::string& key, const fs::path& folder, Faults& faults) {
+  for (size_t i = 1; node.is_bare && i < node.children.size(); ++i) {
+    const YamlNode& before = node.children[i - 1];
+    const bool is_sentence = before.text.find_last_of(".!?") == before.text.size() - 1;
+    if (!before.is_bare || !node.children[i].is_bare || is_sentence) continue;
+    faults.doubt(key, fmt::format("the commas make {} prompts of this list, and one is '{}'; put each prompt in quotes",
+                                  node.children.size(), before.text));
+    break;
+  }
+  for (const YamlNode& prompt : node.type == Type::kList ? node.children : std::vector{node}) {
+    std::error_code no_path;
+    const bool is_file =
+        fs::is_regular_file((prompt.from_override ? fs::current_path() : folder) / prompt.text, no_path);
+    if (is_file || lower_case(prompt.text).ends_with(".txt")) {
+      faults.doubt(key, fmt::format("'{}' is taken as a prompt; give a file of prompts as prompts_file", prompt.text));
+    }
+  }
+}
+
 class Reader {
  public:
   Reader(fs::path folder, Faults& faults) : folder_(std::move(folder)), faults_(faults) {}
@@ -98,6 +118,7 @@ class Reader {
         faults_.add(key, "repeated key, first given at " + first->second + "; keep one of them");
       } else if (child.type != Type::kRemoved) {
         read_field(child, message, *field, key);
+        if (key == "evaluate.prompts") doubt_prompts(child, key, folder_, faults_);
       }
     }
   }

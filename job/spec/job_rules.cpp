@@ -85,6 +85,10 @@ void check_sections(const v1::Job& job, Faults& faults) {
     if (!job.has_model()) faults.add("model", "this section is missing; add it, with base or new");
     if (!job.has_data()) faults.add("data", "this section is missing; add it, with the path of the clips");
   }
+  if (job.calibrate().has_recordings() && job.calibrate().has_from())
+    faults.add("calibrate", "from and recordings exclude each other; keep one");
+  if (job.evaluate().has_prompts_file() && !job.evaluate().prompts().empty())
+    faults.add("evaluate", "prompts and prompts_file exclude each other; keep one");
   if (job.has_evaluate() && !job.has_finetune()) faults.add("evaluate", "this section needs a finetune section");
   if (job.has_export_() && !job.has_finetune()) faults.add("export", "this section needs a finetune section");
 }

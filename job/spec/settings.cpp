@@ -56,7 +56,7 @@ std::string spell_all(const std::vector<Value>& values) {
   std::vector<std::string> words;
   words.reserve(values.size());
   for (const Value& value : values) words.push_back(spell(value));
-  if (words.empty()) return "absent";
+  if (words.empty()) return "";
   return words.size() == 1 ? words.front() : fmt::format("[{}]", fmt::join(words, ", "));
 }
 
@@ -69,19 +69,20 @@ v1::Rule within(const v1::Rule& section, const Field& field) {
 }
 
 void compare(const Message& there, const Message& here, const std::string& section, const v1::Rule& section_rule,
-             const Filter& counts, std::vector<std::string>& lines) {
+             const Filter& counts, std::vector<Difference>& found) {
   const auto& access = *here.GetReflection();
   for (const Field* field : fields_of(*here.GetDescriptor())) {
     const v1::Rule rule = within(section_rule, *field);
     const std::string key = join_keys(section, field->name());
     if (field->message_type() != nullptr && access.HasField(there, field) == access.HasField(here, field)) {
-      compare(access.GetMessage(there, field), access.GetMessage(here, field), key, rule, counts, lines);
+      compare(access.GetMessage(there, field), access.GetMessage(here, field), key, rule, counts, found);
     } else if (counts && !counts(rule)) {
       continue;
     } else if (field->message_type() != nullptr) {
-      lines.push_back(key + (access.HasField(here, field) ? ": absent there" : ": absent here"));
+      found.push_back(access.HasField(here, field) ? Difference{key, rule, "", "given"}
+                                                   : Difference{key, rule, "given"});
     } else if (const std::vector<Value> was = values_of(there, *field), now = values_of(here, *field); was != now) {
-      lines.push_back(fmt::format("{}: {} there, {} here", key, spell_all(was), spell_all(now)));
+      found.push_back({key, rule, spell_all(was), spell_all(now)});
     }
   }
 }
@@ -173,9 +174,24 @@ Filter read_by(const std::string& stage) {
   };
 }
 
+bool is_a_move(const Difference& difference) {
+  const auto& [key, rule, there, here] = difference;
+  const bool is_path = rule.kind() == v1::Rule::KIND_PATH || rule.kind() == v1::Rule::KIND_PATH_OR_NAME;
+  return is_path && !there.empty() && !here.empty();
+}
+
+std::vector<Difference> compare(const Message& there, const Message& here, const Filter& counts) {
+  std::vector<Difference> found;
+  compare(there, here, "", {}, counts, found);
+  return found;
+}
+
 std::vector<std::string> differences(const Message& there, const Message& here, const Filter& counts) {
   std::vector<std::string> lines;
-  compare(there, here, "", {}, counts, lines);
+  for (const auto& [key, rule, was, now] : compare(there, here, counts)) {
+    lines.push_back(
+        fmt::format("{}: {} there, {} here", key, was.empty() ? "absent" : was, now.empty() ? "absent" : now));
+  }
   return lines;
 }
 

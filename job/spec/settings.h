@@ -47,6 +47,20 @@ using Filter = std::function<bool(const v1::Rule&)>;
 /// The keys that a stage reads.
 Filter read_by(const std::string& stage);
 
+/// A key whose values differ, as a job file would spell them. A section differs as a whole if one side lacks it.
+struct Difference {
+  std::string key;
+  v1::Rule rule;
+  /// Empty where the key is absent.
+  std::string there;
+  std::string here;
+};
+
+/// Whether an input only has another path. Inputs are known by their contents.
+bool is_a_move(const Difference& difference);
+
+std::vector<Difference> compare(const Message& there, const Message& here, const Filter& counts = {});
+
 /// A line for each key whose values differ, such as "seed: 0 there, 1 here".
 std::vector<std::string> differences(const Message& there, const Message& here, const Filter& counts = {});
 

@@ -77,6 +77,7 @@ class TreeBuilder : public YAML::EventHandler {
     if (value.size() > kMaxScalarBytes) fail(mark, fmt::format("a value is longer than {} bytes", kMaxScalarBytes));
     YamlNode node = make(Type::kScalar, mark);
     node.text = value;
+    node.is_bare = tag == "?";
     add(std::move(node), anchor);
   }
 
@@ -88,8 +89,8 @@ class TreeBuilder : public YAML::EventHandler {
   }
 
   void OnSequenceStart(const YAML::Mark& mark, const std::string& /*tag*/, YAML::anchor_t anchor,
-                       YAML::EmitterStyle::value /*style*/) override {
-    open_.emplace_back(make(Type::kList, mark), anchor);
+                       YAML::EmitterStyle::value style) override {
+    open_.emplace_back(make(Type::kList, mark), anchor).first.is_bare = style == YAML::EmitterStyle::Flow;
   }
   void OnSequenceEnd() override { close(); }
 

@@ -19,6 +19,8 @@ struct YamlNode {
   /// "job.yaml:12", or the override that gave it.
   std::string place;
   bool from_override = false;
+  /// A value without quotes, or a list in brackets.
+  bool is_bare = false;
 };
 
 /// Parses UTF-8 text of one document. An InputError if it is malformed, or too deep or large once expanded.

@@ -15,12 +15,12 @@ using at::Tensor;
 kernels::Sides sides_of(const Grid& grid) { return {grid.frames, grid.rows, grid.columns}; }
 
 // [blocks of `from`, blocks of `to`]: the share of each target block's tokens that lie nearest to a source block.
-Tensor resampling_matrix(const Grid& from, const Grid& to, const Scheme& scheme) {
+Tensor resampling_matrix(const Grid& from, const Grid& to, Layout layout) {
   const auto nearest = [](int64_t index, int64_t old_side, int64_t new_side) {
     return (2 * index + 1) * old_side / (2 * new_side);
   };
   const auto blocks_of = [&](const Grid& grid) {
-    return token_order(scheme, grid).argsort().floor_divide(kernels::kQueryBlock);
+    return token_order(layout, grid).argsort().floor_divide(kernels::kQueryBlock);
   };
   const Tensor sources = blocks_of(from);
   const Tensor targets = blocks_of(to);
@@ -42,36 +42,36 @@ class SparseAttention {
       : router_(std::move(router)), quantization_(quantization), first_head_(first_head), routings_(routings) {}
 
   Tensor attend(int64_t layer, const Grid& grid, const Tensor& q, const Tensor& k, const Tensor& v) {
-    const Tables& tables = tables_for(grid, q.device());
-    if (!router_.scheme.tiles) return attend_in_order(layer, grid, tables, q, k, v);
-    const auto tiled = [&](const Tensor& x) { return x.index_select(2, tables.order); };
-    return attend_in_order(layer, grid, tables, tiled(q), tiled(k), tiled(v)).index_select(2, tables.places);
+    const Tables& tables = tables_for(grid, router_.scheme.layout_of(layer), q.device());
+    if (!tables.order.defined()) return attend_in_order(layer, grid, tables, q, k, v);
+    const auto sorted = [&](const Tensor& x) { return x.index_select(2, tables.order); };
+    return attend_in_order(layer, grid, tables, sorted(q), sorted(k), sorted(v)).index_select(2, tables.places);
   }
 
  private:
-  // What depends on the grid alone. Each is undefined where it would change nothing.
+  // What depends on the grid and the layout alone. Each is undefined where it would change nothing.
   struct Tables {
     Tensor order;
     Tensor places;
     Tensor resampling;
   };
 
-  const Tables& tables_for(const Grid& grid, at::Device device) {
+  const Tables& tables_for(const Grid& grid, Layout layout, at::Device device) {
     const std::scoped_lock lock(mutex_);
-    if (const auto found = tables_.find(grid); found != tables_.end()) return found->second;
+    if (const auto found = tables_.find({grid, layout}); found != tables_.end()) return found->second;
     // Tables that were made while sampling must serve for training too.
     const c10::InferenceMode ordinary_tensors(false);
-    Tables tables{.resampling = resampling_for(grid)};
+    Tables tables{.resampling = resampling_for(grid, layout)};
     if (tables.resampling.defined()) tables.resampling = tables.resampling.to(device);
-    if (router_.scheme.tiles) {
-      const Tensor order = token_order(router_.scheme, grid);
+    if (layout != Layout::kFrames) {
+      const Tensor order = token_order(layout, grid);
       tables.order = order.to(device);
       tables.places = order.argsort().to(device);
     }
-    return tables_[grid] = tables;
+    return tables_[{grid, layout}] = tables;
   }
 
-  Tensor resampling_for(const Grid& grid) const {
+  Tensor resampling_for(const Grid& grid, Layout layout) const {
     if (!router_.layers.at(0).contains(kAlphaLogit)) return {};
     const Tensor& alpha_logit = router_.layers.at(0).at(kAlphaLogit);
     const std::optional<Grid>& trained = router_.grid;
@@ -79,9 +79,10 @@ class SparseAttention {
     if (trained ? *trained == grid : blocks == kernels::query_blocks(grid.tokens())) return {};
     // Without a grid, all that is known of a token is its place in raster order.
     const Grid from = trained.value_or(Grid{1, 1, blocks * kernels::kQueryBlock});
-    spdlog::info("The router was trained on {} tokens; its alpha is resampled to {}", format_grid(from),
-                 format_grid(grid));
-    return resampling_matrix(from, trained ? grid : Grid{1, 1, grid.tokens()}, router_.scheme);
+    if (layout == router_.scheme.layout_of(0))
+      spdlog::info("The router was trained on {} tokens; its alpha is resampled to {}", format_grid(from),
+                   format_grid(grid));
+    return resampling_matrix(from, trained ? grid : Grid{1, 1, grid.tokens()}, layout);
   }
 
   Tensor attend_in_order(int64_t layer, const Grid& grid, const Tables& tables, const Tensor& q, const Tensor& k,
@@ -108,7 +109,7 @@ class SparseAttention {
   int64_t first_head_;
   Routings* routings_;
   std::mutex mutex_;
-  std::map<Grid, Tables> tables_;
+  std::map<std::pair<Grid, Layout>, Tables> tables_;
 };
 
 }  // namespace
@@ -120,14 +121,17 @@ SelfAttention sparse_attention(const Router& router, kernels::Quantization quant
                          std::make_shared<SparseAttention>(router, quantization, first_head, routings));
 }
 
-Tensor token_order(const Scheme& scheme, const Grid& grid) {
-  return scheme.tiles ? kernels::tile_order(sides_of(grid)) : at::arange(grid.tokens());
+Tensor token_order(Layout layout, const Grid& grid) {
+  if (layout == Layout::kTiles) return kernels::tile_order(sides_of(grid));
+  const Tensor places = at::arange(grid.tokens()).view({grid.frames, grid.rows, grid.columns});
+  if (layout == Layout::kFrames) return places.flatten();
+  return (layout == Layout::kRows ? places.permute({1, 2, 0}) : places.permute({2, 1, 0})).flatten();
 }
 
-Tensor resample_alpha(const Tensor& alpha_logit, const Grid& from, const Grid& to, const Scheme& scheme) {
+Tensor resample_alpha(const Tensor& alpha_logit, const Grid& from, const Grid& to, Layout layout) {
   TORCH_CHECK_VALUE(alpha_logit.dim() == 2 && alpha_logit.size(1) == kernels::query_blocks(from.tokens()),
                     "alpha_logit of shape ", alpha_logit.sizes(), " is not for the grid ", format_grid(from));
-  return from == to ? alpha_logit : alpha_logit.mm(resampling_matrix(from, to, scheme).to(alpha_logit.options()));
+  return from == to ? alpha_logit : alpha_logit.mm(resampling_matrix(from, to, layout).to(alpha_logit.options()));
 }
 
 double attention_flops(const Router& router, int64_t heads, int64_t head_dim, const Grid& grid) {

@@ -16,11 +16,12 @@ using Routings = std::map<int64_t, kernels::Routing>;
 SelfAttention sparse_attention(const Router& router, kernels::Quantization quantization, int64_t first_head = 0,
                                Routings* routings = nullptr);
 
-/// int64 [tokens], on the CPU: the raster places of the tokens, in the order in which `scheme` cuts them into blocks.
-at::Tensor token_order(const Scheme& scheme, const Grid& grid);
+/// int64 [tokens], on the CPU: the raster places of the tokens, in the order in which they are cut into blocks.
+at::Tensor token_order(Layout layout, const Grid& grid);
 
 /// Gives each query block of `to` the mean logit of the places that its tokens have in `from`. Differentiable.
-at::Tensor resample_alpha(const at::Tensor& alpha_logit, const Grid& from, const Grid& to, const Scheme& scheme = {});
+at::Tensor resample_alpha(const at::Tensor& alpha_logit, const Grid& from, const Grid& to,
+                          Layout layout = Layout::kFrames);
 
 /// Of all layers' self-attention in one forward pass: a multiplication and an addition count as two.
 double attention_flops(const Router& router, int64_t heads, int64_t head_dim, const Grid& grid);

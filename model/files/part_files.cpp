@@ -121,7 +121,8 @@ std::optional<fs::path> PartFiles::config() const {
 std::optional<fs::path> PartFiles::tokenizer() const {
   if (part_ != Part::kTextEncoder) return std::nullopt;
   return first_in(fs::is_directory(location_) ? location_ : location_.parent_path(),
-                  {"spiece.model", "google/umt5-xxl/spiece.model", "../tokenizer/spiece.model"});
+                  {"spiece.model", "google/umt5-xxl/spiece.model", "../tokenizer/spiece.model", "tokenizer.json",
+                   "../tokenizer/tokenizer.json"});
 }
 
 std::optional<fs::path> PartFiles::shard_index() const {

@@ -20,7 +20,7 @@ class PartFiles {
   /// The source.json that stands in the model's folder in place of the part, which is then in the Hugging Face cache.
   const std::optional<std::filesystem::path>& named_in() const { return named_in_; }
   std::optional<std::filesystem::path> config() const;
-  /// The text encoder's spiece.model.
+  /// The text encoder's spiece.model, or else its tokenizer.json.
   std::optional<std::filesystem::path> tokenizer() const;
   /// The file, or all of the shards. Empty if there are no weights.
   std::vector<std::filesystem::path> weights() const;

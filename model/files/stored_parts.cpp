@@ -9,6 +9,7 @@
 #include "model/files/json_file.h"
 #include "model/files/mapped_file.h"
 #include "model/files/original_names.h"
+#include "model/files/stored_tokenizer.h"
 
 namespace sla2::model {
 namespace {
@@ -55,8 +56,10 @@ std::string read_tokenizer(const PartFiles& files, const WeightIndex& weights) {
   if (const auto found = weights.stored().find("spiece_model"); found != weights.stored().end()) {
     return std::string(found->second.file->bytes().substr(found->second.offset, found->second.bytes));
   }
-  if (const auto path = files.tokenizer()) return std::string(MappedFile(*path).bytes());
-  throw InputError(weights.place() + " has no tokenizer; put its spiece.model beside the weights");
+  if (const auto path = files.tokenizer()) {
+    return path->extension() == ".json" ? sentencepiece_model_of(*path) : std::string(MappedFile(*path).bytes());
+  }
+  throw InputError(weights.place() + " has no tokenizer; put its spiece.model or tokenizer.json beside the weights");
 }
 
 std::string down_block(int block, const char* name) { return fmt::format("encoder.down_blocks.{}.{}", block, name); }
@@ -96,6 +99,7 @@ StoredT5 index_t5(const PartFiles& files) {
   // A whole T5 also holds a decoder, which is of no use here.
   weights.check(parameter_shapes(config));
   std::string tokenizer = read_tokenizer(files, weights);
+  check_tokenizer(tokenizer, config.vocabulary, weights.place());
   return {std::move(weights), config, std::move(tokenizer)};
 }
 

@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <charconv>
 #include <cmath>
 #include <sstream>
@@ -9,6 +10,7 @@
 #include "base/error.h"
 #include "model/files/json_file.h"
 #include "model/files/part_files.h"
+#include "model/files/weight_index.h"
 
 namespace sla2::model {
 namespace {
@@ -36,13 +38,14 @@ double parse_sparsity(std::string_view text) {
 }
 
 Scheme parse_scheme(const Metadata& metadata) {
-  const auto is = [&](const char* key, const std::string& usual, const std::string& other) {
-    const std::string word = entry_of(metadata, key, usual);
-    if (word != usual && word != other) throw InputError(fmt::format("its {} is neither {} nor {}", key, usual, other));
-    return word == other;
+  const auto one_of = [&](const char* key, const auto& words) {
+    std::string word = entry_of(metadata, key, words.front());
+    if (std::ranges::count(words, word) == 0)
+      throw InputError(fmt::format("its {} is none of {}", key, fmt::join(words, ", ")));
+    return word;
   };
-  return {find_method(entry_of(metadata, "method", Scheme().method)).name, is("order", "raster", "tiles"),
-          is("tail", "linear", "centroid")};
+  return {find_method(entry_of(metadata, "method", Scheme().method)).name, one_of("order", kOrders),
+          one_of("tail", std::array{"linear", "centroid"}) == "centroid"};
 }
 
 }  // namespace
@@ -52,7 +55,7 @@ Metadata router_metadata(const RouterSettings& settings) {
                     {"sparsity", fmt::to_string(settings.sparsity)}};
   if (settings.grid) metadata["grid"] = format_grid(*settings.grid);
   if (settings.scheme.method != Scheme().method) metadata["method"] = settings.scheme.method;
-  if (settings.scheme.tiles) metadata["order"] = "tiles";
+  if (settings.scheme.order != kRaster) metadata["order"] = settings.scheme.order;
   if (settings.scheme.centroids) metadata["tail"] = "centroid";
   if (!settings.layer_sparsity.empty()) {
     metadata["layer_sparsity"] = fmt::format("{}", fmt::join(settings.layer_sparsity, ","));
@@ -66,7 +69,7 @@ RouterSettings parse_router_metadata(const Metadata& metadata, const fs::path& f
     RouterSettings settings{.sparsity = parse_sparsity(entry_of(metadata, "sparsity")),
                             .scheme = parse_scheme(metadata)};
     if (metadata.contains("grid")) settings.grid = parse_grid(metadata.at("grid"));
-    if (settings.scheme.tiles && !settings.grid) throw InputError("it has tiles but no grid");
+    if (settings.scheme.order != kRaster && !settings.grid) throw InputError("its order needs a grid, and it has none");
     std::istringstream levels(entry_of(metadata, "layer_sparsity"));
     for (std::string level; std::getline(levels, level, ',');) settings.layer_sparsity.push_back(parse_sparsity(level));
     return settings;
@@ -82,6 +85,19 @@ std::optional<fs::path> find_router(const std::string& source) {
   const fs::path dit = PartFiles(source, Part::kDit).location();
   const fs::path file = router_file_in(dit.parent_path());
   return dit.filename() == "transformer" && fs::is_directory(file.parent_path()) ? std::optional(file) : std::nullopt;
+}
+
+void check_router_file(const fs::path& file, const DitConfig& config) {
+  const IndexedFile index = index_safetensors(file);
+  const std::vector<MethodTensor> tensors = parse_router_metadata(index.metadata, file).scheme.tensors();
+  bool fits = std::ssize(index.tensors) == config.layers * std::ssize(tensors);
+  for (const auto& [name, tensor] : index.tensors) {
+    fits = fits && !tensor.shape.empty() && tensor.shape[0] == config.heads &&
+           (tensor.shape.size() != 3 || tensor.shape[1] == config.head_dim());
+  }
+  if (fits) return;
+  throw InputError(fmt::format("{} is not the router of a model with {} layers and {} heads of {} channels",
+                               file.string(), config.layers, config.heads, config.head_dim()));
 }
 
 }  // namespace sla2::model

@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include "model/spec/dit_config.h"
 #include "model/spec/grid.h"
 #include "model/spec/methods.h"
 
@@ -29,6 +30,9 @@ using Metadata = std::map<std::string, std::string>;
 Metadata router_metadata(const RouterSettings& settings);
 /// Throws InputError if they are damaged or of a newer version. `file` names them in messages.
 RouterSettings parse_router_metadata(const Metadata& metadata, const std::filesystem::path& file);
+
+/// Throws InputError unless a router's file is whole, and for the model's layers, heads and head size.
+void check_router_file(const std::filesystem::path& file, const DitConfig& config);
 
 /// Where an exported model has its router, and that file if the model that `source` names has one.
 std::filesystem::path router_file_in(const std::filesystem::path& pipeline);

@@ -43,7 +43,26 @@ void read_stated(const JsonFile& file, StoredSampling& stored) {
     stored.grid = grid_in(file);
 }
 
+Json scheduler_of(const StoredSampling& sampling) {
+  Json scheduler = sampling.scheduler.empty() ? Json::object() : Json::parse(sampling.scheduler, nullptr, false);
+  if (scheduler.is_object() && scheduler.contains("_class_name") && scheduler["_class_name"].is_string())
+    return scheduler;
+  return {{"_class_name", "UniPCMultistepScheduler"},
+          {"flow_shift", sampling.sampler.shift},
+          {"num_train_timesteps", 1000},
+          {"prediction_type", "flow_prediction"},
+          {"solver_order", 2},
+          {"solver_type", "bh2"},
+          {"use_flow_sigmas", true}};
+}
+
+const char* shift_key(const Json& scheduler) {
+  return scheduler["_class_name"].get<std::string>().starts_with("FlowMatch") ? "shift" : "flow_shift";
+}
+
 }  // namespace
+
+std::string scheduler_class(const StoredSampling& sampling) { return scheduler_of(sampling)["_class_name"]; }
 
 std::vector<fs::path> sampling_files(const std::string& source) {
   const fs::path dit = PartFiles(source, Part::kDit).location();
@@ -62,7 +81,8 @@ StoredSampling read_sampling(const std::string& source) {
     if (path.filename() == kSampling) {
       read_stated(file, stored);
     } else {
-      stored.sampler.shift = file.find<double>("flow_shift").value_or(stored.sampler.shift);
+      stored.scheduler = read_file(path);
+      stored.sampler.shift = file.find<double>(shift_key(scheduler_of(stored))).value_or(stored.sampler.shift);
     }
     try {
       validate(stored.sampler);
@@ -74,13 +94,8 @@ StoredSampling read_sampling(const std::string& source) {
 }
 
 void write_sampling(const fs::path& pipeline, const StoredSampling& sampling) {
-  const Json scheduler{{"_class_name", "UniPCMultistepScheduler"},
-                       {"flow_shift", sampling.sampler.shift},
-                       {"num_train_timesteps", 1000},
-                       {"prediction_type", "flow_prediction"},
-                       {"solver_order", 2},
-                       {"solver_type", "bh2"},
-                       {"use_flow_sigmas", true}};
+  Json scheduler = scheduler_of(sampling);
+  scheduler[shift_key(scheduler)] = sampling.sampler.shift;
   create_folders((pipeline / kScheduler).parent_path());
   write_file(pipeline / kScheduler, scheduler.dump(2) + "\n");
 

@@ -19,6 +19,8 @@ struct StoredSampling {
   std::optional<Grid> grid;
   /// The guidance that its weights have in them. The sampler's is then 1.
   std::optional<double> trained_guidance;
+  /// The scheduler's settings as JSON, of which the shift is the sampler's. Empty for Wan2.1's.
+  std::string scheduler;
   /// Whether the folder has sampling.json.
   bool is_stated = false;
 };
@@ -27,6 +29,9 @@ struct StoredSampling {
 StoredSampling read_sampling(const std::string& source);
 /// The files that this reads, where they exist.
 std::vector<std::filesystem::path> sampling_files(const std::string& source);
+
+/// The scheduler's class in diffusers.
+std::string scheduler_class(const StoredSampling& sampling);
 
 void write_sampling(const std::filesystem::path& pipeline, const StoredSampling& sampling);
 

@@ -36,7 +36,7 @@ MethodSpec sla2() {
   return {.name = "sla2",
           .title = "SLA2",
           .is_sla2 = true,
-          .takes_tiles = true,
+          .takes_order = true,
           .tensors = {proj_q, proj_k, {"alpha_logit", {kQueryBlocks}}},
           .centroid_tensors = {proj_q, proj_k, {"alpha_gain", {}, kOnes}, {"alpha_bias", {}}},
           .products = products,
@@ -59,7 +59,7 @@ MethodSpec sla() {
   };
   return {.name = "sla",
           .title = "SLA",
-          .takes_tiles = true,
+          .takes_order = true,
           .tensors = {{"proj_linear", {kChannels, kChannels}}},
           .products = products,
           .kept = [](const HeadWork&) { return KeptNumbers{8, 1}; }};
@@ -120,6 +120,11 @@ const MethodSpec& find_method(const std::string& name) {
   std::vector<std::string> names;
   for (const MethodSpec& method : methods()) names.push_back(method.name);
   throw InputError(fmt::format("'{}' is none of the methods {}", printable(name), fmt::join(names, ", ")));
+}
+
+Layout Scheme::layout_of(int64_t layer) const {
+  if (order == "axial") return layer % 2 == 0 ? Layout::kRows : Layout::kColumns;
+  return order == "tiles" ? Layout::kTiles : Layout::kFrames;
 }
 
 double head_flops(const Scheme& scheme, const Grid& grid, int64_t dim, int64_t layer, double sparsity) {

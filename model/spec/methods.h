@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <string>
 #include <vector>
@@ -44,7 +45,7 @@ struct MethodSpec {
   bool is_sparse = true;
   /// It has a learned router, and with that quantization, a choice of tails and a sparsity for each layer.
   bool is_sla2 = false;
-  bool takes_tiles = false;
+  bool takes_order = false;
   /// It cuts its blocks by the grid of the tokens.
   bool needs_grid = false;
   std::vector<MethodTensor> tensors;
@@ -62,16 +63,25 @@ const MethodSpec& find_method(const std::string& name);
 
 inline constexpr const char* kFullAttention = "full";
 
+inline constexpr const char* kRaster = "raster";
+/// Which tokens may share a block, as in a job file.
+inline constexpr std::array kOrders{kRaster, "tiles", "axial"};
+
+/// How one layer's tokens are lined up before they are cut into blocks.
+enum class Layout { kFrames, kTiles, kRows, kColumns };
+
 /// A kind of self-attention.
 struct Scheme {
   std::string method = "sla2";
-  /// Blocks hold neighbours in space and time.
-  bool tiles = false;
+  /// One of kOrders.
+  std::string order = kRaster;
   /// In place of the linear branch.
   bool centroids = false;
 
   const MethodSpec& spec() const { return find_method(method); }
   const std::vector<MethodTensor>& tensors() const { return centroids ? spec().centroid_tensors : spec().tensors; }
+  Layout layout_of(int64_t layer) const;
+  bool needs_grid() const { return order != kRaster || spec().needs_grid; }
   bool operator==(const Scheme&) const = default;
 };
 

@@ -28,8 +28,8 @@ struct PipelineSources {
 };
 
 /// Writes a diffusers WanPipeline folder, which every loader here takes as a base model. The text encoder, tokenizer
-/// and VAE are linked if they are in diffusers' layout, and converted if not. The folder must be new or empty, or
-/// hold an earlier export from the same sources.
+/// and VAE are hard links or copies if they are in diffusers' layout, and converted if not. The folder must be new or
+/// empty, or hold an earlier export from the same sources.
 void write_pipeline(const std::filesystem::path& folder, const DitSource& dit, const PipelineSources& sources,
                     const StoredSampling& sampling = {});
 

@@ -1,8 +1,12 @@
 #include <fmt/format.h>
 
+#include <nlohmann/json.hpp>
+
+#include "base/activity.h"
 #include "base/error.h"
 #include "base/files.h"
 #include "model/files/json_file.h"
+#include "model/files/mapped_file.h"
 #include "model/files/stored_parts.h"
 #include "model/wan/model_folder.h"
 #include "model/wan/pixels_codec.h"
@@ -12,17 +16,24 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// A hard link outlives its source, so it is tried first. It cannot cross file systems, as a symbolic one can.
+// A hard link outlives its source and costs nothing. It cannot cross file systems, so there the file is copied.
 void link_into(const fs::path& folder, const fs::path& file) {
   const fs::path target = fs::canonical(file);
   const fs::path link = folder / file.filename();
   std::error_code error;
-  if (fs::equivalent(target, link, error)) return;
+  if (!fs::is_symlink(link) && fs::equivalent(target, link, error)) return;
   const fs::path draft = folder / ".draft-link";
   fs::remove(draft);
   fs::create_hard_link(target, draft, error);
-  if (error) fs::create_symlink(target, draft);
-  rename_durably(draft, link);
+  if (!error) return rename_durably(draft, link);
+  constexpr size_t kPieceBytes = 1U << 24U;
+  const MappedFile source(target);
+  DurableFile copy(link);
+  for (size_t offset = 0; offset < source.bytes().size(); offset += kPieceBytes) {
+    copy.append(source.bytes().substr(offset, kPieceBytes));
+    note_work();
+  }
+  copy.commit();
 }
 
 // Links a part if diffusers could load it as it is, and says whether it did.
@@ -146,14 +157,15 @@ void write_pipeline(const fs::path& folder, const DitSource& dit, const Pipeline
              fmt::format(R"({{
   "_class_name": "WanPipeline",
   "_diffusers_version": "0.33.0",
-  "scheduler": ["diffusers", "UniPCMultistepScheduler"],
+  "scheduler": ["diffusers", {}],
   "text_encoder": ["transformers", "{}"],
   "tokenizer": ["transformers", "T5Tokenizer"],
   "transformer": ["diffusers", "WanTransformer3DModel"],
   "vae": {}
 }}
 )",
-                         text_class, pixels ? "[null, null]" : R"(["diffusers", "AutoencoderKLWan"])"));
+                         nlohmann::json(scheduler_class(sampling)).dump(), text_class,
+                         pixels ? "[null, null]" : R"(["diffusers", "AutoencoderKLWan"])"));
 }
 
 }  // namespace sla2::model

@@ -9,6 +9,7 @@
 #include "base/activity.h"
 #include "base/error.h"
 #include "model/files/stored_parts.h"
+#include "model/files/stored_tokenizer.h"
 #include "model/files/weights.h"
 #include "model/wan/caption.h"
 #include "model/wan/linear.h"
@@ -19,8 +20,6 @@ alignas(16) std::array<char, 64> FLAGS_minloglevel;
 
 namespace sla2::model {
 namespace {
-
-constexpr int64_t kEndToken = 1;
 
 // [queries, keys]. Keys after the query have the upper half of the buckets. In each half, near keys have a bucket
 // apiece, and far ones share buckets that widen logarithmically.
@@ -79,9 +78,6 @@ TextEncoder::TextEncoder(const std::string& source, at::Device device) {
   const StoredT5& t5 = parts->t5;
   if (!parts->tokenizer.LoadFromSerializedProto(t5.tokenizer).ok()) {
     throw InputError(fmt::format("the tokenizer of {} is not a SentencePiece model", t5.weights.place()));
-  }
-  if (parts->tokenizer.GetPieceSize() > t5.config.vocabulary || parts->tokenizer.eos_id() != kEndToken) {
-    throw InputError(fmt::format("the tokenizer of {} is another model's", t5.weights.place()));
   }
   parts->weights.keep(parameter_shapes(t5.config), device);
   parts_ = std::move(parts);

@@ -22,7 +22,7 @@ Tensors = dict[str, torch.Tensor]
 @dataclass(frozen=True)
 class Router:
     method: str
-    tiles: bool
+    order: str
     quantization: Quantization
     grid: Grid | None
     # One for each layer.
@@ -59,25 +59,29 @@ def read_router(model: Path) -> Router:
         }
     levels = metadata["layer_sparsity"].split(",") if "layer_sparsity" in metadata else [config["sparsity"]] * layers
     grid = tuple(int(side) for side in config["grid"].split("x")) if config["grid"] else None
-    tiles = metadata.get("order") == "tiles"
-    return Router(config["method"], tiles, config["quantization"], grid, tuple(map(float, levels)), tensors)
+    order = metadata.get("order", "raster")
+    if order not in ("raster", "tiles", "axial"):
+        raise ValueError(f"{router_path} names an order of tokens that this sla2 does not know")
+    return Router(config["method"], order, config["quantization"], grid, tuple(map(float, levels)), tensors)
 
 
-def token_order(grid: Grid, tiles: bool) -> torch.Tensor:
+def token_order(grid: Grid, order: str, layer: int) -> torch.Tensor:
     """The raster places of the tokens, in the order in which they are cut into blocks."""
-    order: torch.Tensor = torch.ops.sla2.tile_order(grid) if tiles else torch.arange(math.prod(grid))
-    return order
+    places: torch.Tensor = torch.ops.sla2.tile_order(grid) if order == "tiles" else torch.arange(math.prod(grid))
+    if order == "axial":
+        return places.view(grid).permute((2, 1, 0) if layer % 2 else (1, 2, 0)).flatten()
+    return places
 
 
 def query_blocks(grid: Grid) -> int:
     return (math.prod(grid) + QUERY_BLOCK - 1) // QUERY_BLOCK
 
 
-def resample_alpha(alpha_logit: torch.Tensor, source: Grid, target: Grid, tiles: bool) -> torch.Tensor:
+def resample_alpha(alpha_logit: torch.Tensor, source: Grid, target: Grid, order: str, layer: int) -> torch.Tensor:
     """Gives each query block of `target` the mean logit of the places that its tokens have in `source`."""
     nearest = torch.zeros((), dtype=torch.int64)
     for old_side, new_side in zip(source, target, strict=True):
         nearest = nearest[..., None] * old_side + (2 * torch.arange(new_side) + 1) * old_side // (2 * new_side)
-    places = token_order(source, tiles).argsort()[nearest.flatten()[token_order(target, tiles)]]
+    places = token_order(source, order, layer).argsort()[nearest.flatten()[token_order(target, order, layer)]]
     blocks = torch.split(places // QUERY_BLOCK, QUERY_BLOCK)
     return torch.stack([alpha_logit[..., sources].mean(-1) for sources in blocks], dim=-1)

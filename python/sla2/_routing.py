@@ -16,8 +16,9 @@ class _Fitted:
 
     grid: Grid
     tensors: Tensors
-    order: torch.Tensor
-    places: torch.Tensor
+    # Of the even and of the odd layers.
+    orders: list[torch.Tensor]
+    places: list[torch.Tensor]
 
 
 class Routing:
@@ -32,12 +33,12 @@ class Routing:
         """q, k, v and the result are [batch, tokens, heads, dim], in raster order."""
         router, fitted = self.router, self._fit(grid, q.device)
         qkv = [x.transpose(1, 2) for x in (q, k, v)]
-        if router.tiles:
-            qkv = [x[:, :, fitted.order] for x in qkv]
+        if router.order != "raster":
+            qkv = [x[:, :, fitted.orders[layer % 2]] for x in qkv]
         weights = [tensor[layer] for tensor in fitted.tensors.values()]
         settings = grid, layer, router.sparsity[layer], self.quantization
         heads: torch.Tensor = torch.ops.sla2.method(*qkv, router.method, list(fitted.tensors), weights, *settings)
-        return (heads[:, :, fitted.places] if router.tiles else heads).transpose(1, 2)
+        return (heads if router.order == "raster" else heads[:, :, fitted.places[layer % 2]]).transpose(1, 2)
 
     def _fit(self, grid: Grid, device: torch.device) -> _Fitted:
         fitted = self._fitted.get(device)
@@ -48,8 +49,9 @@ class Routing:
             tensors = dict(self.router.tensors)
             if "alpha_logit" in tensors:
                 tensors["alpha_logit"] = self._alpha_for(grid)
-            order = token_order(grid, self.router.tiles).to(device)
-            fitted = _Fitted(grid, {name: x.to(device) for name, x in tensors.items()}, order, order.argsort())
+            orders = [token_order(grid, self.router.order, layer).to(device) for layer in range(2)]
+            places = [order.argsort() for order in orders]
+            fitted = _Fitted(grid, {name: x.to(device) for name, x in tensors.items()}, orders, places)
         self._fitted[device] = fitted
         return fitted
 
@@ -64,4 +66,5 @@ class Routing:
             return alpha_logit
         old, new = ("x".join(map(str, sides)) for sides in (trained, grid))
         warnings.warn(f"The router was trained on {old} tokens; its alpha is resampled to {new}", stacklevel=1)
-        return resample_alpha(alpha_logit, trained, grid, self.router.tiles)
+        order = self.router.order
+        return torch.stack([resample_alpha(own, trained, grid, order, layer) for layer, own in enumerate(alpha_logit)])

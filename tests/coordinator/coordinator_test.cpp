@@ -112,7 +112,7 @@ TEST_F(CoordinatorTest, RefusesWhatIsOverItsLimits) {
 }
 
 TEST_F(CoordinatorTest, GangHasHungOnlyWhenAllOfItStandsStillForManyOfItsSteps) {
-  const std::string id = coordinator->submit(job_request(0, 2), now);
+  const std::string id = coordinator->submit(job_request(0, 2), now).id();
   std::vector<v1::RankOrder> gang = run_until("pretrain", {worker("a"), worker("b")});
   const auto is_killed = [&](const v1::RankReport& first, const v1::RankReport& second) {
     coordinator->heartbeat(with(worker("a"), gang.at(0), first), now);
@@ -143,7 +143,7 @@ TEST_F(CoordinatorTest, JobGetsGpusOnlyIfSomeAreInServiceOrItAsksForThem) {
   auto device_for = [&, number = 0](v1::Job::Device wanted) mutable {
     v1::SubmitJobRequest request = job_request(number++);
     if (wanted != v1::Job::DEVICE_UNSPECIFIED) request.mutable_job()->set_device(wanted);
-    const std::string id = coordinator->submit(request, now);
+    const std::string id = coordinator->submit(request, now).id();
     pass(500ms, {gpus, worker("processors", 4)});
     const v1::TaskStatus task = coordinator->job(id).tasks(0);
     return task.ranks().empty() ? task.waiting() : task.ranks(0).worker();
@@ -159,7 +159,7 @@ TEST_F(CoordinatorTest, JobGetsGpusOnlyIfSomeAreInServiceOrItAsksForThem) {
 
 TEST_F(CoordinatorTest, RankThatWillNotDieIsGivenUp) {
   v1::CancelJobRequest cancel;
-  cancel.set_id(coordinator->submit(job_request(0), now));
+  cancel.set_id(coordinator->submit(job_request(0), now).id());
   cancel.set_force(true);
   const v1::HeartbeatRequest stuck = with(worker("a"), orders(worker("a")).at(0));
   coordinator->cancel(cancel, now);
@@ -202,7 +202,7 @@ TEST_F(CoordinatorTest, WorkerIsSetAsideForATimeAndForgivenForACheckpoint) {
 }
 
 TEST_F(CoordinatorTest, RetryKeepsItsRanksAndThreadsUntilTheJobIsPaused) {
-  const std::string id = coordinator->submit(job_request(0, 4, 0, 1), now);
+  const std::string id = coordinator->submit(job_request(0, 4, 0, 1), now).id();
   v1::HeartbeatRequest larger = worker("b", 4);
   larger.mutable_worker()->set_threads(7);
   run_until("pretrain", {worker("a", 2)});
@@ -221,7 +221,7 @@ TEST_F(CoordinatorTest, RetryKeepsItsRanksAndThreadsUntilTheJobIsPaused) {
 }
 
 TEST_F(CoordinatorTest, ReplacedAttemptHasNoSay) {
-  const std::string id = coordinator->submit(job_request(0), now);
+  const std::string id = coordinator->submit(job_request(0), now).id();
   const v1::RankOrder old = orders(worker("a")).at(0);
   pass(12s, {worker("b")});
   EXPECT_THAT(orders(finished(worker("a"), old)), SizeIs(0));
@@ -231,7 +231,7 @@ TEST_F(CoordinatorTest, ReplacedAttemptHasNoSay) {
 }
 
 TEST_F(CoordinatorTest, ItsOwnAbsenceEndsNoLease) {
-  const std::string id = coordinator->submit(job_request(0), now);
+  const std::string id = coordinator->submit(job_request(0), now).id();
   orders(worker("a"));
   now += 1h;
   pass(9s);
@@ -244,7 +244,7 @@ TEST_F(CoordinatorTest, ItsOwnAbsenceEndsNoLease) {
 }
 
 TEST_F(CoordinatorTest, GangKeepsItsPlaceWhileWorkersReconnect) {
-  const std::string large = coordinator->submit(job_request(0, 2), now);
+  const std::string large = coordinator->submit(job_request(0, 2), now).id();
   coordinator->heartbeat(worker("a"), now);
   coordinator->heartbeat(worker("b"), now);
   coordinator->submit(job_request(1), now);
@@ -259,7 +259,7 @@ TEST_F(CoordinatorTest, NothingIsOrderedThatCouldNotBeStored) {
   store.emplace(folder.path());
   restart();
   coordinator->heartbeat(worker("a"), now);
-  const std::string id = coordinator->submit(job_request(0), now);
+  const std::string id = coordinator->submit(job_request(0), now).id();
 
   Database other(folder / "state.db");
   other.script("CREATE TRIGGER full BEFORE UPDATE OF status ON jobs BEGIN SELECT RAISE(FAIL, 'disk is full'); END");
@@ -288,7 +288,7 @@ TEST_F(CoordinatorTest, MetricSeriesDoNotGrowWithTheJobsThatCameAndWent) {
   size_t after_a_hundred = 0;
   for (int number = 0; number < 1000; ++number) {
     v1::CancelJobRequest cancel;
-    cancel.set_id(coordinator->submit(job_request(number), now));
+    cancel.set_id(coordinator->submit(job_request(number), now).id());
     const v1::RankOrder order = orders(worker("a")).at(0);
     ASSERT_TRUE(number % 100 != 0 || count_series() > at_first);
     coordinator->cancel(cancel, now);
@@ -350,7 +350,7 @@ TEST_F(CoordinatorTest, SimulatedJobsOutliveFaultsPreemptionPausesAndDraining) {
       if (happens(15)) {
         const int ranks = 1 + random() % 6;
         const int priority = random() % 3;
-        cancelled[coordinator->submit(job_request(round, ranks, priority, 1 + random() % ranks), now)] = false;
+        cancelled[coordinator->submit(job_request(round, ranks, priority, 1 + random() % ranks), now).id()] = false;
       }
       if (happens(40) && !cancelled.empty()) {
         auto& [id, is_cancelled] = *std::next(cancelled.begin(), random() % cancelled.size());

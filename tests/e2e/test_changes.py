@@ -36,20 +36,8 @@ def finished(build, tmp_path_factory):
 
 
 @pytest.fixture
-def job(finished, build, tmp_path):
-    """A copy of that job with its inputs."""
-    folder = finished.file.parent
-    shutil.copytree(folder, tmp_path, dirs_exist_ok=True, copy_function=link_if_large)
-    stored = tmp_path / "out/job.json"
-    stored.write_text(stored.read_text().replace(str(folder), str(tmp_path)))
-    return JobFolder(build, tmp_path, JOB)
-
-
-def link_if_large(source, target):
-    if Path(source).stat().st_size > 2**20:
-        Path(target).symlink_to(source)
-    else:
-        shutil.copy2(source, target)
+def job(finished, tmp_path):
+    return finished.copy_to(tmp_path)
 
 
 @pytest.fixture

@@ -63,7 +63,7 @@ def test_from_its_first_run_on_a_stored_job_notices_another_base_model(stored):
     shutil.copy(
         job.output / "model/transformer/diffusion_pytorch_model.safetensors", job.file.parent / "base/transformer"
     )
-    assert "has changed since finetune was trained with it" in job.run(status=2, engine=True)
+    assert "has changed since it was used" in job.run(status=2, engine=True)
 
 
 def test_a_variant_resumes_with_the_router_that_it_shared_then(stored):
@@ -98,6 +98,31 @@ def test_a_job_that_began_without_its_base_models_router_goes_on_so(stored):
     assert "began without the base model's router" in job.run(engine=True)
     assert [step["loss"] for step in job.steps()] == pytest.approx(losses, rel=1e-4)
     assert job.report()["evaluate"]["sparsity"] == 0.97
+
+
+def test_a_stored_job_goes_on_goes_back_and_is_exported(stored, tmp_path):
+    job = stored("variants")
+    steps = job.steps()
+    job.sla2("export", job.output / "variants/narrow", "--step=2", "--out", tmp_path / "early")
+    assert (tmp_path / "early/sla2/router.safetensors").exists()
+    assert "--discard" in job.run("finetune.batch=5", status=2, engine=True)
+
+    # Its base is a new model, so only the clips can move.
+    (tmp_path / "clips").rename(tmp_path / "moved")
+    edit = [f"data.path={tmp_path}/moved", "finetune.steps=6", "variants=null"]
+    assert "resuming after step 4" in job.run(*edit, engine=True)
+    assert job.steps()[:-2] == steps
+    assert "resuming after step 4" in job.run(*edit, "finetune.learning_rate=1e-5", "--from-step=4", engine=True)
+    assert job.steps()[-1]["learning_rate"] == 1e-5
+
+
+def test_a_stored_job_knows_its_base_at_another_path_and_lends_its_work(stored, build, tmp_path):
+    job = stored("converted")
+    shutil.copytree(tmp_path / "base", tmp_path / "staged")
+    assert job.fates(f"model.base={tmp_path}/staged") == {}
+    assert job.fates(f"model.base={job.output}/model")["finetune"] == "redone"
+    heir = [f"output={tmp_path}/heir", f"finetune.from={job.output}/checkpoints/step-000002", "evaluate.skip=true"]
+    assert "starting from the weights of" in job.run(*heir, engine=True)
 
 
 def test_a_job_in_a_stored_queue_runs_by_its_stored_plan(stored, build, tmp_path):

@@ -128,9 +128,10 @@ def test_running_again_takes_in_scores_and_new_variants(compared, copy):
     assert "-0.1250" in page and "&#60;b&#62;" in page
 
 
-def test_a_variant_that_has_run_cannot_be_changed(copy):
-    log = copy.run(*SHORT, "variants.vsa.finetune.steps=4", status=2)
-    assert "variants/vsa holds another job (finetune.steps: 3 there, 4 here)" in log
+def test_a_variant_is_changed_as_a_job_is(copy):
+    assert "finetune@vsa in " in copy.run(*SHORT, "variants.vsa.finetune.batch=7", status=2)
+    log = copy.run(*SHORT, "variants.vsa.finetune.steps=4", engine=True)
+    assert log.count("step 4 of 4") == 1 and "step 1 of" not in log
 
 
 @pytest.mark.parametrize("name", ["centroid", "sla", "vsa", "vmoba"])

@@ -57,13 +57,15 @@ TEST_F(Distillation, ANewModelsJobResolvesToItself) {
   EXPECT_EQ(job_to_json(job_from_json(job_to_json(job))), job_to_json(job));
 }
 
-TEST_F(Distillation, AJobThatHasBegunStaysWhatItWas) {
+TEST_F(Distillation, CalibrationThatHasBegunKeepsItsLevels) {
   v1::Job begun = load(on_clips + "calibrate:\nfinetune: {shift: 9}");
   EXPECT_EQ(begun.calibrate().shift(), 9);
   begun.mutable_calibrate()->clear_shift();
-  claim_output(begun);
-  state(R"("steps": 12)");
+  claim(begun);
+  finish("calibrate-0.97");
   EXPECT_EQ(job_to_json(load(on_clips + "calibrate:\nfinetune: {shift: 9}")), job_to_json(begun));
+  state(R"("steps": 12)");
+  EXPECT_EQ(load(on_clips + "calibrate:\nfinetune: {shift: 9}").calibrate().shift(), 5);
 }
 
 TEST_F(Distillation, CalibrationTakesTheLevelsOfFineTuningUnlessItHasItsOwn) {

@@ -8,6 +8,8 @@
 #include <vector>
 
 #include "base/error.h"
+#include "base/wording.h"
+#include "job/output/output_folder.h"
 #include "job/preflight/load_job.h"
 #include "tests/support/scratch_folder.h"
 
@@ -37,6 +39,14 @@ class JobFixture : public ::testing::Test {
 
   std::string refusal(const std::string& text, const std::vector<std::string>& overrides = {}) const {
     return error_of([&] { load(text, overrides); });
+  }
+
+  /// As a new submission does.
+  static void claim(const v1::Job& job, const std::string& variant = "") { claim_output(job, variant, random_id()); }
+
+  /// Leaves the result of a task of the job in runs/job.
+  std::filesystem::path finish(const std::string& task) const {
+    return folder.write("runs/job/tasks/" + task + "/result.json", R"({"format_version": 1})");
   }
 
   ScratchFolder folder;

@@ -1,10 +1,6 @@
-#include <atomic>
 #include <cstdlib>
-#include <latch>
-#include <thread>
 
 #include "base/files.h"
-#include "job/output/output_folder.h"
 #include "job/plan/estimate.h"
 #include "job/plan/plan.h"
 #include "job/preflight/check_inputs.h"
@@ -217,93 +213,6 @@ TEST(Flops, SparsityCutsAttentionAsInThePaper) {
   const double full = training_flops({sizes}, 32760) - layers;
   EXPECT_DOUBLE_EQ(full, 3 * 30 * 4.0 * 32760 * 32760 * 1536);
   EXPECT_NEAR((training_flops({sizes, 0.97}, 32760) - layers) / full, 1.82 / 52.75, 0.002);
-}
-
-using Output = JobFixture;
-
-TEST_F(Output, AutoMatchesTheQuantizationThatWasChosenForIt) {
-  claim_output(load(kStart + "attention: {quantization: fp8}\nfinetune:"));
-  folder.write("runs/job/metrics.jsonl", "");
-  EXPECT_NO_THROW(claim_output(load(kStart + "finetune:")));
-  EXPECT_EQ(stored_job(folder / "runs/job").attention().quantization(), v1::Attention::QUANTIZATION_FP8);
-  EXPECT_THROW(claim_output(load(kStart + "attention: {quantization: int8}\nfinetune:")), InputError);
-}
-
-TEST_F(Output, TheSameJobMayReturnWithOtherOperationalKeys) {
-  const v1::Job job = load(kStart + "output: a/b\nfinetune:");
-  claim_output(job);
-  EXPECT_EQ(job_from_json(read_file(folder / "a/b/job.json")).SerializeAsString(), job.SerializeAsString());
-  folder.write("a/b/metrics.jsonl", "");
-  fs::rename(folder / "a/b", folder / "moved");
-  EXPECT_NO_THROW(claim_output(load(kStart + "output: moved\nname: n\nranks: 2\nfinetune: {checkpoint_every: 3}")));
-}
-
-TEST_F(Output, OtherEvaluationSettingsWithdrawThatResultAlone) {
-  claim_output(load(kStart + "finetune:"));
-  const fs::path tuned = folder.write("runs/job/tasks/finetune/result.json", "");
-  const fs::path evaluated = folder.write("runs/job/tasks/evaluate/result.json", "");
-  folder.write("runs/job/report.json", "");
-  claim_output(load(kStart + "precision: bfloat16\nfinetune:"));
-  EXPECT_TRUE(fs::exists(evaluated));
-  claim_output(load(kStart + "finetune:\nevaluate: {steps: 3}"));
-  EXPECT_TRUE(fs::exists(tuned));
-  EXPECT_FALSE(fs::exists(evaluated));
-  EXPECT_EQ(stored_job(folder / "runs/job").evaluate().steps(), 3);
-}
-
-TEST_F(Output, AnotherJobIsRefusedByItsDifferences) {
-  claim_output(load(kStart + "finetune:"));
-  const std::string before = read_file(folder / "runs/job/job.json");
-  EXPECT_THAT(error_of([&] { claim_output(load(kStart + "seed: 1\ncalibrate:\nfinetune: {batch: 2}")); }),
-              HasSubstr("(seed: 0 there, 1 here; calibrate: absent there; finetune.batch: 64 there, 2 here)"));
-  EXPECT_EQ(read_file(folder / "runs/job/job.json"), before);
-}
-
-TEST_F(Output, AJobThatGotNowhereMayBeCorrected) {
-  claim_output(load(kStart + "seed: 1"));
-  folder.write("runs/job/tasks/prepare/attempts/a-1/held", "");
-  claim_output(load(kStart + "seed: 2"));
-  EXPECT_EQ(job_from_json(read_file(folder / "runs/job/job.json")).seed(), 2);
-  folder.write("runs/job/report.json", "");
-  EXPECT_THAT(error_of([&] { claim_output(load(kStart + "seed: 3")); }), HasSubstr("seed: 2 there"));
-}
-
-TEST_F(Output, AUsersPretrainedFolderIsKept) {
-  folder.write("runs/job/pretrained/notes.txt", "");
-  EXPECT_THAT(error_of([&] { claim_output(load(kStart)); }), HasSubstr("holds pretrained"));
-}
-
-TEST_F(Output, FilesOfUnknownOriginAreKept) {
-  const v1::Job job = load(kStart);
-  folder.write("runs/job/notes.txt", "");
-  EXPECT_NO_THROW(check_output(job));
-  folder.write("runs/job/model/weights", "");
-  EXPECT_THAT(error_of([&] { claim_output(job); }), HasSubstr("has no job.json but holds model"));
-  EXPECT_FALSE(fs::exists(folder / "runs/job/job.json"));
-  folder.write("runs/job/job.json", R"({"format_version": 2})");
-  EXPECT_THAT(error_of([&] { claim_output(job); }), AllOf(HasSubstr("format version 2"), HasSubstr("upgrade")));
-}
-
-TEST_F(Output, OfTwoJobsThatRaceEveryRankOfOneWins) {
-  constexpr int kRanks = 3;
-  for (int round = 0; round < 10; ++round) {
-    const std::string text = kStart + fmt::format("output: deep/{}/out\n", round);
-    const std::array jobs{load(text + "seed: 0"), load(text + "seed: 1")};
-    std::array<std::atomic<int>, 2> wins{};
-    std::latch start(2L * kRanks);
-    std::vector<std::jthread> ranks(2L * kRanks);
-    for (int i = 0; i < 2 * kRanks; ++i) {
-      ranks[i] = std::jthread([&, i] {
-        start.arrive_and_wait();
-        if (error_of([&] { claim_output(jobs[i % 2]); }).empty()) ++wins[i % 2];
-      });
-    }
-    ranks.clear();
-    const uint64_t winner = job_from_json(read_file(jobs[0].output() + "/job.json")).seed();
-    EXPECT_EQ(wins[winner], kRanks);
-    EXPECT_EQ(wins[1 - winner], 0);
-    EXPECT_EQ(std::distance(fs::directory_iterator(jobs[0].output()), {}), 1);
-  }
 }
 
 }  // namespace

@@ -1,6 +1,6 @@
 #include <map>
 
-#include "job/output/output_folder.h"
+#include "job/output/stored_run.h"
 #include "job/plan/plan.h"
 #include "job/spec/settings.h"
 #include "tests/job/job_fixture.h"
@@ -125,14 +125,14 @@ TEST_F(Variants, ASubmittedOneCannotLeaveItsFolder) {
   EXPECT_THAT(error_of([&] { validate_job(job); }), HasSubstr("a name has up to 40"));
 }
 
-TEST_F(Variants, OneMayBeAddedToAJobThatHasRunButNotChanged) {
-  const v1::Job first = load(start + "  a: {}");
-  claim_output(first);
-  claim_output(first.variants(0));
-  const v1::Job second = load(start + "  a: {finetune.steps: 5}\n  b: {}");
-  claim_output(second);
+TEST_F(Variants, EachAnswersForItsOwnChanges) {
+  claim(load(start + "  a: {}"));
+  claim(load(start + "  a: {}"), "a");
+  folder.write("runs/job/variants/a/checkpoints/step-000001/checkpoint.json", "");
+  const v1::Job second = load(start + "  a: {finetune.batch: 5}\n  b: {}");
+  claim(second);
   EXPECT_EQ(stored_job(second.output()).variants_size(), 2);
-  EXPECT_THAT(error_of([&] { claim_output(second.variants(0)); }), HasSubstr("finetune.steps: 100 there, 5 here"));
+  EXPECT_THAT(error_of([&] { claim(second, "a"); }), HasSubstr("finetune.batch changes from 64 to 5"));
 }
 
 }  // namespace

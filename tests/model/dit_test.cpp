@@ -137,8 +137,8 @@ TEST(Dit, RefusesSizesAndInputsThatDoNotFit) {
 }
 
 const std::vector<Scheme> kSchemes = {
-    {},       {"sla2", /*tiles=*/true}, {"sla2", /*tiles=*/true, /*centroids=*/true}, {"sla", /*tiles=*/true}, {"vsa"},
-    {"vmoba"}};
+    {},      {"sla2", "tiles"}, {"sla2", "axial"}, {"sla2", "tiles", /*centroids=*/true}, {"sla", "tiles"},
+    {"vsa"}, {"vmoba"}};
 
 Router uneven_router(const Grid& grid, const Scheme& scheme = {}) {
   Router router = top_k_router(kSmall.layers, kSmall.heads, kSmall.head_dim(), grid, 0.7, scheme);
@@ -201,6 +201,12 @@ TEST(Router, DamagedOrNewerFileIsRefused) {
   EXPECT_THAT([] { check_router_fits(top_k_router(2, 4, 16, {1, 1, 1}, 0.9), kSmall); }, is_refused_with("4 heads"));
 }
 
+TEST(Router, AxialLayersTakeRowsAndColumnsInTurnWithAllTheirFrames) {
+  const auto order_of = [](int64_t layer) { return token_order(Scheme{.order = "axial"}.layout_of(layer), {2, 2, 3}); };
+  EXPECT_TRUE(order_of(2).equal(at::tensor({0, 6, 1, 7, 2, 8, 3, 9, 4, 10, 5, 11}, at::kLong)));
+  EXPECT_TRUE(order_of(3).equal(at::tensor({0, 6, 3, 9, 1, 7, 4, 10, 2, 8, 5, 11}, at::kLong)));
+}
+
 TEST(Router, ResamplingFollowsThePlaceInTheVideo) {
   // A block is half a frame of the first grid, and a whole frame of the second.
   const at::Tensor alpha = at::tensor({1.0F, 3.0F, 10.0F, 30.0F}).view({1, 4}).requires_grad_();
@@ -212,7 +218,7 @@ TEST(Router, ResamplingFollowsThePlaceInTheVideo) {
   EXPECT_TRUE(resample_alpha(at::full({2, 4}, 3.0), {2, 16, 16}, {3, 7, 13}).allclose(at::full({2, 3}, 3.0)));
   // In tiles, a block is the left or right half of both frames, and a quarter of the wider video.
   const at::Tensor halves = at::tensor({1.0F, 3.0F}).view({1, 2});
-  EXPECT_TRUE(resample_alpha(halves, {2, 8, 16}, {2, 8, 32}, {.tiles = true})
+  EXPECT_TRUE(resample_alpha(halves, {2, 8, 16}, {2, 8, 32}, Layout::kTiles)
                   .equal(at::tensor({1.0F, 1.0F, 3.0F, 3.0F}).view({1, 4})));
 }
 

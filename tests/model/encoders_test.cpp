@@ -30,6 +30,7 @@ TEST(TextEncoder, FlanT5ByNameMatchesTransformers) { expect_matches_transformers
 TEST(TextEncoder, Umt5MatchesTransformersInEveryLayout) {
   expect_matches_transformers(reference("diffusers"), "text-umt5");
   expect_matches_transformers(reference("diffusers/text_encoder"), "text-umt5");
+  expect_matches_transformers(reference("resaved"), "text-umt5");
   expect_matches_transformers(reference("original"), "text-umt5");
   expect_matches_transformers(reference("comfyui/diffusion_models/wan.safetensors"), "text-umt5-fp8");
 }

@@ -143,6 +143,9 @@ def captions(path):
 def main(folder):
     shutil.rmtree(folder, ignore_errors=True)
     pipeline = tiny_wan.save_pipeline(folder / "diffusers", tiny_wan.dit(heads=2, head_dim=128))
+    pipeline.text_encoder.save_pretrained(folder / "resaved/text_encoder")
+    AutoTokenizer.from_pretrained(tiny_wan.flan_folder()).save_pretrained(folder / "resaved/tokenizer")
+    (folder / "resaved/tokenizer/spiece.model").unlink(missing_ok=True)
     tiny_wan.save_original(folder / "original", pipeline)
     fp8_encoder = tiny_wan.save_comfyui(folder / "comfyui", pipeline)
     narrow_dit = tiny_wan.dit(heads=3, head_dim=20, layers=1)

@@ -120,11 +120,12 @@ PROJECTIONS = {"proj_q": MATRIX, "proj_k": MATRIX}
     [
         ({"order": "tiles", "layer_sparsity": "0.5,0.9"}, PROJECTIONS | {"alpha_logit": (1, 6)}),
         ({"order": "tiles", "tail": "centroid"}, PROJECTIONS | {"alpha_gain": (1,), "alpha_bias": (1,)}),
+        ({"order": "axial"}, PROJECTIONS | {"alpha_logit": (1, 6)}),
         ({"method": "sla"}, {"proj_linear": MATRIX}),
         ({"method": "vsa"}, {"gate": MATRIX, "gate_bias": (1, 128)}),
         ({"method": "vmoba", "layers": "2"}, {}),
     ],
-    ids=["tiles", "centroid", "sla", "vsa", "vmoba"],
+    ids=["tiles", "centroid", "axial", "sla", "vsa", "vmoba"],
 )
 @pytest.mark.filterwarnings("ignore:The router was trained")
 def test_apply_follows_every_kind_of_attention(sla2, base, export, sample, tmp_path, metadata, shapes):

@@ -26,6 +26,17 @@ def timeless(figures):
     return figures
 
 
+def flags_of(settings):
+    return [word for setting in settings for word in ([setting] if setting.startswith("--") else ["--set", setting])]
+
+
+def link_if_large(source, target):
+    if Path(source).stat().st_size > 2**20:
+        Path(target).symlink_to(source)
+    else:
+        shutil.copy2(source, target)
+
+
 class JobFolder:
     def __init__(self, build, folder, text):
         self.bin = build / "bin"
@@ -46,13 +57,31 @@ class JobFolder:
 
     def command(self, *settings, engine=False):
         program = [self.bin / "sla2-engine"] if engine else [self.bin / "sla2", "run"]
-        return [*program, self.file, *(word for setting in settings for word in ("--set", setting))]
+        return [*program, self.file, *flags_of(settings)]
 
     def run(self, *settings, status=0, engine=False):
         """Runs to the end, through `sla2 run` or in one engine process, and returns standard error."""
         done = subprocess.run(self.command(*settings, engine=engine), capture_output=True, text=True, timeout=900)
         assert done.returncode == status, done.stderr
         return done.stderr
+
+    def sla2(self, *arguments, status=0):
+        done = subprocess.run([self.bin / "sla2", *arguments], capture_output=True, text=True, timeout=300)
+        assert done.returncode == status, done.stderr
+        return done.stderr if status else done.stdout
+
+    def check(self, *settings):
+        return json.loads(self.sla2("check", "--json", self.file, *flags_of(settings)))
+
+    def fates(self, *settings):
+        """What `sla2 check` says will become of each task that is not simply kept."""
+        tasks = self.check(*settings)["tasks"]
+        return {task["name"]: task["fate"] for task in tasks if task["fate"] != "kept" and task["stage"] != "prepare"}
+
+    def copy_to(self, folder):
+        """With its inputs, which thus have other paths."""
+        shutil.copytree(self.file.parent, folder, dirs_exist_ok=True, copy_function=link_if_large)
+        return JobFolder(self.bin.parent, folder, self.file.read_text().removesuffix("output: out\n"))
 
     def start_until(self, path, command=None):
         """Starts the job, and returns its process once it has published `path`."""

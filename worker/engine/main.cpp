@@ -9,8 +9,10 @@
 #include <iostream>
 
 #include "base/error.h"
+#include "job/preflight/rerun_flags.h"
 #include "worker/engine/commands/bench/command.h"
 #include "worker/engine/commands/data/command.h"
+#include "worker/engine/commands/export.h"
 #include "worker/engine/commands/run.h"
 #include "worker/engine/commands/sample/command.h"
 #include "worker/engine/commands/selftest/command.h"
@@ -36,12 +38,15 @@ int run(int argc, char** argv) {
   std::vector<std::string> overrides;
   app.add_option("job", job_file, "The job file");
   app.add_option("--set", overrides, "Changes a key of the job file")->type_name("KEY=VALUE")->allow_extra_args(false);
+  sla2::v1::Rerun rerun;
+  sla2::add_rerun_flags(app, rerun);
 
   std::string assignment_file;
   CLI::App* rank = app.add_subcommand("rank", "Runs one rank of a task, for sla2-worker");
   rank->add_option("--assignment", assignment_file, "A serialised sla2.v1.Assignment")->required();
   sla2::bench::add_bench_command(app);
   sla2::data::add_data_command(app);
+  sla2::engine::add_export_command(app);
   sla2::sample::add_sample_command(app);
   sla2::selftest::add_selftest_command(app);
 
@@ -54,7 +59,7 @@ int run(int argc, char** argv) {
   // The other commands have run as callbacks.
   if (!app.get_subcommands().empty()) return sla2::kExitDone;
   if (job_file.empty()) throw sla2::InputError("give a job file or a command; see --help");
-  return sla2::engine::run_job(job_file, overrides);
+  return sla2::engine::run_job(job_file, overrides, rerun);
 }
 
 int run_and_report(int argc, char** argv) {

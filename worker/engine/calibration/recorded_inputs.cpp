@@ -87,7 +87,7 @@ class RecordedInputs final : public Inputs {
 
   model::Router initial_router(double sparsity, const model::Scheme& scheme) const override {
     const Recording& first = recordings_.front();
-    if (!first.grid && (scheme.tiles || scheme.spec().needs_grid)) {
+    if (!first.grid && scheme.needs_grid()) {
       refuse(first.path, "has no grid in its metadata, such as 21x30x52, and this attention cuts its blocks by that");
     }
     model::Router router = model::top_k_router(first.layers, first.heads, first.dim, grid_of(first), sparsity, scheme);

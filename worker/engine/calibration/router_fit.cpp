@@ -24,9 +24,9 @@ Choice choice_of(const model::Router& router, const LayerInput& input, const at:
             .alpha_logit = per_block(layer.at("alpha_bias")),
             .alpha_gain = per_block(layer.at("alpha_gain"))};
   }
-  const at::Tensor logits =
-      router.grid ? model::resample_alpha(layer.at("alpha_logit"), *router.grid, input.grid, router.scheme)
-                  : layer.at("alpha_logit");
+  const at::Tensor logits = router.grid ? model::resample_alpha(layer.at("alpha_logit"), *router.grid, input.grid,
+                                                                router.scheme.layout_of(input.layer))
+                                        : layer.at("alpha_logit");
   return {.mask = mask, .alpha_logit = logits.index_select(1, blocks)};
 }
 
@@ -54,10 +54,12 @@ std::vector<training::ParameterGroup> RouterFit::parameter_groups() const {
 double RouterFit::accumulate(const LayerInput& input, const training::Key& key) const {
   const c10::AutoGradMode with_gradients(true);
   if (!is_sla2()) return baseline_error(input).item<double>();
-  if (!top_k_.scheme.tiles) return sampled_error(input, key).item<double>();
-  const at::Tensor order = model::token_order(top_k_.scheme, input.grid).to(input.q.device());
-  const auto tiled = [&](const at::Tensor& x) { return x.index_select(1, order); };
-  return sampled_error({input.layer, input.grid, tiled(input.q), tiled(input.k), tiled(input.v)}, key).item<double>();
+  const model::Layout layout = top_k_.scheme.layout_of(input.layer);
+  if (layout == model::Layout::kFrames) return sampled_error(input, key).item<double>();
+  const at::Tensor order = model::token_order(layout, input.grid).to(input.q.device());
+  const auto sorted = [&](const at::Tensor& x) { return x.index_select(1, order); };
+  return sampled_error({input.layer, input.grid, sorted(input.q), sorted(input.k), sorted(input.v)}, key)
+      .item<double>();
 }
 
 at::Tensor RouterFit::sampled_error(const LayerInput& input, const training::Key& key) const {

@@ -23,7 +23,7 @@ void check_finite(const State& state, int64_t step) {
       if (std::ranges::all_of(values, [](float value) { return std::isfinite(value); })) continue;
       throw PermanentError(
           fmt::format("training diverged: {} is not finite after step {}, so that step is not saved; "
-                      "try a lower learning rate, in a new output folder or variant",
+                      "go on with a lower learning rate",
                       name, step));
     }
   }

@@ -53,6 +53,11 @@ StoredGroup::StoredGroup(const std::vector<std::filesystem::path>& files, std::s
   }
 }
 
+std::optional<std::vector<int64_t>> StoredGroup::shape_of(const std::string& name) const {
+  const auto found = slices_.find(name);
+  return found == slices_.end() || found->second.empty() ? std::nullopt : std::optional(found->second.front().shape);
+}
+
 void StoredGroup::copy_to(const std::string& name, const Slice& slice) {
   std::vector<Slice> stored = std::move(slices_[name]);
   std::ranges::sort(stored, {}, &Slice::offset);

@@ -2,6 +2,7 @@
 
 #include <filesystem>
 #include <map>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -33,6 +34,8 @@ class StoredGroup {
   /// `place` names the checkpoint in messages.
   StoredGroup(const std::vector<std::filesystem::path>& files, std::string place);
 
+  /// Empty if the group has no such tensor, or has given it out.
+  std::optional<std::vector<int64_t>> shape_of(const std::string& name) const;
   /// Fills the slice. Throws InputError if the group has no such tensor.
   void copy_to(const std::string& name, const Slice& slice);
   /// The whole tensor, likewise.

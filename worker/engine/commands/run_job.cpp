@@ -8,7 +8,6 @@
 #include <thread>
 
 #include "base/error.h"
-#include "job/output/output_folder.h"
 #include "job/output/output_lock.h"
 #include "job/preflight/load_job.h"
 #include "worker/engine/commands/run.h"
@@ -111,7 +110,7 @@ void run_tasks(const v1::Assignment& assignment, parallel::Communicator& world, 
 
 }  // namespace
 
-int run_job(const std::filesystem::path& job_file, const std::vector<std::string>& overrides) {
+int run_job(const std::filesystem::path& job_file, const std::vector<std::string>& overrides, const v1::Rerun& rerun) {
   const Supervisor supervisor{.wants_stop = wants_stop, .on_start = [] {
                                 stop_on(SIGTERM);
                                 stop_on(SIGINT);
@@ -126,9 +125,9 @@ int run_job(const std::filesystem::path& job_file, const std::vector<std::string
     v1::Assignment assignment;
     v1::Job& job = *assignment.mutable_job();
     // Rank 0 goes first, so that a fault in the job is told once.
-    if (!mpi || mpi->rank() == 0) job = load_checked_job(job_file, overrides);
+    if (!mpi || mpi->rank() == 0) job = load_checked_job(job_file, overrides, rerun);
     if (mpi) mpi->barrier();
-    if (mpi && mpi->rank() > 0) job = load_job(job_file, overrides);
+    if (mpi && mpi->rank() > 0) job = load_job(job_file, overrides, rerun);
     const at::Device device = choose_device(job.device(), mpi ? mpi->local_rank() : 0, mpi ? mpi->local_size() : 1);
     world = mpi ? mpi->connect(device) : parallel::single_rank();
     check_ranks(job, *world);
@@ -138,6 +137,7 @@ int run_job(const std::filesystem::path& job_file, const std::vector<std::string
       return std::uniform_int_distribution<int64_t>()(random);
     })));
     assignment.set_attempt(1);
+    *assignment.mutable_rerun() = rerun;
     if (mpi) assignment.set_threads(share_of_cores(mpi->local_size()));
     const OutputLock lock(job.output(), assignment.job_id());
     if (!lock.complaint().empty()) spdlog::warn("{}", lock.complaint());

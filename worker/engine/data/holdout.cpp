@@ -10,6 +10,7 @@
 
 #include "base/digest.h"
 #include "base/files.h"
+#include "job/output/output_paths.h"
 #include "worker/engine/data/newer_format.h"
 
 namespace sla2::data {
@@ -51,11 +52,11 @@ void Split::add(const Manifest& manifest) {
 }
 
 void Split::add_stored(const fs::path& folder) {
-  read_if_sound(folder / kManifestFile, [&](const std::string& text) { add(manifest_from_json(text)); });
-  read_if_sound(folder / kSplitFile, [&](const std::string& text) {
+  read_if_sound(folder / OutputPaths::kDataset, [&](const std::string& text) { add(manifest_from_json(text)); });
+  read_if_sound(folder / OutputPaths::kSplit, [&](const std::string& text) {
     const nlohmann::json json = nlohmann::json::parse(text);
     const int version = json.at("format_version");
-    if (version > kVersion) throw NewerFormat((folder / kSplitFile).string(), version, kVersion);
+    if (version > kVersion) throw NewerFormat((folder / OutputPaths::kSplit).string(), version, kVersion);
     trained.merge(json.at("trained").get<std::set<std::string>>());
     held_out.merge(json.at("held_out").get<std::set<std::string>>());
   });

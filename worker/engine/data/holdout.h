@@ -20,12 +20,9 @@ struct Split {
   void add(const Manifest& manifest);
   /// Adds what the preparing that had this folder has decided. Throws NewerFormat; the log names a damaged file.
   void add_stored(const std::filesystem::path& folder);
-  /// The contents of kSplitFile.
+  /// The contents of split.json.
   std::string to_json() const;
 };
-
-inline constexpr const char* kSplitFile = "split.json";
-inline constexpr const char* kManifestFile = "dataset.json";
 
 /// The keys of a clip's latents, by its index in the list.
 using LatentKeys = std::function<std::vector<std::string>(size_t clip)>;

@@ -3,8 +3,10 @@
 #include <cmath>
 #include <numbers>
 
+#include "base/digest.h"
 #include "base/error.h"
-#include "job/clips/input_files.h"
+#include "base/files.h"
+#include "job/output/task_files.h"
 #include "job/spec/settings.h"
 #include "kernels/attention.h"
 #include "worker/engine/calibration/router_fit.h"
@@ -54,10 +56,28 @@ void fit_routers(const Context& context, calibration::Inputs& inputs, const cali
   };
   const checkpoint::State state{{training::kWeights, checkpoint::whole_tensors(fit.parameters())},
                                 {training::kOptimizer, checkpoint::whole_tensors(optimizer.state())}};
-  run_steps(context, {.state = state, .every = settings.checkpoint_every()}, take_step);
+  run_steps(context, {.state = state, .settings = settings::training_of(settings)}, take_step);
+}
+
+// It comes with the figures that were measured in its own job.
+v1::Report take_router(const Context& context) {
+  const auto [file, result_file] = given_router(context.job, context.task);
+  const std::optional<v1::Report> result = read_result(result_file);
+  if (!result || !std::filesystem::exists(file))
+    throw InputError(file.string() + ", of calibrate.from, is missing or unfinished");
+  const std::filesystem::path draft = context.fence.draft("router");
+  write_file(draft, read_file(file));
+  if (std::ranges::count(result->provenance().products(), digest_file(draft), &v1::Artifact::digest) == 0 &&
+      result->has_provenance())
+    throw InputError(file.string() + " has changed since it was written");
+  if (const v1::Artifact* other = find_changed(result->provenance().inputs(), base_inputs(context)))
+    spdlog::warn("the routers of calibrate.from were fitted with another {}", other->role());
+  context.result.publish(draft, context.paths.router(context.task.sparsity()));
+  return *result;
 }
 
 v1::Report calibrate(const Context& context) {
+  if (context.job.calibrate().has_from()) return take_router(context);
   const double sparsity = context.task.sparsity();
   const model::Scheme scheme = scheme_of(context.job);
   const std::unique_ptr<calibration::Inputs> inputs = open_inputs(context);
@@ -90,11 +110,7 @@ v1::Report calibrate(const Context& context) {
 }
 
 ArtifactList inputs(const Context& context) {
-  if (!context.job.calibrate().has_recordings()) return base_inputs(context);
-  const std::string& folder = context.job.calibrate().recordings();
-  ArtifactList inputs;
-  inputs.Add(context.artifacts.input("set of recordings", folder, find_recordings(folder)));
-  return inputs;
+  return context.job.calibrate().has_recordings() ? ArtifactList() : base_inputs(context);
 }
 
 std::vector<Product> products(const Context& context, const v1::Report& /*result*/) {

@@ -10,6 +10,7 @@
 #include "job/output/task_files.h"
 #include "job/report/verdict.h"
 #include "job/spec/settings.h"
+#include "kernels/blocks.h"
 #include "model/attention/sparse_attention.h"
 #include "worker/engine/stages/stages.h"
 #include "worker/engine/task/prompt_sampler.h"
@@ -155,7 +156,7 @@ class Evaluation {
   void measure_tuned() {
     const TunedModel tuned = tuned_model(context_, dataset_);
     const model::Dit dit = load_model(context_, tuned.weights);
-    const model::Denoiser denoiser = routed(dit, tuned.sparse.router);
+    const model::Denoiser denoiser = routed(dit, tuned.sparse->router);
     unless(figures().tuned() > 0, [&] {
       const auto [loss, seconds] = held_out("tuned", denoiser, /*guidance=*/1);
       figures().set_tuned(loss);
@@ -165,7 +166,7 @@ class Evaluation {
       v1::SampleReport& sample = *result_.mutable_samples(index);
       unless(has_sample(index, "tuned"), [&] { sampler_.sample_tuned(index, denoiser, sample); });
     }
-    describe(tuned.sparse.router, dit.config());
+    describe(tuned.sparse->router, dit.config());
   }
 
   void describe(model::Router router, const model::DitConfig& config) {
@@ -177,6 +178,14 @@ class Evaluation {
       }
     }
     if (context_.job.has_calibrate()) figures().set_error(error / static_cast<double>(config.layers));
+
+    if (router.scheme.spec().takes_order) {
+      const int64_t blocks = kernels::key_blocks(dataset_.grid().tokens());
+      int64_t kept = 0;
+      for (int64_t layer = 0; layer < config.layers; ++layer)
+        kept += kernels::kept_blocks(blocks, router.sparsity_of(layer));
+      figures().set_reached_sparsity(1 - static_cast<double>(kept) / static_cast<double>(blocks * config.layers));
+    }
 
     const auto flops = [&] { return model::attention_flops(router, config.heads, config.head_dim(), dataset_.grid()); };
     figures().set_tuned_attention_flops(flops());

@@ -2,18 +2,19 @@
 
 #include "model/wan/model_folder.h"
 #include "worker/engine/stages/stages.h"
-#include "worker/engine/task/tuned_model.h"
+#include "worker/engine/task/pipeline.h"
 
 namespace sla2::engine {
 namespace {
 
 namespace fs = std::filesystem;
 
-model::StoredSampling sampling_of(const v1::Job& job, const data::Dataset& dataset) {
-  model::StoredSampling sampling{sampler_of(job.model()), job.model().sampling().negative_prompt(), dataset.grid()};
-  if (job.model().has_base()) sampling.trained_guidance = model::read_sampling(job.model().base()).trained_guidance;
-  if (trains_guidance(job)) sampling.trained_guidance = job.finetune().guidance();
-  return sampling;
+// The job's settings for sampling may have changed since the weights were written.
+void mend_sampling(const Context& context, const data::Dataset& dataset) {
+  const fs::path draft = context.fence.draft("settings");
+  model::write_sampling(draft, sampling_of(context.job, dataset));
+  for (const fs::path& file : model::sampling_files(draft))
+    context.result.publish(file, context.paths.model() / file.lexically_relative(draft));
 }
 
 v1::Report export_model(const Context& context) {
@@ -39,14 +40,19 @@ v1::Report export_model(const Context& context) {
       if (fs::exists(context.paths.lora())) context.result.set_aside(context.paths.lora());
     });
   }
+  const auto withdraw_unless = [&](bool is_wanted, const fs::path& file) {
+    if (!is_wanted && !has_model && fs::exists(file)) context.result.set_aside(file);
+  };
+  withdraw_unless(context.job.export_().single_file(), context.paths.single_file());
+  withdraw_unless(context.job.finetune().has_lora(), context.paths.lora());
   write_unless_whole(context.paths.model(), [&](const TunedModel& tuned, const fs::path& folder) {
-    model::write_pipeline(folder, tuned.weights, part_sources(context.job), sampling_of(context.job, dataset));
-    if (tuned.sparse.router.scheme.spec().is_sparse) model::write_sparse_settings(folder, tuned.sparse);
+    write_model(pipeline_of(context, dataset, tuned), folder);
   });
+  if (has_model) mend_sampling(context, dataset);
   return {};
 }
 
-// The other parts of the model are links, or settings that a user may well edit.
+// The other parts of the model are the base's, or settings that a user may well edit.
 std::vector<Product> products(const Context& context, const v1::Report& /*result*/) {
   const fs::path model = context.paths.model();
   std::vector<Product> products{{model / "transformer"}};
@@ -59,6 +65,7 @@ std::vector<Product> products(const Context& context, const v1::Report& /*result
 
 }  // namespace
 
-const Stage kExport{.inputs = tuned_inputs, .run = export_model, .products = products};
+const Stage kExport{
+    .inputs = [](const Context& context) { return tuned_inputs(context); }, .run = export_model, .products = products};
 
 }  // namespace sla2::engine

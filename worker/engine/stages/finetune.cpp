@@ -1,12 +1,12 @@
 #include <spdlog/spdlog.h>
 
-#include "base/error.h"
-#include "job/output/output_folder.h"
+#include "job/output/stored_run.h"
 #include "job/spec/job_file.h"
 #include "job/spec/settings.h"
 #include "kernels/attention.h"
 #include "worker/engine/stages/stages.h"
 #include "worker/engine/task/previews.h"
+#include "worker/engine/task/starting_point.h"
 #include "worker/engine/task/step_loop.h"
 #include "worker/engine/task/together.h"
 #include "worker/engine/task/train.h"
@@ -33,14 +33,14 @@ void warn_of_unused_keys(const v1::Attention& attention, const model::Scheme& sc
     if (is_set) spdlog::warn("attention.{} has no effect on {} attention", key, scheme.method);
   };
   warn_if(attention.quantization() > v1::Attention::QUANTIZATION_NONE, "quantization");
-  warn_if(attention.order() == v1::Attention::ORDER_TILES && !scheme.tiles, "order");
+  warn_if(attention.order() > v1::Attention::ORDER_RASTER && !scheme.spec().takes_order, "order");
   warn_if(attention.tail() == v1::Attention::TAIL_CENTROID, "tail");
   warn_if(attention.sparsity_per_layer(), "sparsity_per_layer");
 }
 
 void tell_of_base_router(const Context& context) {
   const std::optional<model::RouterSettings> base = base_router_settings(context.job.model());
-  if (!base) return;
+  if (!base || context.job.finetune().has_from()) return;
   const double sparsity = context.job.finetune().sparsity();
   if (calibrates(context.job)) {
     spdlog::warn("stage 1's router replaces the base model's; to keep that one, remove the calibrate section");
@@ -54,15 +54,6 @@ void tell_of_base_router(const Context& context) {
   } else {
     spdlog::info("going on with the base model's router");
   }
-}
-
-void refuse_to_train_over_a_model(const Context& context) {
-  const checkpoint::Checkpoints checkpoints(context.paths.finetune_checkpoints());
-  if (checkpoints.newest_before() > 0 || !std::filesystem::exists(context.paths.model())) return;
-  throw InputError(
-      fmt::format("{} or its record in tasks/ has changed, and no checkpoint is left to make it from; put that "
-                  "right, or move the model away to train again",
-                  context.paths.model().string()));
 }
 
 void choose_objective(const Context& context, const data::Dataset& dataset, Course& course) {
@@ -86,7 +77,6 @@ v1::Report finetune(const Context& context) {
   const v1::Finetune& settings = context.job.finetune();
   const model::Scheme scheme = scheme_of(context.job);
   const auto quantization = static_cast<kernels::Quantization>(on_leader(context.ranks, [&] {
-    refuse_to_train_over_a_model(context);
     warn_of_unused_keys(context.job.attention(), scheme);
     tell_of_base_router(context);
     if (scheme.spec().is_sla2) settle_quantization(context);
@@ -109,6 +99,7 @@ v1::Report finetune(const Context& context) {
   choose_objective(context, dataset, course);
   const Previews previews(context, dataset);
   course.previews = &previews;
+  if (settings.has_from()) course.start = [&] { return starting_values(context, dataset, course.recipe); };
   train(context, settings::training_of(settings), dataset, course);
   return result;
 }
@@ -129,15 +120,17 @@ bool stands(const Context& context) {
     return true;
   }
   if (context.is_leader()) {
-    spdlog::warn(
-        "{} and {} are both missing or changed, so training goes on from an earlier checkpoint, or from the start",
-        checkpoints.path(context.task.steps()).string(), context.paths.model().string());
+    spdlog::warn("{} and {} are both missing or changed, so training goes on from an earlier checkpoint",
+                 checkpoints.path(context.task.steps()).string(), context.paths.model().string());
   }
   return false;
 }
 
 }  // namespace
 
-const Stage kFinetune{.inputs = routed_inputs, .run = finetune, .products = products, .stands = stands};
+const Stage kFinetune{.inputs = [](const Context& context) { return routed_inputs(context); },
+                      .run = finetune,
+                      .products = products,
+                      .stands = stands};
 
 }  // namespace sla2::engine

@@ -26,7 +26,7 @@ data::Split earlier_split(const Context& context) {
   for (const std::string& owner : owners) {
     const fs::path folder =
         OutputPaths::task_folder(variant_folder(context.whole_job, owner), short_name(context.task));
-    for (const char* file : {data::kManifestFile, data::kSplitFile}) context.storage.check(folder / file);
+    for (const char* file : {OutputPaths::kDataset, OutputPaths::kSplit}) context.storage.check(folder / file);
     split.add_stored(folder);
   }
   if (split.trained.empty() && context.result.kept()) {
@@ -80,7 +80,7 @@ v1::Report prepare(const Context& context) {
         "see that");
   }
   split.add(manifest);
-  context.fence.write(path.parent_path() / data::kSplitFile, split.to_json());
+  context.fence.write(path.parent_path() / OutputPaths::kSplit, split.to_json());
   context.fence.write(path, json);
   *result.mutable_data() = data::data_report(manifest);
   return result;

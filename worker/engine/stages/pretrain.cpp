@@ -1,33 +1,22 @@
 #include "job/spec/settings.h"
 #include "model/wan/model_folder.h"
 #include "worker/engine/stages/stages.h"
-#include "worker/engine/task/task_inputs.h"
 #include "worker/engine/task/train.h"
+#include "worker/engine/task/tuned_model.h"
 #include "worker/engine/training/objectives/diffusion.h"
 
 namespace sla2::engine {
 namespace {
 
-training::Recipe recipe_of(const Context& context, const data::Dataset& dataset) {
-  const v1::Pretrain& settings = context.job.pretrain();
-  return {.base = initial_weights(context, dataset),
-          .learning_rate = settings.learning_rate(),
-          .weight_decay = settings.weight_decay(),
-          .ema = settings.ema()};
-}
-
 v1::Report pretrain(const Context& context) {
   const data::Dataset dataset = load_dataset(context);
   train(context, settings::training_of(context.job.pretrain()), dataset,
-        {training::Purpose::kPretrain, recipe_of(context, dataset),
+        {training::Purpose::kPretrain, pretrain_recipe(context, dataset),
          [](training::Trainee& trainee) { return std::make_unique<training::DiffusionObjective>(trainee.network()); }});
   if (!context.is_leader()) return {};
-  const training::Recipe recipe = recipe_of(context, dataset);
-  const training::TrainedValues take = training::trained_values(
-      recipe, checkpoint::Checkpoints(context.paths.checkpoints(context.task)), context.task.steps());
-  const model::NamedShapes shapes = model::parameter_shapes(recipe.base.config);
+  const checkpoint::Checkpoints checkpoints(context.paths.checkpoints(context.task));
   const std::filesystem::path draft = context.fence.draft("pretrained");
-  model::save_dit({recipe.base.config, [&](const std::string& name) { return take(name, shapes.at(name)); }}, draft);
+  model::save_dit(from_checkpoint(pretrain_recipe(context, dataset), checkpoints, context.task.steps()).weights, draft);
   context.result.publish(draft, context.paths.pretrained());
   return {};
 }

@@ -1,6 +1,6 @@
 #include "worker/engine/task/confinement.h"
 
-#include "job/output/output_paths.h"
+#include "job/output/stored_run.h"
 #include "model/files/stored_parts.h"
 #include "worker/engine/task/task_inputs.h"
 
@@ -29,14 +29,16 @@ void check_part(const std::string& source, model::Part part, const StorageRoots&
 void check_output_folder(const OutputPaths& paths, const StorageRoots& storage) {
   storage.check(paths.root());
   if (!fs::is_directory(paths.root())) return;
-  // An export links to the text encoder and the VAE, which may be in that cache, and never reads them back.
+  // An earlier release's export links to the text encoder and the VAE, which may be in that cache, and never reads them
+  // back.
   for (const fs::path& entry : fs::directory_iterator(paths.root())) {
     const bool is_checked_below = entry == paths.tasks() || entry.filename() == "variants";
     if (entry != paths.model() && entry != paths.replaced() && !is_checked_below) storage.check_tree(entry);
   }
   for (const char* part : {"transformer", "sla2"}) storage.check_tree(paths.model() / part);
   storage.check(paths.replaced());
-  storage.check_tree(paths.digests());
+  for (const fs::path& path : {OutputPaths::digests(paths.root()), paths.changes(), paths.submissions()})
+    storage.check_tree(path);
   // These may lie with a variant that the job no longer has.
   storage.check_tree(paths.pretrained());
   for (const v1::Task& task : paths.plan()) {
@@ -52,9 +54,8 @@ void check_output_folder(const OutputPaths& paths, const StorageRoots& storage) 
 
 }  // namespace
 
-void check_confined(const v1::Job& whole_job, const v1::Task& task, const StorageRoots& storage) {
+void check_inputs_confined(const v1::Job& job, const StorageRoots& storage) {
   if (!storage.is_confined()) return;
-  const v1::Job& job = variant_of(whole_job, task.variant());
   const model::PipelineSources parts = part_sources(job);
   check_part(job.model().base(), model::Part::kDit, storage);
   check_part(parts.text_encoder, model::Part::kTextEncoder, storage);
@@ -64,6 +65,28 @@ void check_confined(const v1::Job& whole_job, const v1::Task& task, const Storag
   }
   if (parts.codec != model::kPixelsCodec) check_part(parts.codec, model::Part::kCodec, storage);
   if (job.calibrate().has_recordings()) storage.check_tree(job.calibrate().recordings());
+  if (job.evaluate().has_prompts_file()) storage.check(job.evaluate().prompts_file());
+  if (job.finetune().has_from()) {
+    storage.check_tree(job.finetune().from());
+    if (const std::optional<fs::path> run = run_around(job.finetune().from())) storage.check(*run / OutputPaths::kJob);
+  }
+  if (const fs::path from = job.calibrate().from(); !from.empty() && holds_a_job(from)) {
+    storage.check(from / OutputPaths::kJob);
+    for (const v1::Task& task : tasks_of(job, "")) {
+      if (!task.has_sparsity()) continue;
+      const auto [file, result] = given_router(job, task);
+      storage.check(file);
+      storage.check(result);
+    }
+  }
+}
+
+void check_confined(const v1::Job& whole_job, const v1::Task& task, const StorageRoots& storage) {
+  if (!storage.is_confined()) return;
+  const v1::Job& job = variant_of(whole_job, task.variant());
+  check_inputs_confined(job, storage);
+  // Any task may be the first, which compares the job's own inputs with those that it had.
+  if (!task.variant().empty()) check_inputs_confined(whole_job, storage);
   if (job.has_data()) storage.check_tree(job.data().cache());
   if (task.stage() == v1::STAGE_PREPARE)
     storage.check_tree(job.data().has_prompts() ? job.data().prompts() : job.data().path());

@@ -9,4 +9,7 @@ namespace sla2::engine {
 /// job's paths, but not the links below them, and links can change while a job waits.
 void check_confined(const v1::Job& whole_job, const v1::Task& task, const StorageRoots& storage);
 
+/// The same for the models and other results that a job or a variant names.
+void check_inputs_confined(const v1::Job& job, const StorageRoots& storage);
+
 }  // namespace sla2::engine

@@ -34,18 +34,23 @@ struct Supervisor {
   std::function<void(double)> on_computed = [](double) {};
 };
 
-/// What a stage has to work with. Only the leader may use the fence, the journal and the result.
-struct Context {
-  /// With variants: the one that the task belongs to, and the job that has them all.
+/// A job with its files, which is all that reading its results takes.
+struct JobFiles {
+  /// With variants, the one that is meant.
   const v1::Job& job;
+  OutputPaths paths;
+  const Artifacts& artifacts;
+};
+
+/// What a stage has to work with. Only the leader may use the fence, the journal and the result.
+struct Context : JobFiles {
+  /// The job that has all the variants.
   const v1::Job& whole_job;
   const v1::Task& task;
-  OutputPaths paths;
   parallel::Communicator& ranks;
   const Fence& fence;
   Journal& journal;
   TaskResult& result;
-  const Artifacts& artifacts;
   const Supervisor& supervisor;
   /// Where this rank computes.
   at::Device device;
@@ -60,6 +65,7 @@ struct Context {
     event.mutable_progress()->set_done(done);
     event.mutable_progress()->set_total(total);
     supervisor.report(event);
+    if (is_leader()) journal.note(event.progress());
   }
 
   /// For work on one rank that has nothing to save: reports progress, and throws Stopped if asked to.

@@ -35,7 +35,7 @@ void Previews::resume(int64_t step, training::Trainee& trainee) const {
     }
     return step > 0 && !fs::exists(context_.paths.preview(step)) ? 1 : 0;
   });
-  if (context_.ranks.any(is_missing != 0)) after_step(step, trainee);
+  if (is_missing != 0) after_step(step, trainee);
 }
 
 void Previews::after_step(int64_t step, training::Trainee& trainee) const {

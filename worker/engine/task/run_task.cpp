@@ -7,8 +7,10 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "job/output/given_inputs.h"
 #include "job/output/output_folder.h"
 #include "job/output/shared_tasks.h"
+#include "job/output/stored_run.h"
 #include "job/plan/estimate.h"
 #include "worker/engine/task/confinement.h"
 #include "worker/engine/task/together.h"
@@ -57,21 +59,41 @@ parallel::Communicator& join_gang(const v1::Assignment& assignment, const Fence&
 }
 
 bool stands(const Stage& stage, const Context& context) {
-  if (on_leader(context.ranks, [&] { return context.result.open(stage.inputs(context)); }) == 0) return false;
+  const auto open = [&] {
+    ArtifactList inputs = stage.inputs(context);
+    inputs.MergeFrom(own_inputs(context.job, context.task, context.artifacts));
+    return context.result.open(std::move(inputs));
+  };
+  if (on_leader(context.ranks, open) == 0) return false;
   if (stage.stands != nullptr) return stage.stands(context);
   return on_leader(context.ranks,
                    [&] { return context.result.has_all(stage.products(context, *context.result.kept())); }) != 0;
 }
 
 void claim(const v1::Assignment& assignment, const StorageRoots& storage, const Fence& fence) {
-  const std::string& variant = assignment.task().variant();
-  check_confined(assignment.job(), assignment.task(), storage);
+  const v1::Job& job = assignment.job();
+  const auto claim_folder = [&](const std::string& variant) {
+    return claim_output(job, variant, assignment.job_id(), assignment.rerun(), storage);
+  };
+  const std::string& own = assignment.task().variant();
+  check_confined(job, assignment.task(), storage);
   storage.check(fence.draft(""));
-  claim_output(assignment.job());
-  if (!variant.empty()) {
-    check_output(variant_of(assignment.job(), variant));
-    remember_owners(assignment.job(), assignment.task());
-    claim_output(variant_of(assignment.job(), variant));
+  // All at once, so that the report mixes no old results with new ones, and a stop leaves no change half made.
+  if (claim_folder("")) {
+    for (const v1::Job& variant : job.variants()) {
+      if (variant.name() == own || !holds_a_job(variant.output())) continue;
+      try {
+        check_inputs_confined(variant, storage);
+        claim_folder(variant.name());
+      } catch (const InputError& error) {
+        spdlog::info("the variant {} will fail: {}", variant.name(), error.what());
+      }
+    }
+  }
+  if (!own.empty()) {
+    check_output(variant_of(job, own));
+    remember_owners(job, assignment.task());
+    claim_folder(own);
   }
   fence.claim();
 }
@@ -89,6 +111,29 @@ v1::Report run_within_memory(const Stage& stage, const Context& context) {
     throw out_of_memory(error.what_without_backtrace());
   } catch (const std::bad_alloc& error) {
     throw out_of_memory(error.what());
+  }
+}
+
+void run_unless_finished(const Stage& stage, const Context& context) {
+  const v1::Task& task = context.task;
+  const TaskResult& result = context.result;
+  if (on_leader(context.ranks,
+                [&] { return std::ranges::count(context.paths.plan(), task.name(), &v1::Task::name); }) == 0) {
+    spdlog::info("the variant keeps the result of another's task, with which it began");
+  } else if (stands(stage, context)) {
+    spdlog::info("this task has finished before");
+    // An earlier release recorded no provenance, so it is taken from what is there now. Its evaluation may be of other
+    // clips.
+    if (context.is_leader() && !result.kept()->has_provenance() && task.stage() != v1::STAGE_EVALUATE) {
+      result.finish(*result.kept(), stage.products(context, *result.kept()));
+    }
+  } else {
+    if (task.steps() == 0) context.supervisor.on_start();
+    // A task that trains is reopened only if it has steps to take.
+    if (context.is_leader() && task.steps() == 0) result.reopen();
+    if (context.is_leader()) context.journal.begin();
+    const v1::Report report = run_within_memory(stage, context);
+    if (context.is_leader()) result.finish(report, stage.products(context, report));
   }
 }
 
@@ -113,37 +158,21 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
   }
 
   const OutputPaths paths(assignment.job(), task.variant());
-  const Artifacts artifacts(assignment.job(), storage);
+  const Artifacts artifacts(assignment.job().output(), storage);
   Journal journal(assignment, fence);
   TaskResult result(task, paths, artifacts, fence);
-  const Context context{variant_of(assignment.job(), task.variant()),
-                        assignment.job(),
-                        task,
-                        paths,
-                        *ranks,
-                        fence,
-                        journal,
-                        result,
-                        artifacts,
-                        supervisor,
-                        device,
-                        storage};
-  if (on_leader(*ranks, [&] { return std::ranges::count(paths.plan(), task.name(), &v1::Task::name); }) == 0) {
-    spdlog::info("the variant keeps the result of another's task, with which it began");
-  } else if (stands(stage, context)) {
-    spdlog::info("this task has finished before");
-    // An earlier release recorded no provenance, so it is taken from what is there now.
-    if (context.is_leader() && !result.kept()->has_provenance() && !plan_of(task.stage()).may_be_redone) {
-      result.finish(*result.kept(), stage.products(context, *result.kept()));
-    }
-  } else {
-    if (task.steps() == 0) supervisor.on_start();
-    // A task that trains is reopened only if it has steps to take.
-    if (context.is_leader() && task.steps() == 0) result.reopen();
-    const v1::Report report = run_within_memory(stage, context);
-    if (context.is_leader()) result.finish(report, stage.products(context, report));
+  const JobFiles files{variant_of(assignment.job(), task.variant()), paths, artifacts};
+  const Context context{files, assignment.job(), task, *ranks, fence, journal, result, supervisor, device, storage};
+  try {
+    run_unless_finished(stage, context);
+  } catch (const Stopped&) {
+    if (context.is_leader()) journal.give_up(std::nullopt);
+    throw;
+  } catch (const std::exception&) {
+    if (context.is_leader()) journal.give_up(current_failure().message());
+    throw;
   }
-  if (context.is_leader()) journal.summarize();
+  if (context.is_leader()) journal.finish();
 }
 
 }  // namespace sla2::engine

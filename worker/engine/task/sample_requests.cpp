@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "job/clips/prompt_list.h"
 #include "worker/engine/task/task_inputs.h"
 
 namespace sla2::engine {
@@ -10,6 +11,7 @@ namespace {
 
 std::vector<std::string> choose_prompts(const v1::Job& job, const data::Dataset& dataset) {
   const v1::Evaluate& settings = job.evaluate();
+  if (settings.has_prompts_file()) return read_prompts(settings.prompts_file(), job.data().encoding());
   if (!settings.prompts().empty()) return {settings.prompts().begin(), settings.prompts().end()};
   std::vector<std::string> prompts;
   for (int64_t index = 0; index < dataset.held_out_size() && std::ssize(prompts) < settings.held_out_prompts();
@@ -36,7 +38,8 @@ int SampleRequests::fps() const { return std::max(1, static_cast<int>(std::lroun
 sample::Request SampleRequests::for_base(int index) const {
   return {.text = {features_.at(index), features_.back()},
           .noise = model::draw_noise(grid_, job_.seed() + index),
-          .sampler = {job_.evaluate().steps(), job_.evaluate().guidance(), sampler_of(job_.model()).shift}};
+          .sampler = {job_.evaluate().steps(), job_.evaluate().guidance(),
+                      job_.evaluate().has_shift() ? job_.evaluate().shift() : sampler_of(job_.model()).shift}};
 }
 
 sample::Request SampleRequests::for_tuned(int index) const {

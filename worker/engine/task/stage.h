@@ -9,7 +9,7 @@ namespace sla2::engine {
 
 /// The engine's side of a stage. What it shares with the others, such as resuming and staleness, is in run_task().
 struct Stage {
-  /// All that it reads. Called on the leader.
+  /// All that it reads, but for its own_inputs(). Called on the leader.
   ArtifactList (*inputs)(const Context&);
   /// Publishes its files, and returns its part of the report.
   v1::Report (*run)(const Context&);

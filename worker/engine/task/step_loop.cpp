@@ -3,6 +3,7 @@
 #include <spdlog/spdlog.h>
 
 #include <thread>
+#include <utility>
 
 #include "base/error.h"
 #include "base/stopwatch.h"
@@ -19,12 +20,13 @@ int64_t skipped_at_the_end(const std::vector<v1::Step>& steps) {
 }
 
 // A short task that never moved has failed too.
-void check_not_stuck(int64_t skipped, int64_t step, int64_t total) {
+void check_not_stuck(const CheckpointFolder& checkpoints, int64_t skipped, int64_t step, int64_t total) {
   if (skipped < std::min(kMostSkippedInARow, total)) return;
   throw ErrorOnAllRanks<PermanentError>(
       fmt::format("training diverged: the loss or its gradient was not finite in steps {} to {}; "
-                  "remove the clips that the log names, or try a lower learning rate in a new output folder or variant",
-                  step - skipped + 1, step));
+                  "remove the clips that the log names, or lower the learning rate and go back with --from-step "
+                  "to a checkpoint ({})",
+                  step - skipped + 1, step, checkpoints.describe()));
 }
 
 void record(const Context& context, const v1::Step& step) {
@@ -42,15 +44,23 @@ void record(const Context& context, const v1::Step& step) {
 class Saves {
  public:
   Saves(const Context& context, const checkpoint::Checkpoints& checkpoints, const Saving& saving, int64_t saved)
-      : context_(context), every_(saving.every), saved_(saved) {
+      : context_(context),
+        checkpoints_(checkpoints),
+        every_(saving.settings.checkpoint_every()),
+        kept_(checkpoints_kept(saving.settings)),
+        saved_(saved) {
     if (!saving.sharded && !context.is_leader()) return;
     saver_.emplace(checkpoints, context.fence, saving.state,
                    checkpoint::Writer{context.ranks.rank(), saving.sharded ? context.ranks.size() : 1});
   }
 
   // Training never waits for the storage: a save that falls due while the last is still being written is put off.
-  void after_step(int64_t step) {
+  // So is one while steps are skipped, since their weights may be the cause.
+  void after_step(int64_t step, bool was_skipped) {
     const bool busy = is_busy();
+    is_skipping_ = was_skipped;
+    if (was_skipped) return;
+    if (!busy) drop_spare();
     if (step / every_ == saved_ / every_) return;
     if (!context_.ranks.any(busy)) {
       start(step);
@@ -63,9 +73,15 @@ class Saves {
     wait();
     if (step > saved_) start(step);
     wait();
+    if (step == context_.task.steps() && !is_skipping_) drop_spare();
   }
 
  private:
+  // Only a good step after it shows that a checkpoint is good, so until then even the only one to be kept has a spare.
+  void drop_spare() {
+    if (std::exchange(has_spare_, false) && context_.is_leader()) checkpoints_.keep_newest(context_.fence, 1);
+  }
+
   // What one rank's save fails with is thrown on all.
   bool is_busy() {
     bool busy = false;
@@ -80,17 +96,20 @@ class Saves {
 
   void start(int64_t step) {
     saved_ = step;
+    const int64_t kept = is_skipping_ ? 0 : kept_;
+    has_spare_ = kept == 1;
     if (!saver_) return;
     checkpoint::Saver::Hooks hooks;
     if (context_.is_leader()) {
       // So that no checkpoint is ever ahead of the steps on record.
       hooks.before = context_.journal.steps_writer();
-      hooks.after = [&supervisor = context_.supervisor, step](double stall, double writing) {
+      hooks.after = [&context = context_, &checkpoints = checkpoints_, step, kept](double stall, double writing) {
+        if (kept > 0) checkpoints.keep_newest(context.fence, std::max<int64_t>(kept, 2));
         v1::Event event;
         event.mutable_saved()->set_step(step);
         event.mutable_saved()->set_stall_seconds(stall);
         event.mutable_saved()->set_write_seconds(writing);
-        supervisor.report(event);
+        context.supervisor.report(event);
         spdlog::info("saved step {}: training stood still for {:.3f} s, and writing took {:.2f} s", step, stall,
                      writing);
       };
@@ -99,8 +118,12 @@ class Saves {
   }
 
   const Context& context_;
+  const checkpoint::Checkpoints& checkpoints_;
   int64_t every_;
+  int64_t kept_;
   int64_t saved_;
+  bool is_skipping_ = false;
+  bool has_spare_ = false;
   std::optional<checkpoint::Saver> saver_;
 };
 
@@ -119,7 +142,7 @@ void run_steps(const Context& context, const Saving& saving, const StepFunction&
   int64_t resumed = INT64_MAX;
   do {
     resumed = context.ranks.agree([&] { return checkpoints.newest_before(resumed); });
-  } while (resumed > 0 && !is_intact(context, checkpoints, resumed));
+  } while (resumed > total || (resumed > 0 && !is_intact(context, checkpoints, resumed)));
 
   int64_t skipped = on_leader(context.ranks, [&] {
     if (resumed > 0) context.result.require_same_inputs(checkpoints.manifest(resumed)->origin);
@@ -134,6 +157,7 @@ void run_steps(const Context& context, const Saving& saving, const StepFunction&
   }
   Saves saves(context, checkpoints, saving, resumed);
   context.supervisor.on_start();
+  saving.on_resumed(resumed);
   context.report_progress("steps", resumed, total);
 
   for (int64_t number = resumed + 1; number <= total; ++number) {
@@ -141,7 +165,6 @@ void run_steps(const Context& context, const Saving& saving, const StepFunction&
     std::optional<v1::Step> step = take_step(number);
     if (!step) {
       saves.finish(number - 1);
-      if (context.is_leader()) context.journal.flush();
       throw Stopped();
     }
     step->set_stage(stage_name(context.task.stage()));
@@ -150,8 +173,8 @@ void run_steps(const Context& context, const Saving& saving, const StepFunction&
     if (context.task.has_sparsity()) step->set_sparsity(context.task.sparsity());
     if (context.is_leader()) record(context, *step);
     skipped = step->has_loss() ? 0 : skipped + 1;
-    check_not_stuck(skipped, number, total);
-    saves.after_step(number);
+    check_not_stuck(checkpoints, skipped, number, total);
+    saves.after_step(number, skipped > 0);
     context.report_progress("steps", number, total);
   }
   saves.finish(total);

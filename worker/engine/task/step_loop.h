@@ -17,9 +17,12 @@ struct Saving {
   checkpoint::State state;
   /// Whether the ranks' states are parts of one, and not copies.
   bool sharded = false;
-  int64_t every = 1;
+  /// Its checkpoint_every and keep_checkpoints count.
+  v1::Training settings;
   /// Where resuming takes more than to copy a checkpoint into the state.
   std::function<void(const checkpoint::Checkpoints&, int64_t step)> restore;
+  /// Called with the step that the task goes on after, or 0, once it has that state.
+  std::function<void(int64_t step)> on_resumed = [](int64_t) {};
 };
 
 /// Whether a checkpoint matches its checksums. Each rank reads its own share.

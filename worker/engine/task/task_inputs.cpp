@@ -5,13 +5,12 @@
 
 #include "base/error.h"
 #include "base/files.h"
-#include "job/output/output_folder.h"
+#include "job/output/stored_run.h"
 #include "job/output/task_files.h"
 #include "kernels/blocks.h"
 #include "model/attention/sparse_attention.h"
 #include "model/files/stored_parts.h"
 #include "worker/engine/calibration/allocation.h"
-#include "worker/engine/checkpoint/checkpoints.h"
 #include "worker/engine/data/encoder.h"
 #include "worker/engine/task/together.h"
 
@@ -20,19 +19,13 @@ namespace {
 
 namespace fs = std::filesystem;
 
-void add_part(const Context& context, const std::string& role, const std::string& source, model::Part part,
-              ArtifactList& inputs) {
-  const model::PartFiles files(source, part);
-  inputs.Add(context.artifacts.input(role, files.location(), files.all()));
-}
-
 // Fine-tuning that an earlier release began has done without the base's router, and has to go on so.
-bool began_without_router(const Context& context) {
-  const v1::Task& task = context.paths.task_of(v1::STAGE_FINETUNE);
-  if (const std::optional<v1::Report> result = latest_result(context.paths, task)) {
+bool began_without_router(const JobFiles& run) {
+  const v1::Task& task = run.paths.task_of(v1::STAGE_FINETUNE);
+  if (const std::optional<v1::Report> result = latest_result(run.paths, task)) {
     return find_role(result->provenance().inputs(), kRouter) == nullptr;
   }
-  const checkpoint::Checkpoints checkpoints(context.paths.checkpoints(task));
+  const CheckpointFolder checkpoints(run.paths.checkpoints(task));
   for (int64_t step = checkpoints.newest_before(); step > 0; step = checkpoints.newest_before(step)) {
     if (const auto manifest = checkpoints.manifest(step))
       return find_role(manifest->origin.inputs(), kRouter) == nullptr;
@@ -40,16 +33,16 @@ bool began_without_router(const Context& context) {
   return false;
 }
 
-std::vector<fs::path> router_files(const Context& context) {
-  const v1::Job& job = context.job;
+std::vector<fs::path> router_files(const JobFiles& run) {
+  const v1::Job& job = run.job;
   if (!calibrates(job)) {
     const std::optional<model::RouterSettings> base = base_router_settings(job.model());
-    if (!base || base->scheme != scheme_of(job) || began_without_router(context)) return {};
+    if (!base || base->scheme != scheme_of(job) || began_without_router(run)) return {};
     return {*model::find_router(job.model().base())};
   }
-  std::vector<fs::path> files{context.paths.router(job.finetune().sparsity())};
+  std::vector<fs::path> files{run.paths.router(job.finetune().sparsity())};
   if (job.attention().sparsity_per_layer()) {
-    for (const double level : job.calibrate().sparsity()) files.push_back(context.paths.router(level));
+    for (const double level : job.calibrate().sparsity()) files.push_back(run.paths.router(level));
   }
   return files;
 }
@@ -58,10 +51,11 @@ model::Router inherited_router(const fs::path& file, double sparsity, const mode
   model::Router router = model::read_router(file);
   if (router.sparsity != sparsity) router.layer_sparsity.clear();
   router.sparsity = sparsity;
-  for (model::RouterLayer& layer : router.layers) {
+  for (int64_t index = 0; index < std::ssize(router.layers); ++index) {
+    model::RouterLayer& layer = router.layers[index];
     if (!layer.contains(model::kAlphaLogit) || !router.grid) continue;
     layer.at(model::kAlphaLogit) =
-        model::resample_alpha(layer.at(model::kAlphaLogit), *router.grid, grid, router.scheme);
+        model::resample_alpha(layer.at(model::kAlphaLogit), *router.grid, grid, router.scheme.layout_of(index));
   }
   if (router.grid) router.grid = grid;
   return router;
@@ -69,8 +63,8 @@ model::Router inherited_router(const fs::path& file, double sparsity, const mode
 
 }  // namespace
 
-data::Dataset load_dataset(const Context& context) {
-  return {data::manifest_from_json(read_file(context.paths.dataset())), context.job.data().cache()};
+data::Dataset load_dataset(const JobFiles& run) {
+  return {data::manifest_from_json(read_file(run.paths.dataset())), run.job.data().cache()};
 }
 
 model::PipelineSources part_sources(const v1::Job& job) {
@@ -128,37 +122,36 @@ int64_t held_out_levels(const v1::Job& job) {
   return job.has_evaluate() ? job.evaluate().timesteps() : kUsualLevels;
 }
 
-model::DitSource initial_weights(const Context& context, const data::Dataset& dataset) {
-  const v1::Model& settings = context.job.model();
+model::DitSource initial_weights(const JobFiles& run, const data::Dataset& dataset) {
+  const v1::Model& settings = run.job.model();
   if (!settings.has_new_()) return model::open_dit(settings.base());
   const v1::NewModel& sizes = settings.new_();
   return model::random_weights({sizes.dim(), sizes.heads(), sizes.layers(), sizes.ffn_dim(), dataset.text_width()},
-                               context.job.seed());
+                               run.job.seed());
 }
 
-model::DitSource base_weights(const Context& context, const data::Dataset& dataset) {
-  return context.job.has_pretrain() ? model::open_dit(context.paths.pretrained()) : initial_weights(context, dataset);
+model::DitSource base_weights(const JobFiles& run, const data::Dataset& dataset) {
+  return run.job.has_pretrain() ? model::open_dit(run.paths.pretrained()) : initial_weights(run, dataset);
 }
 
-std::vector<v1::CalibrationReport> calibrated_levels(const Context& context) {
+std::vector<v1::CalibrationReport> calibrated_levels(const JobFiles& run) {
   std::vector<v1::CalibrationReport> levels;
-  for (const v1::Task& task : context.paths.plan()) {
+  for (const v1::Task& task : run.paths.plan()) {
     if (task.stage() != v1::STAGE_CALIBRATE) continue;
-    const std::optional<v1::Report> result = read_result(context.paths.result(task));
+    const std::optional<v1::Report> result = read_result(run.paths.result(task));
     if (!result || result->calibrate_size() != 1) {
-      throw PermanentError(context.paths.result(task).string() +
-                           " is missing or damaged; remove it and run the job again");
+      throw PermanentError(run.paths.result(task).string() + " is missing or damaged; remove it and run the job again");
     }
     levels.push_back(result->calibrate(0));
   }
   return levels;
 }
 
-model::Router calibrated_router(const Context& context, const model::DitConfig& config, const data::Dataset& dataset) {
-  const v1::Job& job = context.job;
+model::Router calibrated_router(const JobFiles& run, const model::DitConfig& config, const data::Dataset& dataset) {
+  const v1::Job& job = run.job;
   const double sparsity = job.finetune().sparsity();
   if (!calibrates(job)) {
-    if (const std::vector<fs::path> files = router_files(context); !files.empty()) {
+    if (const std::vector<fs::path> files = router_files(run); !files.empty()) {
       model::Router router = inherited_router(files.front(), sparsity, dataset.grid());
       model::check_router_fits(router, config);
       return router;
@@ -167,14 +160,14 @@ model::Router calibrated_router(const Context& context, const model::DitConfig& 
                                scheme_of(job));
   }
   const auto router_at = [&](double level) {
-    model::Router router = model::read_router(context.paths.router(level));
+    model::Router router = model::read_router(run.paths.router(level));
     model::check_router_fits(router, config);
     return router;
   };
   model::Router router = router_at(sparsity);
   if (!job.attention().sparsity_per_layer() || !router.scheme.spec().is_sla2) return router;
 
-  const std::vector<v1::CalibrationReport> levels = calibrated_levels(context);
+  const std::vector<v1::CalibrationReport> levels = calibrated_levels(run);
   const std::vector<size_t> chosen =
       calibration::allocate_levels(levels, kernels::kept_blocks(levels.front().key_blocks(), sparsity));
   std::vector<model::Router> routers;
@@ -187,9 +180,9 @@ model::Router calibrated_router(const Context& context, const model::DitConfig& 
   return router;
 }
 
-kernels::Quantization stored_quantization(const Context& context) {
-  if (!scheme_of(context.job).spec().is_sla2) return kernels::Quantization::kNone;
-  switch (stored_job(context.job.output()).attention().quantization()) {
+kernels::Quantization stored_quantization(const JobFiles& run) {
+  if (!scheme_of(run.job).spec().is_sla2) return kernels::Quantization::kNone;
+  switch (stored_job(run.job.output()).attention().quantization()) {
     case v1::Attention::QUANTIZATION_NONE:
       return kernels::Quantization::kNone;
     case v1::Attention::QUANTIZATION_INT8:
@@ -197,33 +190,30 @@ kernels::Quantization stored_quantization(const Context& context) {
     case v1::Attention::QUANTIZATION_FP8:
       return kernels::Quantization::kFp8;
     default:
-      throw InputError(context.paths.job().string() +
+      throw InputError(run.paths.job().string() +
                        " has lost the quantization that fine-tuning chose; write it there as report.json gives it");
   }
 }
 
-ArtifactList initial_inputs(const Context& context, bool with_clips) {
-  const v1::Model& parts = context.job.model();
-  ArtifactList inputs;
-  if (parts.has_base()) add_part(context, kBaseModel, parts.base(), model::Part::kDit, inputs);
-  add_part(context, "text encoder", text_encoder_source(parts), model::Part::kTextEncoder, inputs);
-  if (!model::is_pixels_source(codec_source(parts)))
-    add_part(context, "VAE", codec_source(parts), model::Part::kCodec, inputs);
-  if (with_clips) inputs.Add(context.artifacts.input(kClips, context.paths.dataset(), {context.paths.dataset()}));
+ArtifactList initial_inputs(const JobFiles& run, bool with_clips) {
+  ArtifactList inputs = model_inputs(run.job.model(), run.artifacts);
+  if (with_clips) inputs.Add(run.artifacts.input(kClips, run.paths.dataset(), {run.paths.dataset()}));
   return inputs;
 }
 
-ArtifactList base_inputs(const Context& context) {
-  ArtifactList inputs = initial_inputs(context);
-  if (context.job.has_pretrain())
-    add_part(context, "pretrained model", context.paths.pretrained(), model::Part::kDit, inputs);
+ArtifactList base_inputs(const JobFiles& run) {
+  ArtifactList inputs = initial_inputs(run);
+  if (run.job.has_pretrain()) {
+    const model::PartFiles files(run.paths.pretrained(), model::Part::kDit);
+    inputs.Add(run.artifacts.input("pretrained model", files.location(), files.all()));
+  }
   return inputs;
 }
 
-ArtifactList routed_inputs(const Context& context) {
-  ArtifactList inputs = base_inputs(context);
-  if (const std::vector<fs::path> files = router_files(context); !files.empty()) {
-    inputs.Add(context.artifacts.input(kRouter, files.front(), files));
+ArtifactList routed_inputs(const JobFiles& run) {
+  ArtifactList inputs = base_inputs(run);
+  if (const std::vector<fs::path> files = router_files(run); !files.empty()) {
+    inputs.Add(run.artifacts.input(kRouter, files.front(), files));
   }
   return inputs;
 }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "job/output/given_inputs.h"
 #include "job/spec/job_model.h"
 #include "kernels/quantization.h"
 #include "model/attention/router.h"
@@ -13,7 +14,7 @@
 // What a stage takes over from the stages before it, or from the job where the job has no such stage.
 namespace sla2::engine {
 
-data::Dataset load_dataset(const Context& context);
+data::Dataset load_dataset(const JobFiles& run);
 
 /// Where the job's text encoder and codec come from.
 model::PipelineSources part_sources(const v1::Job& job);
@@ -35,25 +36,24 @@ training::NoiseLevels noise_levels(const Context& context, const v1::Training& s
 int64_t held_out_levels(const v1::Job& job);
 
 /// What the job starts from: model.base, or random weights for model.new.
-model::DitSource initial_weights(const Context& context, const data::Dataset& dataset);
+model::DitSource initial_weights(const JobFiles& run, const data::Dataset& dataset);
 /// What stage 1 calibrates: the initial weights, after pretraining if the job has any.
-model::DitSource base_weights(const Context& context, const data::Dataset& dataset);
+model::DitSource base_weights(const JobFiles& run, const data::Dataset& dataset);
 
 /// Stage 1's errors, by rising sparsity.
-std::vector<v1::CalibrationReport> calibrated_levels(const Context& context);
+std::vector<v1::CalibrationReport> calibrated_levels(const JobFiles& run);
 /// Stage 1's router, with each layer from its own level if the job asks for that; or else that of a converted base
 /// model; or else the untrained router.
-model::Router calibrated_router(const Context& context, const model::DitConfig& config, const data::Dataset& dataset);
+model::Router calibrated_router(const JobFiles& run, const model::DitConfig& config, const data::Dataset& dataset);
 /// The quantization that stage 2 has settled on.
-kernels::Quantization stored_quantization(const Context& context);
+kernels::Quantization stored_quantization(const JobFiles& run);
 
-inline const std::string kBaseModel = "base model";
 inline const std::string kRouter = "router";
 
 /// The files behind load_dataset() and initial_weights(); with base_weights() in its place; and with
 /// calibrated_router() too.
-ArtifactList initial_inputs(const Context& context, bool with_clips = true);
-ArtifactList base_inputs(const Context& context);
-ArtifactList routed_inputs(const Context& context);
+ArtifactList initial_inputs(const JobFiles& run, bool with_clips = true);
+ArtifactList base_inputs(const JobFiles& run);
+ArtifactList routed_inputs(const JobFiles& run);
 
 }  // namespace sla2::engine

@@ -3,7 +3,6 @@
 #include <spdlog/spdlog.h>
 
 #include <cmath>
-#include <utility>
 
 #include "job/plan/memory_model.h"
 #include "worker/engine/task/previews.h"
@@ -58,16 +57,18 @@ void train(const Context& context, const v1::Training& settings, const data::Dat
   training::Trainer trainer(
       trainee, *objective, settings, [&](int64_t position) { return clips.at(position); }, hooks_of(context, clips));
 
-  Saving saving{trainee.state(), trainee.is_sharded(), settings.checkpoint_every(),
+  Saving saving{trainee.state(), trainee.is_sharded(), settings,
                 [&](const checkpoint::Checkpoints& checkpoints, int64_t step) {
                   trainee.restore(checkpoints, step);
                   checkpoints.restore(step, objective->state());
                 }};
   saving.state.merge(objective->state());
+  saving.on_resumed = [&](int64_t step) {
+    if (step == 0 && course.start) trainee.start_from(course.start());
+    if (course.previews != nullptr) course.previews->resume(step, trainee);
+  };
   const Workload workload = workload_of(context.job, sizes_of(course.recipe.base.config), context.task.stage());
-  bool is_first = true;
   run_steps(context, saving, [&](int64_t step) {
-    if (course.previews != nullptr && std::exchange(is_first, false)) course.previews->resume(step - 1, trainee);
     std::optional<v1::Step> result = trainer.take_step(step);
     if (!result) return result;
     for (int64_t sample = 0; sample < settings.batch(); ++sample) {

@@ -16,6 +16,8 @@ struct Course {
   training::Recipe recipe;
   std::function<std::unique_ptr<training::Objective>(training::Trainee&)> make_objective;
   const Previews* previews = nullptr;
+  /// Opens other first values than the recipe's, if the task has no checkpoint of its own.
+  std::function<model::TensorSource()> start;
 };
 
 /// Trains the recipe's model on the job's clips, and leaves the result in the task's last checkpoint.

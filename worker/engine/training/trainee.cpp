@@ -175,6 +175,12 @@ void Trainee::restore(const checkpoint::Checkpoints& checkpoints, int64_t step) 
   checkpoints.restore(step, weights);
 }
 
+void Trainee::start_from(const model::TensorSource& values) {
+  const c10::NoGradGuard no_grad;
+  for (const auto& [parameter, offset, own] : pieces_)
+    own.view(-1).copy_(values(parameter.name).flatten().narrow(0, offset, own.numel()));
+}
+
 checkpoint::State Trainee::state() const {
   checkpoint::State state{{kWeights, {}},
                           {kOptimizer, checkpoint::whole_tensors({{"updates", optimizer_.state().at("updates")}})}};

@@ -88,6 +88,8 @@ class Trainee {
   checkpoint::State state() const;
   /// Takes that state from a checkpoint, before the first pass.
   void restore(const checkpoint::Checkpoints& checkpoints, int64_t step);
+  /// Takes other first values for what is trained, likewise.
+  void start_from(const model::TensorSource& values);
   /// Whether the ranks' states are parts of one, and not copies.
   bool is_sharded() const { return parameters_.is_sharded(); }
 

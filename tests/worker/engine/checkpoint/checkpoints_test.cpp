@@ -91,9 +91,10 @@ TEST_F(CheckpointsTest, PassesOverOneThatWasRenamed) {
   EXPECT_EQ(newest_intact(checkpoints), 20);
 }
 
-TEST_F(CheckpointsTest, KeepsTwoAndLeavesOtherFoldersAlone) {
+TEST_F(CheckpointsTest, KeepsTheNewestAndLeavesOtherFoldersAlone) {
   scratch.write("checkpoints/step-000010-mine/notes", "");
   checkpoints.save(fence, 30, state_of(30));
+  checkpoints.keep_newest(fence, 2);
   EXPECT_FALSE(fs::exists(checkpoints.path(10)));
   EXPECT_TRUE(fs::exists(checkpoints.path(20)));
   EXPECT_TRUE(fs::exists(scratch / "checkpoints/step-000010-mine/notes"));
@@ -110,6 +111,7 @@ TEST_F(CheckpointsTest, ADamagedOneIsNotKeptInPlaceOfAGoodOne) {
   fs::remove(checkpoints.path(20) / "weights.safetensors");
   checkpoints.set_aside_after(fence, newest_intact(checkpoints));
   checkpoints.save(fence, 30, state_of(30));
+  checkpoints.keep_newest(fence, 2);
   EXPECT_TRUE(fs::exists(checkpoints.path(10)));
   EXPECT_TRUE(fs::exists(scratch / "checkpoints/damaged-step-000020/optimizer.safetensors"));
 }
@@ -117,6 +119,7 @@ TEST_F(CheckpointsTest, ADamagedOneIsNotKeptInPlaceOfAGoodOne) {
 TEST_F(CheckpointsTest, AReplacedAttemptNeitherSavesNorPrunes) {
   Fence(scratch / "attempts", "job", 2).claim();
   EXPECT_THROW(checkpoints.save(fence, 30, state_of(30)), std::runtime_error);
+  EXPECT_THROW(checkpoints.keep_newest(fence, 1), std::runtime_error);
   EXPECT_EQ(newest_intact(checkpoints), 20);
   EXPECT_TRUE(fs::exists(checkpoints.path(10)));
 }
@@ -226,6 +229,7 @@ std::string save_with_fault(int call, testing::FaultyDisk::Fault fault) {
     try {
       checkpoints.save(fence, 30, state_of(30), {1, 2});
       checkpoints.save(fence, 30, state_of(30), {0, 2});
+      checkpoints.keep_newest(fence, 2);
     } catch (const std::system_error&) {
       reported = true;
     }

@@ -10,7 +10,9 @@ namespace sla2::sample {
 void add_sample_command(CLI::App& app) {
   const auto options = std::make_shared<Options>();
   CLI::App& command = *app.add_subcommand("sample", "Make videos from prompts");
-  command.add_option("--model", options->model, "An exported or a Wan2.1 model: a path, or a name in the local cache")
+  command
+      .add_option("--model", options->model,
+                  "A model by its path or its name in the local cache, a job's output folder, or a checkpoint")
       ->required();
   CLI::Option* const prompt = command.add_option("--prompt", options->prompt, "What the video shows");
   CLI::Option* const prompts =

@@ -12,11 +12,11 @@
 #include "job/spec/shape.h"
 #include "model/attention/sparse_attention.h"
 #include "model/wan/codec.h"
-#include "model/wan/model_folder.h"
 #include "model/wan/text_encoder.h"
 #include "worker/engine/device/gpu.h"
 #include "worker/engine/sampling/mp4.h"
 #include "worker/engine/sampling/video.h"
+#include "worker/engine/task/pipeline.h"
 
 namespace sla2::sample {
 namespace {
@@ -54,11 +54,6 @@ void check_writable(const fs::path& path) {
   } catch (const std::system_error& error) {
     throw InputError(error.what());
   }
-}
-
-std::optional<model::SparseSettings> stored_settings(const std::string& source) {
-  const std::optional<fs::path> router = model::find_router(source);
-  return router ? model::read_sparse_settings(router->parent_path().parent_path()) : std::nullopt;
 }
 
 std::optional<model::SparseSettings> choose_attention(const Options& options,
@@ -100,8 +95,8 @@ std::string describe(const model::Grid& grid) {
 std::string describe(const model::SparseSettings& sparse) {
   const model::Scheme& scheme = sparse.router.scheme;
   return fmt::format("{} at {:.4g}% sparsity{}{}, quantization {}", scheme.spec().title, sparse.router.sparsity * 100,
-                     scheme.tiles ? ", in tiles" : "", scheme.centroids ? ", with centroids" : "",
-                     kernels::quantization_name(sparse.quantization));
+                     scheme.order == model::kRaster ? "" : ", order " + scheme.order,
+                     scheme.centroids ? ", with centroids" : "", kernels::quantization_name(sparse.quantization));
 }
 
 at::Tensor read_noise(const Options& options) {
@@ -161,9 +156,9 @@ Orders take_orders(const Options& options) {
 }
 
 // The negative prompt's come last.
-std::vector<at::Tensor> encode_prompts(const Options& options, const Orders& orders, const std::string& negative,
+std::vector<at::Tensor> encode_prompts(const std::string& source, const Orders& orders, const std::string& negative,
                                        int64_t width, at::Device device) {
-  const model::TextEncoder encoder(options.text_encoder.empty() ? options.model : options.text_encoder, device);
+  const model::TextEncoder encoder(source, device);
   if (encoder.width() != width) {
     throw InputError(
         fmt::format("the text encoder is {} wide, but the model reads text that is {} wide", encoder.width(), width));
@@ -180,9 +175,8 @@ std::vector<at::Tensor> encode_prompts(const Options& options, const Orders& ord
 void run_sample(const Options& options) {
   const Orders orders = take_orders(options);
   const at::Device device = device::open_gpus() > 0 ? device::use_gpu(0) : at::kCPU;
-  const std::optional<model::SparseSettings> stored = stored_settings(options.model);
+  const auto [weights, stored, parts, sampling] = engine::open_pipeline(options.model);
   const std::optional<model::SparseSettings> sparse = choose_attention(options, stored);
-  const model::StoredSampling sampling = model::read_sampling(options.model);
   const model::SamplerSettings sampler = choose_sampler(options, sampling);
   const at::Tensor given_noise = options.noise.empty() ? at::Tensor() : read_noise(options);
   const model::Grid usual_grid = sampling.grid.value_or(stored ? stored->router.grid.value_or(kUsualGrid) : kUsualGrid);
@@ -190,17 +184,17 @@ void run_sample(const Options& options) {
   for (const fs::path& file : orders.files) check_writable(file);
   check_writable(options.latents_out);
 
-  const model::DitSource weights = model::open_dit(options.model);
   if (sparse) model::check_router_fits(sparse->router, weights.config);
-  const std::vector<at::Tensor> features = encode_prompts(
-      options, orders, options.negative_prompt.value_or(sampling.negative_prompt), weights.config.text_dim, device);
+  const std::vector<at::Tensor> features =
+      encode_prompts(options.text_encoder.empty() ? parts.text_encoder : options.text_encoder, orders,
+                     options.negative_prompt.value_or(sampling.negative_prompt), weights.config.text_dim, device);
   const bool is_narrow = options.precision.empty() ? !device.is_cpu() : options.precision == "bfloat16";
   const model::Denoiser denoiser = model::denoiser_of(
       model::load_dit(weights, device, is_narrow ? at::kBFloat16 : at::kFloat),
       sparse ? model::sparse_attention(model::on_device(sparse->router, device), sparse->quantization)
              : model::full_attention());
   const std::unique_ptr<model::Codec> codec =
-      model::load_codec(options.vae.empty() ? options.model : options.vae, device);
+      model::load_codec(options.vae.empty() ? parts.codec : options.vae, device);
 
   fmt::print(stderr, "Making {} with {}, on {}\n", describe(grid), sparse ? describe(*sparse) : "full attention",
              device.str());

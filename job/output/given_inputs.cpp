@@ -1,0 +1,58 @@
+#include "job/output/given_inputs.h"
+
+#include "base/error.h"
+#include "job/clips/input_files.h"
+#include "job/output/checkpoint_folder.h"
+#include "job/output/stored_run.h"
+#include "model/files/stored_parts.h"
+
+namespace sla2 {
+namespace {
+
+namespace fs = std::filesystem;
+
+v1::Artifact if_there(const std::string& role, const fs::path& location, const fs::path& file,
+                      const Artifacts& artifacts) {
+  if (fs::exists(file)) return artifacts.input(role, location, {file});
+  v1::Artifact gone;
+  gone.set_role(role);
+  return gone;
+}
+
+}  // namespace
+
+ArtifactList model_inputs(const v1::Model& model, const Artifacts& artifacts) {
+  ArtifactList inputs;
+  const auto add = [&](const std::string& role, const std::string& source, model::Part part) {
+    const model::PartFiles files(source, part);
+    inputs.Add(artifacts.input(role, files.location(), files.all()));
+  };
+  if (model.has_base()) add(kBaseModel, model.base(), model::Part::kDit);
+  add("text encoder", text_encoder_source(model), model::Part::kTextEncoder);
+  if (!model::is_pixels_source(codec_source(model))) add(kVae, codec_source(model), model::Part::kCodec);
+  return inputs;
+}
+
+ArtifactList own_inputs(const v1::Job& job, const v1::Task& task, const Artifacts& artifacts) {
+  ArtifactList inputs;
+  const v1::Calibrate& calibrate = job.calibrate();
+  if (task.stage() == v1::STAGE_CALIBRATE && calibrate.has_recordings()) {
+    inputs.Add(artifacts.input("set of recordings", calibrate.recordings(), find_recordings(calibrate.recordings())));
+  } else if (task.stage() == v1::STAGE_CALIBRATE && calibrate.has_from()) {
+    const fs::path file = holds_a_job(calibrate.from()) ? given_router(job, task).file : fs::path();
+    inputs.Add(if_there("router of calibrate.from", file, file, artifacts));
+  } else if (const fs::path from = job.finetune().from(); task.stage() == v1::STAGE_FINETUNE && !from.empty()) {
+    inputs.Add(if_there("checkpoint of finetune.from", from, from / CheckpointFolder::kManifest, artifacts));
+  } else if (const fs::path file = job.evaluate().prompts_file(); task.stage() == v1::STAGE_EVALUATE && !file.empty()) {
+    inputs.Add(artifacts.input("list of prompts", file, {file}));
+  }
+  return inputs;
+}
+
+GivenRouter given_router(const v1::Job& job, const v1::Task& task) {
+  const StoredRun source(job.calibrate().from());
+  const fs::path file = source.paths().router(task.sparsity());
+  return {file, OutputPaths::task_folder(file.parent_path().parent_path(), short_name(task)) / OutputPaths::kResult};
+}
+
+}  // namespace sla2

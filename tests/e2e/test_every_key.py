@@ -1,0 +1,225 @@
+"""For each key of the schema, a change redoes what it affects and no more, and `sla2 check` says so beforehand.
+
+What each key affects is stated here, and not read from the schema's own rules.
+"""
+
+import functools
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+from google.protobuf.descriptor_pb2 import FieldDescriptorProto, FileDescriptorSet
+from safetensors.torch import save_file
+
+from support.jobs import JobFolder
+
+HERE = Path(__file__).parent
+STORED = HERE / "formats/version-1"
+
+SIGMA = "sigma: {min: 0.1, max: 0.9, mean: 1, width: 1}, shift: 2, timesteps: logit_normal"
+COMMON = f"""\
+threads: 1
+data: {{path: clips, size: 64x64, frames: 5}}
+calibrate: {{sparsity: [0.3, 0.5, 0.7], steps: 1, holdout_inputs: 1, {SIGMA}}}
+evaluate: {{timesteps: 1, steps: 1, guidance: 2}}
+"""
+JOBS = {
+    "new": f"""{COMMON}
+model: {{new: {{dim: 8, heads: 1, layers: 1}}, vae: pixels, text_encoder: google/flan-t5-small}}
+pretrain: {{steps: 1, batch: 1, {SIGMA}}}
+finetune: {{sparsity: 0.5, steps: 1, batch: 1, lora: {{rank: 2}}, {SIGMA}}}
+""",
+    "distilled": f"""{COMMON}
+model: {{base: base, text_encoder: google/flan-t5-small}}
+finetune: {{sparsity: 0.5, steps: 1, batch: 1, objective: distill, guidance: 2}}
+""",
+    "prompted": """\
+threads: 1
+model: {base: base, text_encoder: google/flan-t5-small, sampling: {steps: 1}}
+data: {prompts: prompts.txt, size: 64x64, frames: 5}
+finetune: {steps: 1, batch: 1}
+evaluate: {skip: true}
+""",
+    "recorded": "threads: 1\ncalibrate: {recordings: recordings, sparsity: 0.5, steps: 1}\n",
+}
+
+LEVELS = ["calibrate-0.3", "calibrate-0.5", "calibrate-0.7"]
+NOTHING = {}
+EVALUATION = {"evaluate": "redone"}
+RESULTS = EVALUATION | {"export": "redone"}
+TUNING = RESULTS | {"finetune": "redone"}
+ROUTING = TUNING | dict.fromkeys(LEVELS, "redone")
+ALL = ROUTING | {"pretrain": "redone"}
+
+# A key that is not named here affects what its section does.
+AFFECTS = {
+    **dict.fromkeys(["name", "output", "ranks", "min_ranks", "threads", "priority", "precision", "device"], NOTHING),
+    **dict.fromkeys(["parallel", "data.cache", "calibrate.holdout", "evaluate.skip", "finetune.sample_every"], NOTHING),
+    # These only move here, or get other clips for the steps to come.
+    **dict.fromkeys(["data.path", "data.prompts", "model.text_encoder", "model.vae"], NOTHING),
+    **dict.fromkeys(["seed", "model", "data", "pretrain"], ALL),
+    **dict.fromkeys(["attention", "calibrate", "model.base"], ROUTING),
+    **dict.fromkeys(["finetune", "attention.quantization", "attention.sparsity_per_layer"], TUNING),
+    **dict.fromkeys(["export", "model.sampling"], {"export": "continued"}),
+    "evaluate": EVALUATION,
+    "model.sampling.shift": EVALUATION | {"export": "continued"},
+    "model.sampling.negative_prompt": TUNING,
+    "data.clips_per_prompt": {"finetune": "redone", "export": "redone"},
+    "calibrate.sparsity": {"calibrate-0.9": "new"},
+    "calibrate.recordings": {"calibrate-0.5": "redone"},
+}
+OF_ANY_STAGE_THAT_AFFECT_NOTHING = {"checkpoint_every", "keep_checkpoints", "holdout_every"}
+# With one more step, training goes on under these.
+OF_THE_OPTIMIZER = {
+    "steps",
+    "learning_rate",
+    "alpha_learning_rate",
+    "warmup_steps",
+    "weight_decay",
+    "max_grad_norm",
+    "schedule",
+}
+
+# Where the next number, or another word, will not do. {0} is the job's folder.
+VALUES = {
+    "name": "other",
+    "output": "{0}/out/.",
+    "device": "cpu",
+    "model.base": "{0}/other/model",
+    "model.new.dim": 16,
+    "model.vae": "{0}/base",
+    "model.text_encoder": "{0}/out/model/text_encoder",
+    "model.sampling.negative_prompt": "Blur.",
+    "data.path": "{0}/clips-again",
+    "data.prompts": "{0}/prompts-again.txt",
+    "data.cache": "{0}/other-cache",
+    "data.size": "64x48",
+    "data.frames": 1,
+    "data.fps": 15,
+    "data.encoding": "GBK",
+    "calibrate.sparsity": "[0.3, 0.5, 0.7, 0.9]",
+    "calibrate.recordings": "{0}/recordings-other",
+    "calibrate.from": "{0}/other",
+    "finetune.sparsity": 0.7,
+    "finetune.from": "{0}/other/checkpoints/step-000001",
+    "evaluate.prompts": "One.",
+    "evaluate.prompts_file": "{0}/prompts.txt",
+    "evaluate.negative_prompt": "Blur.",
+}
+JOB_FOR = {
+    **dict.fromkeys(["model.base", "model.sampling.negative_prompt", "finetune.guidance"], "distilled"),
+    **dict.fromkeys(["data.prompts", "data.clips_per_prompt"], "prompted"),
+    "calibrate.recordings": "recorded",
+}
+# What the rules of a job ask for besides.
+ALSO = {
+    **{f"{stage}.timesteps": [f"{stage}.sigma=null"] for stage in ("pretrain", "calibrate", "finetune")},
+    "finetune.guidance": ["evaluate.guidance=null"],
+    "min_ranks": ["ranks=2"],
+    "parallel.sequence": ["ranks=2"],
+    "model.base": ["evaluate.guidance=null", "finetune.guidance=null"],
+}
+
+
+def keys_of_the_schema():
+    with tempfile.NamedTemporaryFile() as file:
+        subprocess.run(["protoc", f"-I{HERE.parents[1]}/proto", f"-o{file.name}", "sla2/v1/job.proto"], check=True)
+        (schema,) = FileDescriptorSet.FromString(file.read()).file
+    sections = {message.name: message for message in schema.message_type}
+    enums = {enum.name: enum for holder in (schema, *schema.message_type) for enum in holder.enum_type}
+
+    def walk(section, path):
+        for field in section.field:
+            kind = field.type_name.rpartition(".")[2]
+            if kind in sections and kind != "Job":
+                yield from walk(sections[kind], f"{path}{field.name}.")
+            elif kind in enums:
+                prefix = enums[kind].value[0].name.removesuffix("UNSPECIFIED")
+                yield path + field.name, [value.name.removeprefix(prefix).lower() for value in enums[kind].value[1:]]
+            elif kind != "Job":
+                yield path + field.name, field.type
+
+    return dict(walk(sections["Job"], ""))
+
+
+KEYS = keys_of_the_schema()
+
+
+def another_value(key, job):
+    now = functools.reduce(lambda section, name: (section or {}).get(name), key.split("."), job)
+    if isinstance(KEYS[key], list):
+        return next(word for word in reversed(KEYS[key]) if word != now)
+    if KEYS[key] == FieldDescriptorProto.TYPE_BOOL:
+        return not now
+    assert KEYS[key] != FieldDescriptorProto.TYPE_STRING, f"give {key} a value in VALUES"
+    if KEYS[key] != FieldDescriptorProto.TYPE_DOUBLE:
+        return (now or 1) + 1 if now != 0 else 1
+    return 3 if now is None else now * 0.75 or 0.25
+
+
+def expectation(key):
+    section, _, name = key.partition(".")
+    if name in OF_ANY_STAGE_THAT_AFFECT_NOTHING:
+        return NOTHING, []
+    parts = key.split(".")
+    fates = next(AFFECTS[start] for size in range(len(parts), 0, -1) if (start := ".".join(parts[:size])) in AFFECTS)
+    if name in OF_THE_OPTIMIZER and section != "evaluate":
+        return fates | {task: "continued" for task in fates if task.startswith(section)}, [f"{section}.steps=2"]
+    return fates, []
+
+
+@pytest.fixture(scope="module")
+def finished(build, tmp_path_factory):
+    @functools.cache
+    def job_of(name):
+        folder = tmp_path_factory.mktemp(name)
+        shutil.copytree(STORED / "out/model", folder / "base")
+        for ending in ("", "-again"):
+            shutil.copytree(STORED / "clips", folder / f"clips{ending}")
+            (folder / f"prompts{ending}.txt").write_text("One.\nTwo.\n")
+        generator = torch.Generator().manual_seed(0)
+        for recordings in ("recordings", "recordings-other"):
+            (folder / recordings).mkdir()
+            for number in range(2):
+                tensors = {f"blocks.0.{part}": torch.randn(1, 256, 8, generator=generator) for part in "qkv"}
+                save_file(tensors, folder / recordings / f"{number}.safetensors")
+        job = JobFolder(build, folder, JOBS[name])
+        job.run(engine=True)
+        (folder / "other").symlink_to("out")
+        job.settings = job.check()["job"]
+        return job
+
+    return job_of
+
+
+def what_ran(log):
+    """How each task began that did any work."""
+    parts = re.split(r"\] (\S+): rank 0 of", log)[1:]
+    return {
+        task: "from a checkpoint" if "resuming after" in text else "anew"
+        for task, text in zip(parts[::2], parts[1::2], strict=True)
+        if task != "prepare" and "has finished before" not in text
+    }
+
+
+@pytest.mark.parametrize("key", KEYS)
+def test_a_change_redoes_what_it_affects_and_no_more(finished, tmp_path, key):
+    original = finished(JOB_FOR.get(key, "new"))
+    job = original.copy_to(tmp_path)
+    value = str(VALUES[key]).format(tmp_path) if key in VALUES else another_value(key, original.settings)
+    fates, more = expectation(key)
+    edit = [*more, *ALSO.get(key, []), f"{key}={value}"]
+
+    forecast = job.check(*edit)
+    tasks = [task for task in forecast["tasks"] if task["fate"] != "kept" and task["stage"] != "prepare"]
+    assert {task["name"]: task["fate"] for task in tasks} == fates
+    trained = [task for task, fate in fates.items() if fate == "redone" and task not in RESULTS]
+    assert sorted(forecast["discards"]) == sorted(trained)
+
+    ran = what_ran(job.run(*edit, *(["--discard"] if trained else []), engine=True))
+    resumes = {task for task, fate in fates.items() if fate == "continued" and task != "export"}
+    assert ran == {task: "from a checkpoint" if task in resumes else "anew" for task in fates}

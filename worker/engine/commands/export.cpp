@@ -1,0 +1,52 @@
+#include "worker/engine/commands/export.h"
+
+#include <CLI/CLI.hpp>
+
+#include "base/error.h"
+#include "base/files.h"
+#include "base/wording.h"
+#include "job/output/output_folder.h"
+#include "worker/engine/task/pipeline.h"
+
+namespace sla2::engine {
+namespace {
+
+namespace fs = std::filesystem;
+
+struct Options {
+  std::string run;
+  std::optional<int64_t> step;
+  std::string out;
+};
+
+void run_export(const Options& options) {
+  if (options.out.empty()) throw InputError("--out is empty");
+  const fs::path out = (fs::weakly_canonical(fs::absolute(options.out)) / "").parent_path();
+  if (fs::exists(out) && !(fs::is_directory(out) && fs::is_empty(out)))
+    throw InputError(options.out + " is there already; name a new folder");
+  check_writable(out.parent_path());
+  const Pipeline pipeline = open_pipeline(options.run, options.step);
+  const fs::path draft = out.parent_path() / (".draft-" + random_id());
+  try {
+    write_model(pipeline, draft);
+    rename_durably(draft, out);
+  } catch (const std::exception&) {
+    fs::remove_all(draft);
+    throw;
+  }
+  fmt::print("{}\n", options.out);
+}
+
+}  // namespace
+
+void add_export_command(CLI::App& app) {
+  const auto options = std::make_shared<Options>();
+  CLI::App& command = *app.add_subcommand("export", "Write a model that stands alone");
+  command.add_option("run", options->run, "A job's output folder, one of its checkpoints, or a model")->required();
+  command.add_option("--step", options->step, "The checkpoint to take; by default the newest")
+      ->check(CLI::PositiveNumber);
+  command.add_option("--out", options->out, "The folder to write")->required();
+  command.callback([options] { run_export(*options); });
+}
+
+}  // namespace sla2::engine
