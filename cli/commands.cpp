@@ -78,6 +78,8 @@ int submit_job(const Arguments& arguments) {
   while (submitted.has_replacing()) {
     await_stop(client, submitted.replacing(),
                fmt::format("waiting for job {} to save and stop", submitted.replacing()));
+    // It has gone on meanwhile.
+    require_leave(request.job(), review_all(request.job(), request.rerun()), request.rerun());
     submitted = client.submit(request);
   }
   return print(arguments.json ? to_json(submitted) : submitted.id());

@@ -45,6 +45,15 @@ int64_t CheckpointFolder::newest_before(int64_t limit) const {
   return 0;
 }
 
+int64_t CheckpointFolder::newest_complete_before(int64_t limit) const {
+  for (const int64_t step : steps()) {
+    const std::optional<CheckpointManifest> listed = step < limit ? manifest(step) : std::nullopt;
+    const auto is_there = [&](const auto& file) { return fs::exists(path(step) / file.first); };
+    if (listed && std::ranges::all_of(listed->checksums, is_there)) return step;
+  }
+  return 0;
+}
+
 std::string CheckpointFolder::describe() const {
   const std::vector<int64_t> all = steps();
   if (all.empty()) return "it has none";

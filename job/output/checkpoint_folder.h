@@ -30,6 +30,8 @@ class CheckpointFolder {
   std::vector<int64_t> steps() const;
   /// The newest of them before `limit`, or 0.
   int64_t newest_before(int64_t limit = INT64_MAX) const;
+  /// Likewise, of those that have all their files. These may still be damaged.
+  int64_t newest_complete_before(int64_t limit = INT64_MAX) const;
   /// For a message: "it has those of steps 50, 100", or "it has none".
   std::string describe() const;
 

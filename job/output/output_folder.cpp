@@ -56,13 +56,15 @@ void set_aside(const fs::path& path, const fs::path& place) {
 
 // The export stays, until the next one is whole.
 void start_over(const OutputPaths& paths, const v1::Task& task) {
-  std::vector<fs::path> trained{paths.checkpoints(task)};
-  if (task.stage() == v1::STAGE_FINETUNE) {
-    trained.push_back(paths.previews());
+  std::vector<fs::path> made{paths.checkpoints(task)};
+  if (task.stage() == v1::STAGE_EVALUATE) {
+    made = {paths.samples(), paths.vbench()};
+  } else if (task.stage() == v1::STAGE_FINETUNE) {
+    made.push_back(paths.previews());
   } else if (plan_of(task.stage()).trains) {
-    trained.push_back(OutputPaths::trained_product(paths.root(), task));
+    made.push_back(OutputPaths::trained_product(paths.root(), task));
   }
-  for (const fs::path& path : trained) set_aside(path, paths.aside(path));
+  for (const fs::path& path : made) set_aside(path, paths.aside(path));
   for (const fs::path& path : {paths.steps(task), paths.partial_result(task), paths.result(task)}) remove_durably(path);
 }
 

@@ -97,7 +97,12 @@ class Review {
       if (!edits.is_empty())
         note_change(plan, cause.empty() ? joined(edits.breaking.empty() ? edits.continuing : edits.breaking) : cause);
       for (const v1::Task& task : tasks_of_stage(plan)) {
-        const TaskRevision& one = revision.emplace_back(judge(plan, task, edits));
+        TaskRevision& one = revision.emplace_back(judge(plan, task, edits));
+        one.has_other_settings = !edits.breaking.empty();
+        one.goes_back = plan.stage == rewound_;
+        // Among variants, a task without work here may be another's.
+        if (one.fate == Fate::kRedone || (one.fate == Fate::kNew && !(among_variants_ && plan.is_shared)))
+          one.lacks = gone_input(task);
         if (!one.why.empty()) note_change(plan, one.why);
       }
     }
@@ -107,7 +112,7 @@ class Review {
  private:
   // Other clips reach only the steps to come, so preparing changes nothing for the stages after it.
   void note_change(const StagePlan& plan, const std::string& why) {
-    if (plan.trains) changed_.emplace(plan.stage, why);
+    if (plan.trains && !(plan.tasks(job_).empty() && plan.tasks(stored_).empty())) changed_.emplace(plan.stage, why);
   }
 
   // The job's, and those that earlier settings have left in the folder.
@@ -179,8 +184,8 @@ class Review {
       revision.remedy = remedy;
       return revision;
     };
-    if (!edits.breaking.empty()) return redo(joined(edits.breaking));
     if (const std::string why = changed_input(task); !why.empty()) return redo(why);
+    if (!edits.breaking.empty()) return redo(joined(edits.breaking));
     const std::string edited = joined(edits.continuing);
     if (total == 0) return {task, has_finished(task) && edited.empty() ? Fate::kKept : Fate::kContinued, edited};
 
@@ -190,17 +195,19 @@ class Review {
           fmt::format("it goes back to step {}{}{}", rerun_.from_step(), edited.empty() ? "" : "; ", edited);
       return rerun_.from_step() == 0 ? redo(why) : TaskRevision{task, Fate::kContinued, why, rerun_.from_step()};
     }
-    const int64_t step = checkpoints.newest_before(total + 1);
+    const int64_t step = checkpoints.newest_complete_before(total + 1);
     if (has_finished(task) && total == steps_of(plan, stored_)) {
       if (!edited.empty()) return redo(edited + ", after its last step", "give more steps, or --from-step");
       if (step > 0 || !was_tuned(task) || has_whole_export()) return {task, Fate::kKept};
     }
     if (step > 0 || !(has_finished(task) || was_tuned(task) || checkpoints.newest_before() > 0))
       return {task, Fate::kContinued, edited, step};
-    if (checkpoints.newest_before() > 0)
+    if (checkpoints.newest_complete_before() > 0)
       return redo(
           fmt::format("it is past step {}, and no earlier checkpoint is kept ({})", total, checkpoints.describe()),
           "give the steps of a checkpoint");
+    if (checkpoints.newest_before() > 0)
+      return redo("each of its checkpoints lacks some of its files", "put them back");
     if (!edited.empty())
       return redo(edited + ", and no checkpoint is left to go on from", "give its model as another job's model.base");
     return redo("no checkpoint is left, and the model or its record in tasks/ is missing or has changed",
@@ -233,6 +240,14 @@ class Review {
     }
   }
 
+  std::string gone_input(const v1::Task& task) const {
+    if (!job_.calibrate().has_from() && !job_.finetune().has_from()) return "";
+    if (std::ranges::count(paths_.plan(), task.name(), &v1::Task::name) == 0) return "";
+    const ArtifactList inputs = inputs_of(job_, task);
+    const auto gone = std::ranges::find(inputs, "", &v1::Artifact::digest);
+    return gone == inputs.end() ? "" : gone->role();
+  }
+
   ArtifactList recorded_inputs(const v1::Task& task) const {
     if (const std::optional<v1::Report> result = latest_result(paths_, task)) return result->provenance().inputs();
     const CheckpointFolder checkpoints = checkpoints_of(task);
@@ -253,7 +268,7 @@ class Review {
              "paths";
     if ((find_role(recorded, kVae) == nullptr) != (find_role(present, kVae) == nullptr)) return "the codec is another";
     const v1::Artifact* changed = find_changed(recorded, present);
-    return changed == nullptr ? "" : artifacts_.describe(*changed) + ", has changed since it was used";
+    return changed == nullptr ? "" : artifacts_.describe(*changed) + ", is not the one that it had";
   }
 
   const v1::Job& job_;
@@ -287,6 +302,10 @@ bool keeps_training(const std::vector<TaskRevision>& revision, v1::Stage stage) 
 }
 
 void require_leave(const v1::Job& job, const std::vector<TaskRevision>& revision, const v1::Rerun& rerun) {
+  for (const TaskRevision& one : revision) {
+    if (!one.lacks.empty())
+      throw InputError(fmt::format("{} has to start from the {}, which is gone", one.task.name(), one.lacks));
+  }
   const auto first = std::ranges::find_if(revision, &TaskRevision::discards);
   if (rerun.discard() || first == revision.end()) return;
   Words names;

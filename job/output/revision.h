@@ -24,6 +24,11 @@ struct TaskRevision {
   bool discards = false;
   /// How else that could be avoided than by undoing the change.
   std::string remedy;
+  /// The role of an input that it needs to begin, and that has gone.
+  std::string lacks;
+  /// No earlier result of the stage serves, wherever that lies.
+  bool has_other_settings = false;
+  bool goes_back = false;
 };
 
 /// Holds a job, or one variant, against the one that its folder stores, and says for each task what running it there
@@ -35,7 +40,7 @@ std::vector<TaskRevision> review(const v1::Job& job, const Artifacts& artifacts,
 /// Whether training of the stage outlasts the revision. With no stage, whether any does.
 bool keeps_training(const std::vector<TaskRevision>& revision, v1::Stage stage = v1::STAGE_UNSPECIFIED);
 
-/// Throws InputError if it would throw training away without leave.
+/// Throws InputError if it would throw training away without leave, or could not then be carried out.
 void require_leave(const v1::Job& job, const std::vector<TaskRevision>& revision, const v1::Rerun& rerun);
 
 /// Whether the stored job computes anything else than this one.

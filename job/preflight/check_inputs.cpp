@@ -44,22 +44,16 @@ void check_trained_guidance(const v1::Job& job) {
   }
 }
 
-// Once a task has begun, it needs the other job no more.
-bool has_begun(const v1::Job& job, const v1::Task& task) {
-  if (!holds_a_job(job.output())) return false;
-  const StoredRun run(job.output());
-  const v1::Job& stored = run.job();
-  const OutputPaths paths = run.paths();
-  const bool has_from =
-      task.stage() == v1::STAGE_CALIBRATE ? stored.calibrate().has_from() : stored.finetune().has_from();
-  const auto own = std::ranges::find(paths.plan(), short_name(task), short_name);
-  return has_from && own != paths.plan().end() &&
-         (fs::exists(paths.result(*own)) || CheckpointFolder(paths.checkpoints(*own)).newest_before() > 0);
-}
+// The job that this one went on from may have been deleted since. review() says whether it is needed again.
+v1::Job as_it_began(const v1::Job& job) { return holds_a_job(job.output()) ? stored_job(job.output()) : v1::Job(); }
 
 void check_given_routers(const v1::Job& job) {
+  const std::string& from = job.calibrate().from();
+  if (!holds_a_job(from) && from == as_it_began(job).calibrate().from()) return;
+  if (std::error_code absent; fs::equivalent(from, job.output(), absent))
+    throw InputError("it is this job's own folder");
   for (const v1::Task& task : tasks_of(job, "")) {
-    if (task.stage() != v1::STAGE_CALIBRATE || has_begun(job, task)) continue;
+    if (task.stage() != v1::STAGE_CALIBRATE) continue;
     const auto [file, result] = given_router(job, task);
     if (!fs::exists(file) || !fs::exists(result))
       throw InputError(fmt::format("{} has no finished router for {}", job.calibrate().from(), task.sparsity()));
@@ -70,13 +64,13 @@ void check_given_routers(const v1::Job& job) {
 }
 
 void check_starting_checkpoint(const v1::Job& job) {
-  if (has_begun(job, OutputPaths(job, "").task_of(v1::STAGE_FINETUNE))) return;
   const fs::path from = job.finetune().from();
+  if (!fs::exists(from) && from == as_it_began(job).finetune().from()) return;
   if (!fs::exists(from / CheckpointFolder::kManifest) || step_of(from) == 0)
     throw InputError(from.string() + " is no checkpoint; give a folder such as runs/other/checkpoints/step-000100");
   const std::optional<fs::path> run = run_around(from);
   if (!run) return;
-  if (fs::equivalent(*run, fs::exists(job.output()) ? job.output() : "/"))
+  if (std::error_code absent; fs::equivalent(*run, job.output(), absent))
     throw InputError("it is of this job; to go back to it, give --from-step");
   const v1::Job source = stored_job(*run);
   if (job.finetune().has_lora() &&

@@ -1,6 +1,7 @@
 #include "job/preflight/inheritance.h"
 
 #include <fmt/core.h>
+#include <spdlog/spdlog.h>
 
 #include <algorithm>
 #include <optional>
@@ -138,17 +139,21 @@ void inherit_levels(v1::Job& job, const Begun& begun) {
 
 // `begun` gives the stored job if a stage's training is kept, or with no stage if any is.
 void fill_in(v1::Job& job, const std::function<Begun(v1::Stage)>& begun) {
-  inherit_from_checkpoint(job, begun(v1::STAGE_FINETUNE));
-  inherit_from_routers(job, begun(v1::STAGE_CALIBRATE));
-  inherit_attention(job, begun(v1::STAGE_FINETUNE));
-  inherit_sampling(job, begun(v1::STAGE_UNSPECIFIED));
+  try {
+    inherit_from_checkpoint(job, begun(v1::STAGE_FINETUNE));
+    inherit_from_routers(job, begun(v1::STAGE_CALIBRATE));
+    inherit_attention(job, begun(v1::STAGE_FINETUNE));
+    inherit_sampling(job, begun(v1::STAGE_UNSPECIFIED));
+  } catch (const InputError& error) {
+    spdlog::debug("{}", error.what());
+  }
   inherit_levels(job, begun(v1::STAGE_CALIBRATE));
   keep_defaults(job, begun(v1::STAGE_PRETRAIN), begun(v1::STAGE_FINETUNE));
 }
 
 }  // namespace
 
-void inherit(v1::Job& job, const Artifacts& artifacts, const v1::Rerun& rerun) {
+void inherit(v1::Job& job, const Artifacts& artifacts, const v1::Rerun& rerun, bool is_variant) {
   try {
     Begun stored;
     std::vector<TaskRevision> revision;
@@ -160,7 +165,16 @@ void inherit(v1::Job& job, const Artifacts& artifacts, const v1::Rerun& rerun) {
       const bool starts_over = rerun.has_from_step() && rerun.from_step() == 0;
       revision = review(resolve_job(going_on), artifacts, starts_over ? rerun : v1::Rerun(), /*among_variants=*/true);
     }
-    fill_in(job, [&](v1::Stage stage) { return keeps_training(revision, stage) ? stored : std::nullopt; });
+    // A variant's folder does not hold the training that it shares.
+    const auto still_shares = [&](v1::Stage stage) {
+      return is_variant && std::ranges::any_of(revision, [&](const TaskRevision& one) {
+               return one.task.stage() == stage && plan_of(stage).is_shared && one.fate == Fate::kNew &&
+                      !one.has_other_settings;
+             });
+    };
+    fill_in(job, [&](v1::Stage stage) {
+      return keeps_training(revision, stage) || still_shares(stage) ? stored : std::nullopt;
+    });
   } catch (const InputError&) {
     return;
   }

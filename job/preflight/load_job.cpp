@@ -2,6 +2,9 @@
 
 #include <spdlog/spdlog.h>
 
+#include <algorithm>
+
+#include "base/error.h"
 #include "job/preflight/check_inputs.h"
 #include "job/preflight/inheritance.h"
 
@@ -13,7 +16,8 @@ v1::Job read(const std::filesystem::path& path, const std::vector<std::string>& 
   // The job comes before its variants, and its folder has the digests for all.
   std::optional<Artifacts> artifacts;
   const auto fill_in = [&](v1::Job& job) {
-    inherit(job, artifacts ? *artifacts : artifacts.emplace(job.output()), rerun);
+    const bool is_variant = artifacts.has_value();
+    inherit(job, is_variant ? *artifacts : artifacts.emplace(job.output()), rerun, is_variant);
   };
   return read_job_file(path, overrides, fill_in, faults);
 }
@@ -43,6 +47,11 @@ std::vector<TaskRevision> review_all(const v1::Job& job, const v1::Rerun& rerun)
       one.task = as_task_of(variant, one.task);
       all.push_back(std::move(one));
     }
+  }
+  if (rerun.has_from_step() && std::ranges::none_of(all, &TaskRevision::goes_back)) {
+    throw InputError(
+        "--from-step is for the variants whose training is unfinished or edited, and none is; to take the job itself "
+        "back, add --set variants=null");
   }
   return all;
 }

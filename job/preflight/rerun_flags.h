@@ -14,7 +14,7 @@ inline void add_rerun_flags(CLI::App& command, v1::Rerun& rerun) {
       .add_option_function<int>(
           "--from-step", [&rerun](int step) { rerun.set_from_step(step); }, "Go back to the checkpoint of this step")
       ->type_name("N")
-      ->check(CLI::NonNegativeNumber);
+      ->check(CLI::Range(0, INT32_MAX));
 }
 
 }  // namespace sla2

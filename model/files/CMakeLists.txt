@@ -4,7 +4,7 @@ sla2_library(sla2_model_index PCH plain
           safetensors_header.cpp stored_dit.cpp stored_parts.cpp stored_router.cpp stored_sampling.cpp
           stored_tokenizer.cpp tensor_index.cpp weight_index.cpp
   PUBLIC sla2_model_spec
-  PRIVATE PkgConfig::libzip protobuf::libprotobuf)
+  PRIVATE PkgConfig::libzip)
 
 sla2_library(sla2_model_files PCH engine
   SOURCES safetensors.cpp weights.cpp

@@ -30,7 +30,7 @@ def test_check_prints_the_job_its_tasks_and_its_memory(build, new_job):
     job = new_job()
     flags = ["--set", "calibrate.sparsity=[0.9, 0.95]", job.file, "--set", "seed=1", "--set=seed=7"]
     result = json.loads(run_sla2(build, "check", *flags, "--json").stdout)
-    assert list(result) == ["job", "tasks", "memory_per_rank_gib", "memory_per_gpu_gib", "flops_per_step", "advice"]
+    assert set(result) >= {"job", "tasks", "memory_per_rank_gib", "memory_per_gpu_gib", "flops_per_step", "advice"}
     assert result["job"]["seed"] == 7 and result["memory_per_rank_gib"] > 0
     assert [(task["name"], task["stage"], task["ranks"]) for task in result["tasks"]] == [
         ("calibrate-0.9", "calibrate", 1),

@@ -110,12 +110,10 @@ def test_a_replaced_base_model_is_refused_until_it_is_back(job, finished, has_fi
         shutil.rmtree(job.output / "tasks/calibrate-0.5")
     base = job.file.parent / "base" / WEIGHTS
     alter(base)
-    assert f"the base model, {base.parent}, has changed since" in job.run(status=2, engine=True)
+    assert f"the base model, {base.parent}, is not the one" in job.run(status=2, engine=True)
     assert (job.output / "model").exists() == has_finished
 
     alter(base)
-    if not has_finished:
-        shutil.rmtree(job.output / "tasks/calibrate-0.5")
     job.run(engine=True)
     assert (job.output / "model" / WEIGHTS).read_bytes() == (finished.output / "model" / WEIGHTS).read_bytes()
 

@@ -48,7 +48,8 @@ def test_a_finished_job_stands_and_takes_another_evaluation(stored):
     log = job.run(engine=True)
     assert "encoded 0 windows and 0 captions" in log and "step 1 of" not in log
     assert log.count("[warning]") == log.count("keeps 66% of the untuned weights") == 2
-    assert job.report() == report
+    done = {"state": "succeeded"}
+    assert job.report() == report | done | {"variants": [variant | done for variant in report["variants"]]}
 
     # It is of the model that was exported then, although the checkpoint now gives a corrected average.
     job.run("evaluate.steps=2", engine=True)
@@ -63,7 +64,7 @@ def test_from_its_first_run_on_a_stored_job_notices_another_base_model(stored):
     shutil.copy(
         job.output / "model/transformer/diffusion_pytorch_model.safetensors", job.file.parent / "base/transformer"
     )
-    assert "has changed since it was used" in job.run(status=2, engine=True)
+    assert "is not the one that it had" in job.run(status=2, engine=True)
 
 
 def test_a_variant_resumes_with_the_router_that_it_shared_then(stored):
@@ -120,7 +121,8 @@ def test_a_stored_job_knows_its_base_at_another_path_and_lends_its_work(stored, 
     job = stored("converted")
     shutil.copytree(tmp_path / "base", tmp_path / "staged")
     assert job.fates(f"model.base={tmp_path}/staged") == {}
-    assert job.fates(f"model.base={job.output}/model")["finetune"] == "redone"
+    shutil.copy(job.output / "model/transformer/diffusion_pytorch_model.safetensors", tmp_path / "staged/transformer")
+    assert job.fates(f"model.base={tmp_path}/staged")["finetune"] == "redone"
     heir = [f"output={tmp_path}/heir", f"finetune.from={job.output}/checkpoints/step-000002", "evaluate.skip=true"]
     assert "starting from the weights of" in job.run(*heir, engine=True)
 

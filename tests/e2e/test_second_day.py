@@ -147,6 +147,25 @@ def test_a_job_without_checkpoints_or_model_trains_again_only_when_told(job, fin
     assert model_of(job.output / "model") == model_of(finished.output / "model")
 
 
+def test_checkpoints_that_cannot_be_resumed_do_not_lead_to_training_again(job):
+    for file in job.output.glob("checkpoints/*/optimizer.safetensors"):
+        file.write_text("")
+    assert "every checkpoint" in job.run("finetune.steps=7", status=2, engine=True)
+    for file in job.output.glob("checkpoints/*/optimizer.safetensors"):
+        file.unlink()
+    assert job.check("finetune.steps=7")["discards"] == ["finetune"] and saved_steps(job) == [2, 4, 6]
+
+
+def test_a_variant_goes_on_sharing_what_an_edit_keeps(job):
+    variant = "variants.narrow={finetune.lora.rank: 2, evaluate.skip: true}"
+    job.run(variant, engine=True)
+    exports = {"export": "continued", "export@narrow": "continued"}
+    assert job.fates(variant, "model.sampling.shift=7") == exports | {"evaluate": "redone"}
+    assert "none is" in job.run(variant, "--from-step=4", status=2)
+    assert job.run(variant, "finetune.steps=7", "evaluate.skip=true", engine=True).count("resuming after step 6") == 2
+    assert not (job.output / "samples").exists()
+
+
 def test_another_jobs_routers_are_taken_as_they_are(job, fresh):
     edit = [f"calibrate={{from: {job.output}}}", "finetune.steps=1"]
     assert "has no finished router for 0.7" in fresh.run(*edit, "calibrate.sparsity=0.7", status=2)
@@ -167,6 +186,8 @@ def test_a_job_starts_from_a_checkpoint_with_its_router_and_outlives_it(job, fre
     job.sla2("export", job.output, "--step=4", "--out", tmp_path / "fourth")
     assert model_of(fresh.output / "model") == model_of(tmp_path / "fourth") != model_of(job.output / "model")
     shutil.rmtree(job.output)
+    assert "which is gone" in fresh.run(*edit, "finetune.batch=2", "--discard", status=2)
+    assert "is no checkpoint" in fresh.run(*edit, f"finetune.from={tmp_path}/step-000005", status=2)
     assert "resuming after step 1" in fresh.run(*edit, "finetune.steps=2", engine=True)
 
 
@@ -278,6 +299,7 @@ def test_the_disk_is_estimated_and_freed(finished, job):
 
 def test_on_a_cluster_an_edited_job_takes_over_from_the_running_one(job, build, tmp_path):
     endless = ["--set=finetune.steps=1000000", "--set=finetune.checkpoint_every=1000000", "--set=evaluate.skip=true"]
+    endless += ["--set=finetune.keep_checkpoints=3"]
     with Cluster(build, tmp_path / "cluster") as cluster:
         cluster.start_worker(slots=1)
         first = cluster.submit(job.file, *endless)
@@ -295,7 +317,7 @@ def test_on_a_cluster_an_edited_job_takes_over_from_the_running_one(job, build, 
         assert json.loads(cluster.sla2("show", "week", "--json").stdout)["id"] == second
         assert "training diverged" in cluster.sla2("list").stdout
         stopped = job.report()["changes"][-1]["step"]
-        assert stopped > 6
+        assert saved_steps(job) == [2, 4, 6, stopped]
         assert [step["learning_rate"] for step in job.steps("finetune")[stopped - 1 : stopped + 1]] == [1e-2, 1e30]
 
         cluster.sla2("wait", cluster.submit(job.file, f"--set=finetune.steps={stopped + 1}", f"--from-step={stopped}"))

@@ -18,6 +18,7 @@ using ::testing::HasSubstr;
 class Output : public JobFixture {
  public:
   void save(int step) const {
+    folder.write(fmt::format("runs/job/checkpoints/step-{:06}/weights.safetensors", step), "");
     folder.write(fmt::format("runs/job/checkpoints/step-{:06}/checkpoint.json", step),
                  CheckpointFolder::manifest_json(step, {}, {{"weights.safetensors", ""}}));
   }

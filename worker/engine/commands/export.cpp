@@ -44,7 +44,7 @@ void add_export_command(CLI::App& app) {
   CLI::App& command = *app.add_subcommand("export", "Write a model that stands alone");
   command.add_option("run", options->run, "A job's output folder, one of its checkpoints, or a model")->required();
   command.add_option("--step", options->step, "The checkpoint to take; by default the newest")
-      ->check(CLI::PositiveNumber);
+      ->check(CLI::Range(1, INT32_MAX));
   command.add_option("--out", options->out, "The folder to write")->required();
   command.callback([options] { run_export(*options); });
 }

@@ -58,7 +58,8 @@ Pipeline open_run(const fs::path& folder, const fs::path& checkpoints, std::opti
     if (checkpoints.empty() ? own.newest_before() > 0 : own.folder() == checkpoints)
       return open_checkpoint(run, task, step);
   }
-  throw InputError(checkpoints.empty() ? folder.string() + " has no checkpoint of a model, and no whole export"
+  throw InputError(checkpoints.empty() ? folder.string() + (step ? " has no checkpoint of a model"
+                                                                 : " has no checkpoint of a model, and no whole export")
                                        : checkpoints.string() + " holds routers, and no model");
 }
 

@@ -71,7 +71,8 @@ class Saves {
 
   void finish(int64_t step) {
     wait();
-    if (step > saved_) start(step);
+    // Whoever stops a job may want to go back to its oldest checkpoint.
+    if (step > saved_) start(step, /*spare=*/step < context_.task.steps() ? 1 : 0);
     wait();
     if (step == context_.task.steps() && !is_skipping_) drop_spare();
   }
@@ -94,7 +95,7 @@ class Saves {
     while (context_.ranks.any(is_busy())) std::this_thread::sleep_for(std::chrono::milliseconds(10));
   }
 
-  void start(int64_t step) {
+  void start(int64_t step, int64_t spare = 0) {
     saved_ = step;
     const int64_t kept = is_skipping_ ? 0 : kept_;
     has_spare_ = kept == 1;
@@ -103,8 +104,9 @@ class Saves {
     if (context_.is_leader()) {
       // So that no checkpoint is ever ahead of the steps on record.
       hooks.before = context_.journal.steps_writer();
-      hooks.after = [&context = context_, &checkpoints = checkpoints_, step, kept](double stall, double writing) {
-        if (kept > 0) checkpoints.keep_newest(context.fence, std::max<int64_t>(kept, 2));
+      hooks.after = [&context = context_, &checkpoints = checkpoints_, step, kept, spare](double stall,
+                                                                                          double writing) {
+        if (kept > 0) checkpoints.keep_newest(context.fence, std::max<int64_t>(kept, 2) + spare);
         v1::Event event;
         event.mutable_saved()->set_step(step);
         event.mutable_saved()->set_stall_seconds(stall);
@@ -146,6 +148,12 @@ void run_steps(const Context& context, const Saving& saving, const StepFunction&
 
   int64_t skipped = on_leader(context.ranks, [&] {
     if (resumed > 0) context.result.require_same_inputs(checkpoints.manifest(resumed)->origin);
+    if (resumed == 0 && checkpoints.newest_before() > 0 && context.result.kept() &&
+        !plan_of(context.task.stage()).is_shared) {
+      throw InputError(
+          fmt::format("every checkpoint in {} is damaged; put one back, or train again with --from-step 0 --discard",
+                      checkpoints.folder().string()));
+    }
     if (resumed < total) context.result.reopen();
     checkpoints.set_aside_after(context.fence, resumed);
     context.journal.rewind(resumed);
