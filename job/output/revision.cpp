@@ -112,7 +112,7 @@ class Review {
  private:
   // Other clips reach only the steps to come, so preparing changes nothing for the stages after it.
   void note_change(const StagePlan& plan, const std::string& why) {
-    if (plan.trains && !(plan.tasks(job_).empty() && plan.tasks(stored_).empty())) changed_.emplace(plan.stage, why);
+    if (plan.trains && (!plan.tasks(job_).empty() || !plan.tasks(stored_).empty())) changed_.emplace(plan.stage, why);
   }
 
   // The job's, and those that earlier settings have left in the folder.
@@ -200,8 +200,8 @@ class Review {
       if (!edited.empty()) return redo(edited + ", after its last step", "give more steps, or --from-step");
       if (step > 0 || !was_tuned(task) || has_whole_export()) return {task, Fate::kKept};
     }
-    if (step > 0 || !(has_finished(task) || was_tuned(task) || checkpoints.newest_before() > 0))
-      return {task, Fate::kContinued, edited, step};
+    const bool has_trained = has_finished(task) || was_tuned(task) || checkpoints.newest_before() > 0;
+    if (step > 0 || !has_trained) return {task, Fate::kContinued, edited, step};
     if (checkpoints.newest_complete_before() > 0)
       return redo(
           fmt::format("it is past step {}, and no earlier checkpoint is kept ({})", total, checkpoints.describe()),

@@ -15,6 +15,7 @@ from support.cluster import Cluster, eventually
 from support.jobs import MPIRUN, JobFolder
 
 STORED = Path(__file__).parent / "formats/version-1"
+STORED_CHANGES = Path(__file__).parent / "history/version-1/changes.json"
 WEIGHTS = "transformer/diffusion_pytorch_model.safetensors"
 ROUTER = "sla2/router.safetensors"
 
@@ -89,14 +90,17 @@ def test_six_steps_and_three_more_give_the_bytes_of_nine(job, fresh):
     job.run("finetune.steps=9")
     fresh.run("finetune.steps=9", engine=True)
     *continued, report = outcome_of(job)
-    assert report.pop("changes") == [{"stage": "finetune", "step": 6, "text": "finetune.steps changes from 6 to 9"}]
+    assert report.pop("changes") == json.loads(STORED_CHANGES.read_text())["changes"]
     assert (*continued, report) == outcome_of(fresh)
     assert model_of(job.output / "replaced/1-model") == earlier
     assert '<path class="mark"' in page_of(job) and "<td>7</td><td>finetune.steps changes" in page_of(job)
 
 
 def test_fewer_steps_stop_a_job_and_export_that_checkpoint(job, fresh):
+    shutil.copy(STORED_CHANGES, job.output / "tasks")
     assert "] step " not in job.run("finetune.steps=4", engine=True)
+    # The earlier change now holds from the step that the job went back to.
+    assert [change["step"] for change in job.report()["changes"]] == [4, 4]
     fresh.run("finetune.steps=4", engine=True)
     assert outcome_of(job)[:2] == outcome_of(fresh)[:2]
     assert (job.output / "replaced/1-checkpoints/step-000006").exists()
