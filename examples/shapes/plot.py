@@ -28,7 +28,8 @@ def main() -> None:
     kept = [blocks for blocks, _, _ in options.points]
     axes.plot(kept, [100 * passes / count for _, passes, count in options.points], "o-")
     for blocks, passes, count in options.points:
-        axes.vlines(blocks, *(100 * end for end in grade.interval(passes, count)))
+        low, high = grade.interval(passes, count)
+        axes.vlines(blocks, 100 * low, 100 * high)
     axes.set_xscale("log", base=2)
     axes.set_xticks(kept, [f"{100 * (1 - blocks / KEY_BLOCKS):.3g}%\n{blocks} blocks" for blocks in kept])
     axes.invert_xaxis()

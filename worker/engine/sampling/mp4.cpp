@@ -83,6 +83,8 @@ Owned<AVCodecContext> open_encoder(int width, int height, int fps) {
   check(av_opt_set(encoder.get(), "flags", "+global_header", 0));
   // The bytes would depend on the number of threads.
   encoder->thread_count = 1;
+  // Otherwise, with AVX-512, they differ from one run to the next at some sizes.
+  check(av_opt_set(encoder->priv_data, "x264-params", "cpu-independent=1", 0));
   check(av_opt_set(encoder->priv_data, "crf", "17", 0));
   check(avcodec_open2(encoder.get(), codec, nullptr));
   return encoder;
