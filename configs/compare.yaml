@@ -1,4 +1,4 @@
-# The paper's baselines and ablations on a small model, and the options beyond it. docs/results.md has the outcome.
+# The paper's baselines and ablations, and the options beyond it, on a new model that learns too little to judge them.
 #   .venv/bin/python scripts/demo_clips.py runs/demo-clips
 #   build/bin/sla2 run configs/compare.yaml
 name: sla2-97

@@ -25,9 +25,9 @@ finetune:
   caption_dropout: 0.1
   # Where this model decides the motion.
   sigma: {mean: 3.2, width: 1.3}
-  sample_every: 130
+  sample_every: 150
 evaluate:
-  timesteps: 2
+  timesteps: 1
   prompts:
     - Red discs drift left.
     - Green squares drift up.

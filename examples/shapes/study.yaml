@@ -1,5 +1,5 @@
-# The conversion that docs/results.md grades.
-name: study
+# The short conversions that docs/results.md compares, and the first half of its best one. study.sh runs them all.
+name: sla2
 output: ../../runs/study-job
 threads: 1
 model: {base: model}
@@ -7,25 +7,31 @@ data: {path: ../../runs/study-clips, size: 512x512, frames: 13, holdout: 0.03}
 attention: {quantization: int8}
 calibrate: {sparsity: 0.875, steps: 60, holdout_inputs: 4}
 finetune:
-  steps: 1100
-  batch: 2
+  steps: 500
+  batch: 1
   learning_rate: 1e-3
   alpha_learning_rate: 1e-2
   schedule: linear
   caption_dropout: 0.1
   sigma: {mean: 3.2, width: 1.3}
-  checkpoint_every: 200
-evaluate:
-  timesteps: 3
-  prompts:
-    - Red discs drift left.
-    - Green squares drift up.
-    - Blue discs drift down.
-    - Yellow squares drift right.
-    - Red squares drift down.
-    - Green discs drift right.
-    - Blue squares drift left.
-    - Yellow discs drift up.
+evaluate: {skip: true}
 
 variants:
-  untuned: {finetune.steps: 1, finetune.learning_rate: 0, finetune.alpha_learning_rate: 0}
+  sla: {attention.method: sla}
+  vsa: {attention.method: vsa}
+  vmoba: {attention.method: vmoba}
+  top-k: {calibrate.router: top_k}
+  no-qat: {finetune.quantization_aware: false}
+  distill: {finetune.objective: distill}
+  tiles: {attention.order: tiles, precision: bfloat16}
+  tiles-centroid: {attention.order: tiles, attention.tail: centroid, precision: bfloat16}
+
+  axial: {attention.order: axial}
+  axial-94: {attention.order: axial, calibrate.sparsity: 0.9375}
+  axial-97: {attention.order: axial, calibrate.sparsity: 0.968}
+  untuned: {attention.order: axial, finetune: {steps: 1, learning_rate: 0, alpha_learning_rate: 0}}
+  long: {attention.order: axial, finetune: {steps: 1200, batch: 2, sigma.mean: 3.5}}
+
+  red-diffusion: {attention.order: axial, data.path: ../../runs/study-red}
+  red-distill: {attention.order: axial, data.path: ../../runs/study-red, finetune.objective: distill}
+  prompts: {attention.order: axial, data: {path: null, prompts: prompts.txt}, finetune.objective: distill}
