@@ -194,6 +194,7 @@ struct KernelCode {
   void (*entry)();  ///< a __global__ function, or the emulator's stand-in
   int threads;      ///< the most in a thread block
   int shared_bytes;
+  int argument_bytes;
 };
 
 template <class Arguments>

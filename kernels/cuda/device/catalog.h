@@ -12,7 +12,7 @@ namespace sla2::kernels::cuda {
 
 template <template <class> class Entry, class K>
 Kernel<typename K::Arguments> kernel() {
-  return {{Entry<K>::address(), K::kThreads, K::kSharedBytes}};
+  return {{Entry<K>::address(), K::kThreads, K::kSharedBytes, sizeof(typename K::Arguments)}};
 }
 
 template <template <class> class Entry, int kDim>
