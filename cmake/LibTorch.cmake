@@ -19,6 +19,13 @@ if(NOT "torch==${torch_version}" STREQUAL torch_pin)
     "  ${SLA2_PYTHON} -m pip install ${torch_pin}")
 endif()
 
+# The CUDA that torch is built for, or 0.
+file(STRINGS "${torch_root}/version.py" torch_cuda REGEX "^cuda")
+set(SLA2_CUDA_MAJOR 0)
+if(torch_cuda MATCHES "'([0-9]+)\\.")
+  set(SLA2_CUDA_MAJOR ${CMAKE_MATCH_1})
+endif()
+
 # The wheel also ships protobuf and fmt headers, which would shadow the system's.
 set(torch_include "${PROJECT_BINARY_DIR}/libtorch")
 file(MAKE_DIRECTORY "${torch_include}")

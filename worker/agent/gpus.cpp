@@ -13,6 +13,7 @@
 #include <string_view>
 
 #include "base/error.h"
+#include "base/nvidia_driver.h"
 #include "base/text.h"
 #include "base/wording.h"
 
@@ -24,12 +25,10 @@ constexpr int kSuccess = 0;
 constexpr int kStubLibrary = 34;
 constexpr int kNoDevice = 100;
 
-constexpr const char* kWayOut = "to compute on processors, set CUDA_VISIBLE_DEVICES to nothing";
-
 template <typename... Arguments>
 int call(void* driver, const char* name, Arguments... arguments) {
   const auto function = reinterpret_cast<int (*)(Arguments...)>(dlsym(driver, name));
-  if (function == nullptr) throw std::runtime_error(fmt::format("the CUDA driver has no {}; {}", name, kWayOut));
+  if (function == nullptr) throw std::runtime_error(fmt::format("the CUDA driver has no {}; {}", name, kHowToUseProcessors));
   return function(arguments...);
 }
 
@@ -38,7 +37,7 @@ void check(void* driver, int result) {
   const char* text = nullptr;
   call(driver, "cuGetErrorString", result, &text);
   throw std::runtime_error(
-      fmt::format("the CUDA driver fails with error {} ({}); {}", result, text != nullptr ? text : "unknown", kWayOut));
+      fmt::format("the CUDA driver fails with error {} ({}); {}", result, text != nullptr ? text : "unknown", kHowToUseProcessors));
 }
 
 /// By its device files, or by the variable with which a container is given GPUs.
@@ -58,8 +57,9 @@ Gpus find_gpus() {
   if (driver == nullptr && !should_have_gpus()) return {};
   if (driver == nullptr) {
     throw std::runtime_error(
-        fmt::format("this machine was given GPUs, but has no CUDA driver ({}); {}", dlerror(), kWayOut));
+        fmt::format("this machine was given GPUs, but has no CUDA driver ({}); {}", dlerror(), kHowToUseProcessors));
   }
+  check_nvidia_driver();
   const int started = call(driver, "cuInit", 0U);
   if (started == kNoDevice || started == kStubLibrary) return {};
   check(driver, started);
@@ -78,7 +78,7 @@ Gpus find_gpus() {
 void check_slots(int slots, const Gpus& gpus) {
   if (gpus.count == 0 || slots <= gpus.count) return;
   throw InputError(fmt::format("--slots is {}, but each rank needs a GPU of its own, and CUDA shows {}; {}", slots,
-                               counted(gpus.count, "GPU"), kWayOut));
+                               counted(gpus.count, "GPU"), kHowToUseProcessors));
 }
 
 }  // namespace sla2::agent

@@ -11,8 +11,8 @@ struct Gpus {
 };
 
 /// The GPUs that CUDA shows this process, and so its ranks; none without a driver. Throws std::runtime_error if the
-/// driver does not work, or is missing beside GPUs, since ranks on processors instead would be far too slow to be of
-/// use.
+/// driver does not work, is too old, or is missing beside GPUs, since ranks on processors instead would be far too slow
+/// to be of use.
 Gpus find_gpus();
 
 /// Throws InputError if ranks would have to share a GPU, which NCCL does not allow.

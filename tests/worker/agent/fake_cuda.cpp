@@ -1,4 +1,5 @@
 // Stands in for libcuda.so.1, with FAKE_CUDA_DEVICES devices. Its cuInit fails with FAKE_CUDA_ERROR, if that is set.
+// FAKE_CUDA_VERSION is the CUDA that it supports, such as 12080. Without that it is 13.0.
 
 #include <algorithm>
 #include <cstdio>
@@ -9,6 +10,7 @@
 namespace {
 
 constexpr int kNotInitialized = 3;
+constexpr int kStubLibrary = 34;
 constexpr int kNoDevice = 100;
 
 bool initialized = false;
@@ -33,6 +35,13 @@ int cuInit(unsigned /*flags*/) {
   const int result = visible_devices() == 0 ? kNoDevice : number_in("FAKE_CUDA_ERROR");
   initialized = result == 0;
   return result;
+}
+
+int cuDriverGetVersion(int* version) {
+  // As the toolkit's stub does.
+  if (number_in("FAKE_CUDA_ERROR") == kStubLibrary) return kStubLibrary;
+  *version = std::getenv("FAKE_CUDA_VERSION") != nullptr ? number_in("FAKE_CUDA_VERSION") : 13'000;
+  return 0;
 }
 
 int cuDeviceGetCount(int* count) {

@@ -47,6 +47,29 @@ def test_worker_never_falls_back_to_processors_or_shares_a_gpu(command, driver, 
     assert done.returncode != 0 and cause in done.stderr and "CUDA_VISIBLE_DEVICES" in done.stderr
 
 
+def test_driver_that_is_too_old_is_refused_with_both_versions(build, command, engine, driver, new_job):
+    old = driver | {"FAKE_CUDA_VERSION": "12080"}
+    for program in command, [build / "bin/sla2", "run", new_job().file, "--engine", engine]:
+        done = subprocess.run(program, env=old, capture_output=True, text=True, timeout=PATIENCE)
+        assert done.returncode == 2 and "supports CUDA 12.8, but sla2 needs CUDA 13" in done.stderr
+        assert "release 580" in done.stderr and "set CUDA_VISIBLE_DEVICES to nothing" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("setting", "gpus"),
+    [
+        ({"CUDA_VISIBLE_DEVICES": ""}, 0),
+        ({"FAKE_CUDA_DEVICES": "0"}, 0),
+        ({"FAKE_CUDA_ERROR": "34"}, 0),
+        ({"FAKE_CUDA_VERSION": "14010"}, 4),
+    ],
+    ids=["hidden GPUs", "no GPUs", "the toolkit's stub", "a later driver"],
+)
+def test_drivers_version_is_no_obstacle_with(cluster, command, driver, setting, gpus):
+    offer, _ = offer_and_log(cluster, command, driver | {"FAKE_CUDA_VERSION": "12080"} | setting)
+    assert offer["gpus"] == gpus
+
+
 def test_container_that_was_given_gpus_but_no_driver_is_an_error(command, driver, tmp_path):
     (tmp_path / "libcuda.so.1").touch()
     environment = driver | {"LD_LIBRARY_PATH": str(tmp_path), "NVIDIA_VISIBLE_DEVICES": "GPU-1"}
