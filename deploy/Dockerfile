@@ -44,12 +44,13 @@ USER 10001:10001
 EXPOSE 7420 9420
 ENTRYPOINT ["sla2-coordinator"]
 
-# The whole package. It runs on processors too.
+# The whole package. It runs on processors too. NCCL opens the libraries for RDMA by name, so no program lists them.
 FROM torch AS worker
 SHELL ["/bin/bash", "-o", "pipefail", "-c"]
 RUN --mount=source=scripts/install.sh,target=/src/scripts/install.sh \
     --mount=from=build,source=/dist,target=/dist \
-    cat /dist/unpacked/sla2/share/debian-packages/*.txt | /src/scripts/install.sh --listed && \
+    { cat /dist/unpacked/sla2/share/debian-packages/*.txt && printf '%s\n' ibverbs-providers libibverbs1; } | \
+    /src/scripts/install.sh --listed && \
     rm -rf /var/lib/apt/lists/* && \
     pip install --no-cache-dir --no-index /dist/sla2-*.whl
 # NVIDIA's container runtime mounts the driver by the first. Some clusters put it in the second instead.

@@ -1,6 +1,8 @@
 """What can be told from the rendered manifests alone."""
 
 import re
+import sysconfig
+from pathlib import Path
 
 import kubernetes_validate
 import pytest
@@ -37,6 +39,26 @@ def test_the_manuals_examples_change_what_they_say(tmp_path):
         assert container(workload(objects, name))["image"].startswith(f"REGISTRY/{name}:")
     assert workload(objects, "sla2-worker")["spec"]["replicas"] == 4
     assert of_kind(objects, "PersistentVolumeClaim")[0]["spec"]["storageClassName"] == "nfs"
+
+    worker = workload(render(tmp_path / "roce"), "sla2-worker")
+    kubernetes_validate.validate(worker, OLDEST_KUBERNETES, strict=True)
+    assert container(worker)["resources"]["limits"].keys() == {"cpu", "memory", "nvidia.com/gpu", "rdma/roce"}
+    assert worker["spec"]["template"]["metadata"]["annotations"] == {"k8s.v1.cni.cncf.io/networks": "roce"}
+
+
+def test_rdma_adds_an_adapter_to_the_gpu_overlay_and_forbids_tcp():
+    objects = render(ROOT / "deploy/kubernetes/overlays/rdma")
+    worker = container(workload(objects, "sla2-worker"))
+    assert worker["resources"]["limits"].pop("rdma/rdma_shared_device_a") == 1
+    worker["env"].remove({"name": "NCCL_NET", "value": "IB"})
+    assert objects == render(ROOT / "deploy/kubernetes/overlays/gpu")
+
+
+def test_the_workers_image_has_the_libraries_that_nccl_opens_for_rdma():
+    nccl = Path(sysconfig.get_path("platlib"), "nvidia/nccl/lib/libnccl.so.2").read_bytes()
+    stage = (ROOT / "deploy/Dockerfile").read_text().partition(" AS worker\n")[2]
+    for library, package in (b"libibverbs.so.1", "libibverbs1"), (b"libmlx5.so.1", "ibverbs-providers"):
+        assert library in nccl and package in stage
 
 
 def test_pods_meet_the_restricted_profile_and_request_resources(objects):

@@ -10,7 +10,8 @@ from deploy.pods import Pods
 from support.cluster import PATIENCE, eventually
 
 
-@pytest.mark.parametrize("overlay", OVERLAYS, ids=lambda overlay: overlay.name)
+# On processors, the third is `gpu` over again; test_manifests.py holds it to that.
+@pytest.mark.parametrize("overlay", [each for each in OVERLAYS if each.name != "rdma"], ids=lambda each: each.name)
 def test_a_job_runs_on_two_pods_and_loses_no_step_to_an_eviction(start_cluster, overlay):
     pods = start_cluster(overlay)
     sla2 = pods.coordinator.sla2

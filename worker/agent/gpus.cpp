@@ -28,7 +28,8 @@ constexpr int kNoDevice = 100;
 template <typename... Arguments>
 int call(void* driver, const char* name, Arguments... arguments) {
   const auto function = reinterpret_cast<int (*)(Arguments...)>(dlsym(driver, name));
-  if (function == nullptr) throw std::runtime_error(fmt::format("the CUDA driver has no {}; {}", name, kHowToUseProcessors));
+  if (function == nullptr)
+    throw std::runtime_error(fmt::format("the CUDA driver has no {}; {}", name, kHowToUseProcessors));
   return function(arguments...);
 }
 
@@ -36,8 +37,8 @@ void check(void* driver, int result) {
   if (result == kSuccess) return;
   const char* text = nullptr;
   call(driver, "cuGetErrorString", result, &text);
-  throw std::runtime_error(
-      fmt::format("the CUDA driver fails with error {} ({}); {}", result, text != nullptr ? text : "unknown", kHowToUseProcessors));
+  throw std::runtime_error(fmt::format("the CUDA driver fails with error {} ({}); {}", result,
+                                       text != nullptr ? text : "unknown", kHowToUseProcessors));
 }
 
 /// By its device files, or by the variable with which a container is given GPUs.

@@ -2,10 +2,12 @@
 
 #include <fmt/core.h>
 #include <sched.h>
+#include <sys/resource.h>
 
 #include <algorithm>
 #include <array>
 #include <climits>
+#include <cstdlib>
 #include <filesystem>
 #include <fstream>
 #include <sstream>
@@ -56,6 +58,24 @@ std::optional<std::string> shared_memory_advice() {
       "/dev/shm has only {} MiB, and NCCL fails when it is full. Give Docker --shm-size=1g, or in Kubernetes mount "
       "an emptyDir with medium: Memory there",
       capacity / 1024 / 1024);
+}
+
+std::optional<std::string> allow_locked_memory() {
+  const char* network = std::getenv("NCCL_NET");
+  if (network != nullptr ? std::string_view(network) != "IB" : access("/dev/infiniband", F_OK) != 0)
+    return std::nullopt;
+  rlimit limit{};
+  checked(getrlimit(RLIMIT_MEMLOCK, &limit), "cannot read the limit on locked memory");
+  limit.rlim_cur = limit.rlim_max;
+  checked(setrlimit(RLIMIT_MEMLOCK, &limit), "cannot raise the limit on locked memory");
+  // NCCL asks for no limit. systemd's default is 8 MiB, and some systems give an eighth of their memory.
+  constexpr rlim_t kPlenty = rlim_t{16} << 30U;
+  if (limit.rlim_max >= kPlenty) return std::nullopt;
+  return fmt::format(
+      "only {} KiB of memory may be locked, so NCCL's RDMA will fail unless this process has CAP_IPC_LOCK. Give Docker "
+      "--ulimit memlock=-1, or set LimitMEMLOCK=infinity in the systemd unit of the container runtime or of this "
+      "worker",
+      limit.rlim_max / 1024);
 }
 
 }  // namespace sla2::agent

@@ -20,4 +20,8 @@ std::string host_name();
 /// What to tell the operator if /dev/shm is too small for NCCL.
 std::optional<std::string> shared_memory_advice();
 
+/// Where NCCL would use RDMA, raises the limit on locked memory as far as it may go, for the ranks to inherit. Returns
+/// what to tell the operator if that is too little.
+std::optional<std::string> allow_locked_memory();
+
 }  // namespace sla2::agent

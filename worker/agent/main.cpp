@@ -58,6 +58,7 @@ int work(int argc, char** argv) {
   spdlog::info("GPUs: {}, slots: {}, threads per rank: {}, host: {}", gpus, options.slots, options.threads,
                options.host);
   if (const auto advice = shared_memory_advice(); advice && gpus > 0) spdlog::warn("{}", *advice);
+  if (const auto advice = gpus > 0 ? allow_locked_memory() : std::nullopt) spdlog::warn("{}", *advice);
 
   Agent agent(options);
   std::optional<MetricsEndpoint> endpoint;

@@ -109,3 +109,10 @@ def test_small_shared_memory_is_named_with_its_fix(cluster, command, driver, siz
     script = f'mount -t tmpfs -o size={size} tmpfs /dev/shm && exec "$0" "$@"'
     _, log = offer_and_log(cluster, [*own_mounts, script, *command], driver)
     assert ("/dev/shm has only 64 MiB" in log and "--shm-size" in log and "medium: Memory" in log) == warns
+
+
+@pytest.mark.parametrize(("network", "warns"), [("IB", True), ("Socket", False)])
+def test_little_locked_memory_is_named_where_rdma_needs_it(cluster, command, driver, network, warns):
+    limited = ["prlimit", "--memlock=4096:65536", *command]
+    _, log = offer_and_log(cluster, limited, driver | {"NCCL_NET": network})
+    assert ("only 64 KiB of memory may be locked" in log and "LimitMEMLOCK=infinity" in log) == warns
