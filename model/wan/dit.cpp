@@ -9,6 +9,7 @@
 #include "base/activity.h"
 #include "base/digest.h"
 #include "base/error.h"
+#include "model/wan/cross_attention.h"
 #include "model/wan/qk_norm.h"
 
 namespace sla2::model {
@@ -45,18 +46,20 @@ at::Tensor time_features(const at::Tensor& timesteps, int64_t features) {
 }
 
 // Pairs of channels turn with the frame, the row or the column. Only each axis's own table needs float64.
+// It is made on the device, since the host would wait for a copy.
 at::Tensor rotation_table(const Grid& grid, int64_t head_dim, const at::Tensor& like) {
   const int64_t space_pairs = head_dim / 6;
   const std::array<int64_t, 3> pairs = {head_dim / 2 - 2 * space_pairs, space_pairs, space_pairs};
   const std::array<int64_t, 3> sides = {grid.frames, grid.rows, grid.columns};
+  const at::TensorOptions doubles = like.options().dtype(at::kDouble);
   std::vector<at::Tensor> parts;
   for (size_t axis = 0; axis < sides.size(); ++axis) {
-    const at::Tensor frequencies = at::pow(kPeriod, -at::arange(pairs[axis], at::kDouble) / pairs[axis]);
-    const at::Tensor angles = at::outer(at::arange(sides[axis], at::kDouble), frequencies);
+    const at::Tensor frequencies = at::pow(kPeriod, -at::arange(pairs[axis], doubles) / pairs[axis]);
+    const at::Tensor angles = at::outer(at::arange(sides[axis], doubles), frequencies);
     const at::Tensor turns = at::polar(at::ones_like(angles), angles).to(c10::toComplexType(like.scalar_type()));
     std::array<int64_t, 4> shape = {1, 1, 1, pairs[axis]};
     shape[axis] = sides[axis];
-    parts.push_back(turns.to(like.device()).view(shape).expand({grid.frames, grid.rows, grid.columns, pairs[axis]}));
+    parts.push_back(turns.view(shape).expand({grid.frames, grid.rows, grid.columns, pairs[axis]}));
   }
   return at::cat(parts, 3).view({grid.tokens(), 1, head_dim / 2});
 }
@@ -157,7 +160,8 @@ Embedding Dit::embed(const at::Tensor& latents, const at::Tensor& timesteps, con
                             .rotation = rotation_table(grid, config_.head_dim(), tokens).narrow(0, first, count)};
 
   const Layer embedder = model.part("condition_embedder");
-  const at::Tensor features = time_features(timesteps.to(tokens.device(), tokens.scalar_type()), config_.freq_dim);
+  const at::Tensor features =
+      time_features(timesteps.to(tokens.options(), /*non_blocking=*/tokens.is_cuda()), config_.freq_dim);
   conditioning.time = at_least_float32(
       embedder.linear("time_embedder.linear_2")(at::silu(embedder.linear("time_embedder.linear_1")(features))));
   conditioning.modulation =
@@ -196,7 +200,7 @@ at::Tensor Dit::block(int64_t layer, const at::Tensor& tokens, const Conditionin
   normed = at::layer_norm(x, config_.dim, weights["norm2.weight"].to(x.scalar_type()),
                           weights["norm2.bias"].to(x.scalar_type()), config_.eps);
   qkv = project(cross, normed, conditioning.text, {}, config_);
-  x = x + join_heads(cross, at::scaled_dot_product_attention(qkv.q, qkv.k, qkv.v, conditioning.text_bias));
+  x = x + join_heads(cross, cross_attention(qkv.q, qkv.k, qkv.v, conditioning.text_bias));
 
   normed = modulated_norm(x, modulation[3], modulation[4], config_.eps);
   const at::Tensor hidden = at::gelu(weights.linear("ffn.net.0.proj")(normed), "tanh");

@@ -71,7 +71,7 @@ TEST(Dit, StaysNearFloat32InBfloat16) {
   expect_error_below("dit-bfloat16", relative_error(output, expected.at("output")), 0.03);
 }
 
-// PyTorch has these three for the meta device in Python alone.
+// PyTorch has these four for the meta device in Python alone.
 using ThreeTensors = std::tuple<at::Tensor, at::Tensor, at::Tensor>;
 using Optional = const std::optional<at::Tensor>&;
 
@@ -86,11 +86,14 @@ ThreeTensors meta_layer_norm_backward(const at::Tensor& upstream, const at::Tens
 
 at::Tensor meta_softmax(const at::Tensor& x, int64_t, std::optional<at::ScalarType>) { return at::empty_like(x); }
 
+at::Tensor meta_polar(const at::Tensor& radii, const at::Tensor&) { return at::empty_like(radii, at::kComplexDouble); }
+
 TEST(Dit, LeavesNoTensorOnTheCpuOfAnotherDevice) {
   torch::Library library = MAKE_TORCH_LIBRARY_IMPL(aten, Meta);
   library.impl("native_layer_norm", meta_layer_norm);
   library.impl("native_layer_norm_backward", meta_layer_norm_backward);
   library.impl("_safe_softmax", meta_softmax);
+  library.impl("polar", meta_polar);
   const Dit dit = load_dit(open_dit(reference("narrow-dit")), at::kMeta);
   for (const auto& [name, parameter] : dit.parameters()) parameter.requires_grad_();
   const auto values = [](int64_t, const Grid&, const at::Tensor& q, const at::Tensor& k, const at::Tensor& v) {
