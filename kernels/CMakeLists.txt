@@ -30,6 +30,7 @@ file(GLOB methods CONFIGURE_DEPENDS methods/*.cpp)
 sla2_library(sla2_ops SHARED PCH tensor
   SOURCES attention.cpp branches.cpp checks.cpp quantization.cpp routing.cpp selection.cpp start_up_check.cpp
           composed/backend.cpp composed/linear.cpp composed/sparse.cpp cpu/backend.cpp cuda/open.cpp
+          norms/fused.cpp norms/norms.cpp norms/start_up_check.cpp norms/stock.cpp
           ${methods}
   PUBLIC sla2::torch
   PRIVATE sla2_cpu_kernels ${CMAKE_DL_LIBS})
@@ -43,6 +44,8 @@ endif()
 if(SLA2_CUDA)
   sla2_cuda_object(gpu_kernels cuda/kernels.cu)
   sla2_library(sla2_cuda SHARED PCH tensor SOURCES cuda/module.cpp "${gpu_kernels}" PRIVATE sla2_cuda_backend sla2::torch_cuda)
+  sla2_cuda_object(norm_kernels cuda/norms/norm_kernels.cu)
+  target_sources(sla2_cuda PRIVATE "${norm_kernels}")
   target_link_options(sla2_cuda PRIVATE LINKER:--as-needed LINKER:--no-undefined)
 endif()
 

@@ -12,6 +12,7 @@
 #include "kernels/cpu/backend.h"
 #include "kernels/cpu/instruction_sets.h"
 #include "kernels/cuda/module.h"
+#include "kernels/norms/start_up_check.h"
 #include "kernels/start_up_check.h"
 
 namespace sla2::kernels {
@@ -19,6 +20,8 @@ namespace {
 
 /// The name in SLA2_KERNEL that makes a GPU's fallback an error. It leaves the processor's choice open.
 constexpr std::string_view kCuda = "cuda";
+
+constexpr size_t kMostGpus = size_t{std::numeric_limits<c10::DeviceIndex>::max()} + 1;
 
 const std::string& wanted_kernel() {
   static const std::string wanted = [] {
@@ -51,6 +54,31 @@ bool still_works(at::Device device) {
   }
 }
 
+/// What `open` gives, if `check` finds no mismatch in it. `otherwise` says what happens without it.
+template <class Kernels, class Check>
+Kernels open_and_check(at::Device device, const std::function<Kernels()>& open, const Check& check, bool demanded,
+                       const char* otherwise) {
+  Kernels kernels;
+  std::string fault;
+  try {
+    kernels = open();
+    const std::optional<std::string> mismatch = check(kernels);
+    if (!mismatch) return kernels;
+    fault = "failed their start-up check on " + device.str() + ": " + *mismatch;
+  } catch (const std::exception& error) {
+    // That says nothing of the kernels, and must not cost the rest of the run their speed.
+    if (is_lack_of_memory(error)) throw;
+    fault = "cannot run on " + device.str() + ": " + reason(error);
+  }
+  if (kernels && !still_works(device)) {
+    throw std::runtime_error("sla2: the cuda kernels " + fault +
+                             "\nThis process can no longer use that GPU. SLA2_KERNEL=composed leaves the kernels out");
+  }
+  if (demanded) throw std::invalid_argument("SLA2_KERNEL is 'cuda', but those kernels " + fault);
+  TORCH_WARN("sla2: ", otherwise, ", because the cuda kernels ", fault);
+  return nullptr;
+}
+
 const Backend& named_backend(const std::vector<Candidate>& candidates, std::string_view wanted) {
   if (wanted == composed::backend().name()) return composed::backend();
   const std::string setting = c10::str("SLA2_KERNEL is '", wanted, "', ");
@@ -80,7 +108,7 @@ const Backend& gpu_backend(at::Device device, int64_t head_dim, at::ScalarType t
     std::optional<std::shared_ptr<const Backend>> backend;
     std::set<std::pair<int64_t, at::ScalarType>> warned_of;
   };
-  static std::array<Choice, size_t{std::numeric_limits<c10::DeviceIndex>::max()} + 1> choices;
+  static std::array<Choice, kMostGpus> choices;
 
   device.set_index(std::max<c10::DeviceIndex>(device.index(), 0));
   Choice& choice = choices.at(device.index());
@@ -127,25 +155,31 @@ const std::vector<Candidate>& tuned_backends() {
 std::shared_ptr<const Backend> choose_gpu_backend(at::Device device,
                                                   const std::function<std::shared_ptr<const Backend>()>& open,
                                                   bool demanded) {
-  std::shared_ptr<const Backend> backend;
-  std::string fault;
-  try {
-    backend = open();
-    const std::optional<std::string> mismatch = find_mismatch(*backend, device);
-    if (!mismatch) return backend;
-    fault = "failed their start-up check on " + device.str() + ": " + *mismatch;
-  } catch (const std::exception& error) {
-    // That says nothing of the kernels, and must not cost the rest of the run their speed.
-    if (is_lack_of_memory(error)) throw;
-    fault = "cannot run on " + device.str() + ": " + reason(error);
+  const auto check = [&](const std::shared_ptr<const Backend>& backend) { return find_mismatch(*backend, device); };
+  return open_and_check(device, open, check, demanded, "the composed back end is used, which is far slower");
+}
+
+fused::SharedLauncher choose_norm_launcher(at::Device device, const std::function<fused::SharedLauncher()>& open,
+                                           bool demanded) {
+  return open_and_check(device, open, fused::find_mismatch, demanded, "the norms are left unfused, which is slower");
+}
+
+fused::SharedLauncher select_norm_launcher(at::Device device) {
+  if (!device.is_cuda() || wanted_kernel() == composed::backend().name()) return nullptr;
+  struct Choice {
+    std::mutex mutex;
+    std::optional<fused::SharedLauncher> launcher;
+  };
+  static std::array<Choice, kMostGpus> choices;
+
+  device.set_index(std::max<c10::DeviceIndex>(device.index(), 0));
+  Choice& choice = choices.at(device.index());
+  const std::scoped_lock lock(choice.mutex);
+  if (!choice.launcher) {
+    choice.launcher =
+        choose_norm_launcher(device, [&] { return cuda::open_gpu(device).launcher; }, wanted_kernel() == kCuda);
   }
-  if (backend && !still_works(device)) {
-    throw std::runtime_error("sla2: the cuda kernels " + fault +
-                             "\nThis process can no longer use that GPU. SLA2_KERNEL=composed leaves the kernels out");
-  }
-  if (demanded) throw std::invalid_argument("SLA2_KERNEL is 'cuda', but those kernels " + fault);
-  TORCH_WARN("sla2: the composed back end is used, which is far slower, because the cuda kernels ", fault);
-  return nullptr;
+  return *choice.launcher;
 }
 
 const Backend& select_backend(at::Device device, int64_t head_dim, at::ScalarType type) {

@@ -8,9 +8,15 @@
 #include "kernels/backend.h"
 
 namespace sla2::kernels {
+namespace cuda {
+class Launcher;
+}
 
 /// The back end that this process uses for such heads. The first call for a device runs the start-up check on it.
 const Backend& select_backend(at::Device device, int64_t head_dim, at::ScalarType type);
+
+/// What runs the fused norms on `device`, or null for stock ATen. The first call for a GPU runs their start-up check.
+std::shared_ptr<const cuda::Launcher> select_norm_launcher(at::Device device);
 
 /// A tuned back end, and whether this machine has its instructions.
 struct Candidate {
@@ -31,5 +37,9 @@ const Backend& choose_backend(const std::vector<Candidate>& candidates, std::str
 std::shared_ptr<const Backend> choose_gpu_backend(at::Device device,
                                                   const std::function<std::shared_ptr<const Backend>()>& open,
                                                   bool demanded);
+
+/// The same for the fused norms.
+std::shared_ptr<const cuda::Launcher> choose_norm_launcher(
+    at::Device device, const std::function<std::shared_ptr<const cuda::Launcher>()>& open, bool demanded);
 
 }  // namespace sla2::kernels

@@ -4,6 +4,7 @@
 
 #include "kernels/backend.h"
 #include "kernels/cuda/launch.h"
+#include "kernels/cuda/norms/launch.h"
 
 namespace sla2::kernels::cuda {
 
@@ -16,6 +17,7 @@ class Launcher {
   virtual at::Device device() const = 0;
 
   virtual const Kernels& kernels() const = 0;
+  virtual const norms::NormKernels& norm_kernels() const = 0;
 
   /// Runs the kernel after the work that ATen has been given so far, and need not wait for it.
   virtual void launch(const KernelCode& kernel, int blocks, int threads, const void* arguments) const = 0;

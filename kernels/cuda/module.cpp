@@ -7,8 +7,6 @@
 
 #include <stdexcept>
 
-#include "kernels/cuda/backend.h"
-
 namespace sla2::kernels::cuda {
 namespace {
 
@@ -23,6 +21,7 @@ class GpuLauncher final : public Launcher {
 
   at::Device device() const override { return {at::kCUDA, index_}; }
   const Kernels& kernels() const override { return gpu_kernels(); }
+  const norms::NormKernels& norm_kernels() const override { return norms::gpu_kernels(); }
 
   void launch(const KernelCode& kernel, int blocks, int threads, const void* arguments) const override {
     const c10::cuda::CUDAGuard guard(index_);
@@ -53,7 +52,7 @@ extern "C" void sla2_describe_gpu(c10::DeviceIndex index, Gpu& gpu) {
   if (capability < kLeastCapability) {
     throw std::runtime_error(c10::str(properties.name, " is sm_", capability, ", and they need sm_", kLeastCapability));
   }
-  gpu = {properties.name, capability, make_backend("cuda", std::make_unique<GpuLauncher>(index))};
+  gpu = make_gpu(properties.name, capability, std::make_unique<GpuLauncher>(index));
 }
 
 }  // namespace sla2::kernels::cuda

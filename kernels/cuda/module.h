@@ -3,7 +3,7 @@
 #include <memory>
 #include <string>
 
-#include "kernels/backend.h"
+#include "kernels/cuda/backend.h"
 
 // What libsla2_cuda.so offers. libsla2_ops.so opens it at the first CUDA tensor, and so runs where there is no CUDA.
 
@@ -11,9 +11,17 @@ namespace sla2::kernels::cuda {
 
 struct Gpu {
   std::string name;
-  int capability = 0;                      ///< such as 89, for sm_89
-  std::shared_ptr<const Backend> backend;  ///< unchecked
+  int capability = 0;                        ///< such as 89, for sm_89
+  std::shared_ptr<const Backend> backend;    ///< unchecked
+  std::shared_ptr<const Launcher> launcher;  ///< for the fused norms; likewise
 };
+
+/// All that a launcher can do. It needs the library sla2_cuda_backend.
+inline Gpu make_gpu(std::string name, int capability, std::unique_ptr<const Launcher> launcher) {
+  const Launcher* const of_backend = launcher.get();
+  const std::shared_ptr<const Backend> backend = make_backend("cuda", std::move(launcher));
+  return {std::move(name), capability, backend, {backend, of_backend}};
+}
 
 /// Opens the library if need be, and asks it for that GPU; one without an index is the first.
 /// Throws std::runtime_error or c10::Error, with the reason, if the library or the GPU is not there.

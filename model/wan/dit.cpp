@@ -9,6 +9,7 @@
 #include "base/activity.h"
 #include "base/digest.h"
 #include "base/error.h"
+#include "kernels/norms/norms.h"
 #include "model/wan/cross_attention.h"
 #include "model/wan/qk_norm.h"
 
@@ -64,11 +65,9 @@ at::Tensor rotation_table(const Grid& grid, int64_t head_dim, const at::Tensor& 
   return at::cat(parts, 3).view({grid.tokens(), 1, head_dim / 2});
 }
 
-// `shift` and `scale` are [batch, 1, dim].
-at::Tensor modulated_norm(const at::Tensor& x, const at::Tensor& shift, const at::Tensor& scale, double eps) {
-  // One sample's modulation is the norm's own weight and bias, which saves passes over x in both directions.
-  if (x.size(0) == 1) return at::layer_norm(x, x.size(2), (scale + 1).flatten(), shift.flatten(), eps);
-  return at::addcmul(shift, at::layer_norm(x, x.size(2), {}, {}, eps), scale + 1);
+// The norm before `next`. `shift` and `scale` are [batch, 1, dim].
+kernels::LayerNorm modulated_norm(const at::Tensor& shift, const at::Tensor& scale, double eps, const Linear& next) {
+  return {.weight = scale + 1, .bias = shift, .eps = eps, .type = next.type()};
 }
 
 struct Qkv {
@@ -79,13 +78,12 @@ struct Qkv {
 
 Qkv project(const Layer& attention, const at::Tensor& queries, const at::Tensor& keys, const at::Tensor& rotation,
             const DitConfig& config) {
-  const auto split = [&](const at::Tensor& x) { return x.unflatten(2, {config.heads, -1}).transpose(1, 2); };
   const auto normalized = [&](const at::Tensor& x, const char* weight) {
-    return split(normalize_and_rotate(x, attention[weight], rotation, config.eps));
+    return normalize_and_rotate(x, {config.heads, attention[weight], rotation, config.eps});
   };
   return {.q = normalized(attention.linear("to_q")(queries), "norm_q.weight"),
           .k = normalized(attention.linear("to_k")(keys), "norm_k.weight"),
-          .v = split(attention.linear("to_v")(keys))};
+          .v = attention.linear("to_v")(keys).unflatten(2, {config.heads, -1}).transpose(1, 2)};
 }
 
 at::Tensor join_heads(const Layer& attention, const at::Tensor& heads) {
@@ -190,27 +188,29 @@ at::Tensor Dit::block(int64_t layer, const at::Tensor& tokens, const Conditionin
   const std::vector<at::Tensor> modulation = (weights["scale_shift_table"] + conditioning.modulation).chunk(6, 1);
 
   const Layer self = weights.part("attn1");
-  at::Tensor normed = modulated_norm(tokens, modulation[0], modulation[1], config_.eps);
-  normed = normed.to(self.linear("to_q").type());
-  Qkv qkv = project(self, normed, normed, conditioning.rotation, config_);
-  at::Tensor x =
-      at::addcmul(tokens, join_heads(self, attention(layer, conditioning.grid, qkv.q, qkv.k, qkv.v)), modulation[2]);
+  kernels::Stream x =
+      kernels::add_and_norm(tokens, {}, modulated_norm(modulation[0], modulation[1], config_.eps, self.linear("to_q")));
+  Qkv qkv = project(self, x.normed, x.normed, conditioning.rotation, config_);
 
   const Layer cross = weights.part("attn2");
-  normed = at::layer_norm(x, config_.dim, weights["norm2.weight"].to(x.scalar_type()),
-                          weights["norm2.bias"].to(x.scalar_type()), config_.eps);
-  qkv = project(cross, normed, conditioning.text, {}, config_);
-  x = x + join_heads(cross, cross_attention(qkv.q, qkv.k, qkv.v, conditioning.text_bias));
+  x = kernels::add_and_norm(x.sum,
+                            {join_heads(self, attention(layer, conditioning.grid, qkv.q, qkv.k, qkv.v)), modulation[2]},
+                            {weights["norm2.weight"], weights["norm2.bias"], config_.eps, cross.linear("to_q").type()});
+  qkv = project(cross, x.normed, conditioning.text, {}, config_);
 
-  normed = modulated_norm(x, modulation[3], modulation[4], config_.eps);
-  const at::Tensor hidden = at::gelu(weights.linear("ffn.net.0.proj")(normed), "tanh");
-  return at::addcmul(x, weights.linear("ffn.net.2")(hidden), modulation[5]);
+  const Linear& widen = weights.linear("ffn.net.0.proj");
+  x = kernels::add_and_norm(x.sum, {join_heads(cross, cross_attention(qkv.q, qkv.k, qkv.v, conditioning.text_bias))},
+                            modulated_norm(modulation[3], modulation[4], config_.eps, widen));
+  const at::Tensor hidden = at::gelu(widen(x.normed), "tanh");
+  return kernels::add_and_norm(x.sum, {weights.linear("ffn.net.2")(hidden), modulation[5]}, {}).sum;
 }
 
 at::Tensor Dit::head(const at::Tensor& tokens, const Conditioning& conditioning) const {
   const Layer model(parameters_, linears_, "");
   const std::vector<at::Tensor> modulation = (model["scale_shift_table"] + conditioning.time.unsqueeze(1)).chunk(2, 1);
-  return at_least_float32(model.linear("proj_out")(modulated_norm(tokens, modulation[0], modulation[1], config_.eps)));
+  const Linear& out = model.linear("proj_out");
+  const kernels::LayerNorm norm = modulated_norm(modulation[0], modulation[1], config_.eps, out);
+  return at_least_float32(out(kernels::add_and_norm(tokens, {}, norm).normed));
 }
 
 at::Tensor unpatchify(const at::Tensor& patches, const Grid& grid) {

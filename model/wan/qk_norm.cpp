@@ -119,24 +119,14 @@ struct Fused : torch::autograd::Function<Fused> {
 
 }  // namespace
 
-at::Tensor normalize_and_rotate(const at::Tensor& x, const at::Tensor& weight, const at::Tensor& rotation, double eps) {
-  TORCH_CHECK_VALUE(x.dim() == 3 && weight.sizes().equals({x.size(2)}), "cannot normalize ", x.sizes(),
-                    " with a weight of ", weight.sizes());
-  TORCH_CHECK_VALUE(!rotation.defined() || (rotation.dim() == 3 && rotation.size(0) == x.size(1) &&
-                                            rotation.size(1) == 1 && x.size(2) % (2 * rotation.size(2)) == 0),
-                    "cannot rotate ", x.sizes(), " by a table of ", rotation.sizes());
+at::Tensor normalize_and_rotate(const at::Tensor& x, const kernels::HeadNorm& norm) {
   const at::ScalarType wide = at::promote_types(x.scalar_type(), at::kFloat);
-  if (x.is_cpu() && wide == at::kFloat) {
-    const at::Tensor turns = rotation.defined() ? at::view_as_real(rotation).flatten(1) : at::empty({0}, wide);
-    return Fused::apply(x.to(wide).contiguous(), weight.to(wide).contiguous(), turns.contiguous(), eps)
-        .to(x.scalar_type());
-  }
-  at::Tensor result = at::rms_norm(x.to(wide), x.size(2), weight.to(wide), eps);
-  if (rotation.defined()) {
-    result =
-        at::view_as_real(at::view_as_complex(result.unflatten(2, {-1, rotation.size(2), 2})) * rotation).flatten(2);
-  }
-  return result.to(x.scalar_type());
+  if (!x.is_cpu() || wide != at::kFloat) return kernels::normalize_heads(x, norm);
+  kernels::check_head_norm(x, norm);
+  const at::Tensor turns = norm.rotation.defined() ? at::view_as_real(norm.rotation).flatten(1) : at::empty({0}, wide);
+  const at::Tensor rows =
+      Fused::apply(x.to(wide).contiguous(), norm.weight.to(wide).contiguous(), turns.contiguous(), norm.eps);
+  return rows.to(x.scalar_type()).unflatten(2, {norm.heads, -1}).transpose(1, 2);
 }
 
 }  // namespace sla2::model

@@ -3,11 +3,12 @@ find_package(Boost REQUIRED COMPONENTS context)
 sla2_library(sla2_cuda_emulator
   SOURCES emulator/block.cpp emulator/instructions.cpp emulator/kernels.cpp emulator/shared_memory.cpp
   PRIVATE Boost::context sla2::torch)
+target_sources(sla2_cuda_emulator PRIVATE emulator/norm_kernels.cpp)
 target_include_directories(sla2_cuda_emulator PUBLIC $<TARGET_PROPERTY:sla2_cpu_kernels,INTERFACE_INCLUDE_DIRECTORIES>)
 target_compile_options(sla2_cuda_emulator PRIVATE -O2 -ffp-contract=off -fno-semantic-interposition)
 
 sla2_test(sla2_cuda_emulated_test PCH tensor
-  SOURCES backend_test.cpp emulated_backend.cpp emulator_test.cpp mutation_test.cpp
+  SOURCES backend_test.cpp emulated_backend.cpp emulator_test.cpp mutation_test.cpp norms_test.cpp
   PRIVATE sla2_backend_tests sla2_cuda_backend sla2_cuda_emulator sla2_operator_checks)
 # ATen's idle threads would spin beside the emulator.
 set_tests_properties(sla2_cuda_emulated_test PROPERTIES

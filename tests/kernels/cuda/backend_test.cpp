@@ -123,6 +123,7 @@ TEST(Cuda, RefusesMoreTokensThanItCanCount) {
 /// Tensors on the meta device have no values, and refuse to be mixed with the processor's.
 struct MetaLauncher : cuda::Launcher {
   at::Device device() const override { return at::kMeta; }
+  const cuda::norms::NormKernels& norm_kernels() const override { throw std::logic_error("no norms here"); }
   const cuda::Kernels& kernels() const override { return cuda::emulator::kernels(); }
 
   void launch(const cuda::KernelCode& kernel, int blocks, int threads, const void* /*arguments*/) const override {

@@ -5,7 +5,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "kernels/cuda/backend.h"
+#include "tests/kernels/cuda/emulator/norm_kernels.h"
 
 namespace sla2::kernels::testing {
 namespace {
@@ -18,6 +18,7 @@ class EmulatedLauncher final : public cuda::Launcher {
 
   at::Device device() const override { return at::kCPU; }
   const cuda::Kernels& kernels() const override { return emulator::kernels(); }
+  const cuda::norms::NormKernels& norm_kernels() const override { return emulator::norm_kernels(); }
 
   void launch(const cuda::KernelCode& kernel, int blocks, int threads, const void* arguments) const override {
     emulator::launch(kernel, blocks, threads, arguments, options_);
@@ -70,9 +71,11 @@ const bool kMemoryIsGuarded = [] {
 
 }  // namespace
 
-SharedBackend emulated_backend(const emulator::Options& options) {
-  return cuda::make_backend("cuda", std::make_unique<EmulatedLauncher>(options));
+cuda::Gpu emulated_gpu(const emulator::Options& options) {
+  return cuda::make_gpu("the emulator", options.has_fp8 ? 89 : 80, std::make_unique<EmulatedLauncher>(options));
 }
+
+SharedBackend emulated_backend(const emulator::Options& options) { return emulated_gpu(options).backend; }
 
 /// Between them the two cover both types, both ways to FP8, and heads that go through the linear branch together and
 /// one by one.

@@ -72,8 +72,12 @@ def test_every_kernel_fits_without_spills(library, opcodes, architecture):
         assert kernel.resident_blocks >= 1, kernel
 
 
+def test_holds_the_fused_norms(opcodes):
+    assert len([name for name in opcodes[80] if name.startswith("norms::")]) == 6
+
+
 def test_holds_ptx_for_later_gpus(library):
-    assert re.findall(r"sm_(\w+)\.ptx", machine_code.cuobjdump("-lptx", library)) == ["89"]
+    assert re.findall(r"sm_(\w+)\.ptx", machine_code.cuobjdump("-lptx", library)) == ["89", "89"]
 
 
 def test_wrappers_compile_as_cutes_do(build):
