@@ -25,15 +25,16 @@ std::vector<at::Tensor> results(int64_t batch, int64_t queries, const Attention&
 TEST(CrossAttention, RunsOfQueriesGiveTheValuesAndGradientsOfTheWhole) {
   for (const int64_t batch : {1, 2}) {
     for (const int64_t queries : {60, 61}) {
-      const auto whole = results(batch, queries, [](auto... x) { return at::scaled_dot_product_attention(x...); });
-      const auto in_runs = results(batch, queries, [](auto... x) { return attend_in_runs(x..., 5); });
+      const auto whole =
+          results(batch, queries, [](const auto&... x) { return at::scaled_dot_product_attention(x...); });
+      const auto in_runs = results(batch, queries, [](const auto&... x) { return attend_in_runs(x..., 5); });
       for (size_t i = 0; i < whole.size(); ++i) EXPECT_LT(relative_error(in_runs[i], whole[i]), 1e-13) << i;
     }
   }
 }
 
 TEST(CrossAttention, AProcessorKeepsItsBits) {
-  const auto stock = results(1, 1024, [](auto... x) { return at::scaled_dot_product_attention(x...); });
+  const auto stock = results(1, 1024, [](const auto&... x) { return at::scaled_dot_product_attention(x...); });
   const auto ours = results(1, 1024, cross_attention);
   for (size_t i = 0; i < stock.size(); ++i) EXPECT_TRUE(ours[i].equal(stock[i])) << i;
 }

@@ -29,9 +29,8 @@ SLA2_DEVICE void rotate(Channels& x, const HeadNormInputs& inputs, const Slice& 
   for_each_place(inputs, member, [&](int i, int /*head*/, int pair) {
     const Pair turn = i < row.count ? load_pair(inputs.turns + 2 * (token * inputs.head_pairs + pair)) : Pair{};
     const float sine = turn[1] * direction;
-    const float real = x[2 * i] * turn[0] - x[2 * i + 1] * sine;
-    x[2 * i + 1] = x[2 * i] * sine + x[2 * i + 1] * turn[0];
-    x[2 * i] = real;
+    const Pair z = pair_of(x, i);
+    set_pair(x, i, {z[0] * turn[0] - z[1] * sine, z[0] * sine + z[1] * turn[0]});
   });
 }
 
@@ -74,7 +73,7 @@ struct HeadNormBackward : RowKernel<HeadNormBackwardArguments, kSums> {
       Pair sums{dot(x, x), 0};
       for_each([&](int c) { sums[1] += d[c] * weight[c] * x[c]; });
       const Pair means = team.means(sums);
-      // Without eps, a row that is not there would put a NaN into the partial sums.
+      // If eps were zero, a row that is not there would put a NaN into the partial sums.
       const float scale = row.has(0) ? 1 / sqrtf(means[0] + in.shape.eps) : 0;
       const float along = means[1] * scale * scale;
       for_each([&](int c) {

@@ -18,13 +18,16 @@ SLA2_DEVICE void for_each(const Body& body) {
   for (int i = 0; i < kCount; ++i) body(i);
 }
 
+SLA2_DEVICE Pair pair_of(const Channels& x, size_t i) { return {x[2 * i], x[2 * i + 1]}; }
+
+SLA2_DEVICE void set_pair(Channels& x, size_t i, Pair pair) {
+  x[2 * i] = pair[0];
+  x[2 * i + 1] = pair[1];
+}
+
 SLA2_DEVICE Channels unpacked(Element element, const PackedChannels& words) {
   Channels x;
-  for_each<kMemberPairs>([&](int i) {
-    const Pair pair = unpack(element, words[i]);
-    x[2 * i] = pair[0];
-    x[2 * i + 1] = pair[1];
-  });
+  for_each<kMemberPairs>([&](int i) { set_pair(x, i, unpack(element, words[i])); });
   return x;
 }
 
@@ -39,11 +42,8 @@ struct Slice {
 
   SLA2_DEVICE Channels load(const float* rows) const {
     Channels x;
-    for_each<kMemberPairs>([&](int i) {
-      const Pair pair = rows != nullptr && i < count ? load_pair(rows + offset(i)) : Pair{};
-      x[2 * i] = pair[0];
-      x[2 * i + 1] = pair[1];
-    });
+    for_each<kMemberPairs>(
+        [&](int i) { set_pair(x, i, rows != nullptr && i < count ? load_pair(rows + offset(i)) : Pair{}); });
     return x;
   }
 
@@ -56,14 +56,15 @@ struct Slice {
   SLA2_DEVICE void store(float* rows, const Channels& x) const {
     if (rows == nullptr) return;
     for_each<kMemberPairs>([&](int i) {
-      if (i < count) store_pair(rows + offset(i), {x[2 * i], x[2 * i + 1]});
+      if (i < count) store_pair(rows + offset(i), pair_of(x, i));
     });
   }
 
   SLA2_DEVICE void store(uint16_t* rows, Element element, const Channels& x) const {
     if (rows == nullptr) return;
     for_each<kMemberPairs>([&](int i) {
-      if (i < count) store_word(rows + offset(i), pack(element, x[2 * i], x[2 * i + 1]));
+      const Pair pair = pair_of(x, i);
+      if (i < count) store_word(rows + offset(i), pack(element, pair[0], pair[1]));
     });
   }
 };
