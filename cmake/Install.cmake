@@ -3,7 +3,7 @@ set(programs sla2_cli_main sla2_coordinator_main sla2_engine sla2_worker_main)
 set(libraries sla2_ops sla2_cuda sla2_gpu)
 
 set(rpath "$ORIGIN/../lib")
-set(wheel_libraries torch/lib nvidia/cu13/lib nvidia/nccl/lib)
+set(wheel_libraries torch/lib ${SLA2_WHEEL_RUNTIME} nvidia/nccl/lib)
 list(TRANSFORM wheel_libraries PREPEND "$ORIGIN/../../" OUTPUT_VARIABLE beside)
 list(APPEND rpath ${beside})
 # pip deletes the environment that it builds in, and anyone could then put libraries in its place.

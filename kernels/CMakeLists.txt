@@ -35,6 +35,10 @@ sla2_library(sla2_ops SHARED PCH tensor
   PUBLIC sla2::torch
   PRIVATE sla2_cpu_kernels ${CMAKE_DL_LIBS})
 
+target_sources(sla2_ops PRIVATE built_for.cpp)
+set_source_files_properties(built_for.cpp PROPERTIES
+  COMPILE_DEFINITIONS "SLA2_BUILT_FOR=\"torch ${SLA2_TORCH_VERSION}, CUDA $<IF:$<BOOL:${SLA2_CUDA}>,${SLA2_CUDA_MAJOR},0>\"")
+
 # The ATen side of the CUDA back end needs nothing of CUDA, so the tests' emulator uses it on any machine.
 if(SLA2_CUDA OR SLA2_TESTS)
   sla2_library(sla2_cuda_backend PCH tensor SOURCES cuda/backend.cpp PUBLIC sla2_ops)

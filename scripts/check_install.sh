@@ -68,10 +68,12 @@ check_wheel() {
   run_job wheel
 }
 
+# Beside the oldest torch that it supports, which has to stay.
 check_operator() {
-  new_environment operator
-  operator/bin/pip install scikit-build-core
-  operator/bin/pip install --no-build-isolation --config-settings cmake.define.SLA2_OPERATOR_ONLY=ON "$url"
+  "$repository/.venv/bin/python" -m venv operator
+  operator/bin/pip install torch==2.11.0
+  operator/bin/pip install --config-settings cmake.define.SLA2_OPERATOR_ONLY=ON "$url"
+  operator/bin/pip freeze | grep --line-regexp 'torch==2\.11\.0.*'
   use_operator operator
 }
 

@@ -300,7 +300,7 @@ class Tuned final : public Backend {
     const auto like_q = [&] { return at::empty(inputs.q.sizes(), inputs.q.options()); };
     Gradients d{like_q(), like_q(), like_q(), all.make({shape.query_blocks, kQueryRows / kStripRows})};
     const Tensor shares = mix_backward(call, keepers, by_head(sparse), call.logits(alpha_logit), d_out, d);
-    d.alpha_logit = by_sample(d.alpha_logit, grad).sum({0, 3}).to(alpha_logit.scalar_type());
+    d.alpha_logit = by_sample(d.alpha_logit, grad).sum(at::IntArrayRef{0, 3}).to(alpha_logit.scalar_type());
     add_sparse_gradients(call, keepers, {d_out, {}}, shares, d);
     return d;
   }

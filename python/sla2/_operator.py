@@ -1,12 +1,33 @@
 """Loads the compiled operator, and gives it a typed signature."""
 
 import os
+import re
 from pathlib import Path
 from typing import Literal
 
 import torch
 
 Quantization = Literal["none", "int8", "fp8"]
+
+
+def _check_built_for_this_torch(library: Path) -> None:
+    """LibTorch's binary interface changes with every release, and loading a library of another may crash."""
+    found = re.search(rb"sla2 is built for torch ([^,]+), CUDA (\d+)\0", library.read_bytes())
+    if found is None:
+        return
+    version, cuda = (each.decode() for each in found.groups())
+    own_version, own_cuda = torch.__version__.partition("+")[0], (torch.version.cuda or "0").partition(".")[0]
+    if version != own_version:
+        difference = f"torch {version}, but this is torch {own_version}"
+    elif cuda != own_cuda and "0" not in (cuda, own_cuda):
+        difference = f"a torch with CUDA {cuda}, but this one has CUDA {own_cuda}"
+    else:
+        return
+    raise ImportError(
+        f"{library} was built for {difference}. Build the operator for this one, from the source of sla2:\n"
+        "  pip install --force-reinstall --no-deps --no-cache-dir "
+        "--config-settings cmake.define.SLA2_OPERATOR_ONLY=ON ./sla2"
+    )
 
 
 def _load_library() -> None:
@@ -18,6 +39,7 @@ def _load_library() -> None:
     library = Path(os.environ.get("SLA2_LIBRARY") or (installed if installed.is_file() else built))
     if not library.is_file():
         raise ImportError(f"{library} does not exist; run scripts/build.sh, or set SLA2_LIBRARY to libsla2_ops.so")
+    _check_built_for_this_torch(library)
     torch.ops.load_library(str(library))  # type: ignore[no-untyped-call]
 
 

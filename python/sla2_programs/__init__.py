@@ -27,7 +27,8 @@ def _show_torch_to_the_loader() -> None:
     torch = importlib.util.find_spec("torch")
     if torch and torch.origin:
         site = Path(torch.origin).parents[1]
-        folders = [str(site / folder) for folder in ("torch/lib", "nvidia/cu13/lib", "nvidia/nccl/lib")]
+        packages = "torch", "nvidia/cu13", "nvidia/cuda_runtime", "nvidia/nccl"
+        folders = [str(site / package / "lib") for package in packages]
         os.environ["LD_LIBRARY_PATH"] = ":".join(filter(None, [*folders, os.environ.get("LD_LIBRARY_PATH")]))
 
 

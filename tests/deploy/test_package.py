@@ -101,6 +101,3 @@ def test_the_lists_of_dependencies_agree():
     for_pip = (ROOT / "scripts/debian-packages.txt").read_text().partition("# For the tests")[0].splitlines()
     looked_for = re.findall(r'^sla2_find_\w+\("?([^ "]+)', (ROOT / "cmake/Dependencies.cmake").read_text(), re.M)
     assert set(";".join(looked_for).split(";")) <= set(for_pip)
-
-    (torch,) = re.findall("^torch==.*", (ROOT / "scripts/requirements.txt").read_text(), re.M)
-    assert torch in PYPROJECT["build-system"]["requires"] and torch in PYPROJECT["project"]["dependencies"]
