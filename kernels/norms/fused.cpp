@@ -208,7 +208,7 @@ struct NormalizeHeads : torch::autograd::Function<NormalizeHeads> {
         rows->kernels().head_norm_backward.at(of_weight), of_weight,
         {inputs(*rows, dense(saved[0]), dense(saved[1]), dense(saved[2]), d_out.size(3)), read<uint16_t>(d_out),
          d_out.stride(0), d_out.stride(1), d_out.stride(2), write<uint16_t>(d_x), write<float>(d_weight)});
-    return {d_x, of_weight ? d_weight.sum({0, 1}) : Tensor(), {}, {}, {}};
+    return {d_x, of_weight ? d_weight.sum(at::IntArrayRef{0, 1}) : Tensor(), {}, {}, {}};
   }
 
  private:

@@ -11,7 +11,7 @@ from gpu_trial.problem import KEY_BLOCK, QUERY_BLOCK, Problem
 
 def _in_blocks(x: Tensor, size: int) -> Tensor:
     """[..., tokens, dim] to [..., blocks, size, dim], with zeros after the last token."""
-    return torch.nn.functional.pad(x, (0, 0, 0, -x.shape[-2] % size)).unflatten(-2, (-1, size))
+    return torch.unflatten(torch.nn.functional.pad(x, (0, 0, 0, -x.shape[-2] % size)), -2, (-1, size))
 
 
 @torch.no_grad()
@@ -38,7 +38,7 @@ def _head(q: Tensor, k: Tensor, v: Tensor, alpha_logit: Tensor, kept: Tensor) ->
     if kept.shape[1] < len(keys):
         others = q.new_ones(len(queries), len(keys)).scatter(1, kept, 0.0)
         of_queries, of_keys = queries.softmax(-1), keys.softmax(-1) * real
-        states = (others @ (of_keys.mT @ values).flatten(1)).unflatten(1, (dim, dim))
+        states = (others @ (of_keys.mT @ values).flatten(1)).view(-1, dim, dim)
         linear = of_queries @ states / (of_queries @ (others @ of_keys.sum(1)).unsqueeze(2))
         out = torch.lerp(linear, out, alpha_logit.sigmoid()[:, None, None])
     return out.flatten(0, 1)[:tokens]
