@@ -36,8 +36,9 @@ def _note_compilers(folder: Path, report: Report) -> None:
 
 def build(out: Path, deadline: float, report: Report) -> Path | None:
     """Returns the library, or says in the report why there is none. A second run goes on where the first stopped."""
-    # pip puts these two beside Python, whose environment need not be active.
-    os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
+    # pip puts CMake and Ninja beside Python, whose environment need not be active. /usr/bin must not hide newer tools.
+    folders = [str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)]
+    os.environ["PATH"] = os.pathsep.join(folders if sys.prefix != sys.base_prefix else reversed(folders))
     if missing := [tool for tool in ("cmake", "ninja") if not shutil.which(tool)]:
         detail = f"needs {' and '.join(missing)}: pip install {' '.join(missing)}"
         report.add("checks", name="the build", passed=False, detail=detail)

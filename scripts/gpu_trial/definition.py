@@ -3,6 +3,8 @@
 It goes by blocks and takes one head at a time, so that it reaches Wan's lengths.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -33,7 +35,7 @@ def _head(q: Tensor, k: Tensor, v: Tensor, alpha_logit: Tensor, kept: Tensor) ->
     queries, keys, values = _in_blocks(q, QUERY_BLOCK), _in_blocks(k - k.mean(0), KEY_BLOCK), _in_blocks(v, KEY_BLOCK)
     real = _in_blocks(q.new_ones(tokens, 1), KEY_BLOCK)
 
-    scores = queries @ keys[kept].flatten(1, 2).mT / dim**0.5
+    scores = queries @ keys[kept].flatten(1, 2).mT / math.sqrt(dim)
     out = scores.masked_fill(real[kept].flatten(1, 2).mT == 0, -torch.inf).softmax(-1) @ values[kept].flatten(1, 2)
     if kept.shape[1] < len(keys):
         others = q.new_ones(len(queries), len(keys)).scatter(1, kept, 0.0)

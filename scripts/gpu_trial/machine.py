@@ -37,12 +37,13 @@ def _obstacle(device: torch.device) -> str | None:
     given = os.environ.get("NVIDIA_VISIBLE_DEVICES", "") not in ("", "none", "void") or os.path.exists("/dev/nvidiactl")
     if not given or os.environ.get("CUDA_VISIBLE_DEVICES") == "":
         return None
+    signs = "/dev/nvidiactl or NVIDIA_VISIBLE_DEVICES points to one"
     # To PyTorch, a driver that is too old looks like no GPU, until it is asked for one.
     try:
         torch.zeros(1, device="cuda")
     except (AssertionError, RuntimeError) as error:
-        return f"this machine has one, but PyTorch cannot use it: {first_lines(error)}"
-    return "this machine has one, but PyTorch does not find it"
+        return f"{signs}, but PyTorch cannot use one: {first_lines(error)}"
+    return f"{signs}, but PyTorch finds none"
 
 
 def describe(device: torch.device) -> Iterator[dict[str, Any]]:
