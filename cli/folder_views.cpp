@@ -72,8 +72,9 @@ std::string check_text(const Forecast& forecast) {
   std::string text = fmt::format("{}\n\n{}\n", trimmed(job_to_json(forecast.job)), table(rows));
   if (const std::vector<std::string> names = discarded(forecast); !names.empty())
     text += fmt::format("This replaces the training of {}, and so needs --discard.\n", fmt::join(names, ", "));
-  text += fmt::format("Memory per rank: about {:.1f} GiB on this machine, {:.1f} GiB on a GPU\n",
-                      estimate.memory_per_rank_gib, estimate.memory_per_gpu_gib);
+  text +=
+      fmt::format("Memory per rank: about {:.1f} GiB on this machine, {:.1f} GiB on a GPU and {:.1f} GiB on its host\n",
+                  estimate.memory_per_rank_gib, estimate.memory_per_gpu_gib, estimate.host_memory_per_gpu_gib);
   if (forecast.job.has_model()) text += disk_text(forecast);
   if (estimate.flops_per_step > 0) text += fmt::format("Work per step: {:.3g} FLOP\n", estimate.flops_per_step);
   for (const std::string& advice : estimate.advice) text += advice + "\n";
@@ -94,6 +95,8 @@ std::string check_json(const Forecast& forecast) {
               {"discards", discarded(forecast)},
               {"memory_per_rank_gib", forecast.estimate.memory_per_rank_gib},
               {"memory_per_gpu_gib", forecast.estimate.memory_per_gpu_gib},
+              {"host_memory_per_gpu_gib", forecast.estimate.host_memory_per_gpu_gib},
+              {"gpu_tensors_gib", forecast.estimate.gpu_tensors_gib},
               {"disk_gib", forecast.disk.total()},
               {"flops_per_step", forecast.estimate.flops_per_step},
               {"advice", forecast.estimate.advice}}

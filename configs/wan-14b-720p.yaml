@@ -8,6 +8,7 @@ min_ranks: 8
 precision: bfloat16
 parallel:
   shard: full
+  shard_ranks: 8 # Within a machine, so that only the gradient crosses the network, once a step.
   sequence: 8 # The GPUs of one machine share a sample, five heads each.
   recompute: true
 model:

@@ -42,6 +42,7 @@ const v1::RankReport* find_report(const v1::HeartbeatRequest& request, const v1:
 
 void show_progress(v1::TaskStatus& task, int rank, const v1::RankReport& report) {
   task.mutable_ranks(rank)->set_still_seconds(report.still_seconds());
+  task.mutable_ranks(rank)->set_waits_for_peers(report.waits_for_peers());
   if (rank != 0) return;
   if (report.slowest_seconds() > 0) task.set_slowest_seconds(report.slowest_seconds());
   if (report.has_calibrated()) *task.mutable_calibrated() = report.calibrated();

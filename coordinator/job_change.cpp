@@ -163,8 +163,11 @@ void JobChange::end_rank(int task_index, int rank_index, const v1::RankEnd& end)
 void JobChange::end_hang(int task_index) {
   v1::TaskStatus& task = *job_.mutable_tasks(task_index);
   if (task.has_kill_at() || !holds_slots(task.state())) return;
-  const auto stillness = [](const v1::RankStatus& rank) { return rank.has_end() ? -1 : rank.still_seconds(); };
-  std::ranges::max_element(*task.mutable_ranks(), {}, stillness)->set_hung(true);
+  // A host runs ahead of its GPU, so the rank that stood still first may be one that is only held up.
+  const auto suspicion = [](const v1::RankStatus& rank) {
+    return std::tuple(!rank.has_end(), !rank.waits_for_peers(), rank.still_seconds());
+  };
+  std::ranges::max_element(*task.mutable_ranks(), {}, suspicion)->set_hung(true);
   stop(task, v1::STOP_CAUSE_FAILURE);
   kill_by(task, now_);
 }

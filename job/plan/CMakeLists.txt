@@ -1,4 +1,4 @@
 sla2_library(sla2_job_plan PCH plain
-  SOURCES disk.cpp estimate.cpp memory_model.cpp plan.cpp stage_table.cpp
+  SOURCES disk.cpp estimate.cpp fitting.cpp memory_model.cpp plan.cpp stage_table.cpp
   PUBLIC sla2_job_spec
   PRIVATE sla2_job_clips)

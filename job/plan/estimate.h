@@ -1,5 +1,6 @@
 #pragma once
 
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
@@ -39,6 +40,10 @@ struct Estimate {
   /// The peak of the job's hungriest task, on this machine's kind of rank: a GPU if it has any, or else a processor.
   double memory_per_rank_gib = 0;
   double memory_per_gpu_gib = 0;
+  /// What a GPU's rank keeps on its host: all that it offloads, and its share of a save.
+  double host_memory_per_gpu_gib = 0;
+  /// By the job's own stages, without CUDA's context and the allocator's gaps.
+  std::map<std::string, double> gpu_tensors_gib;
   /// Of the job's last training stage, over all ranks, with its longest samples. 0 if it has none.
   double flops_per_step = 0;
   /// What to change, if the job would not fit in parallel.memory_gib.

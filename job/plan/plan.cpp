@@ -58,7 +58,7 @@ class Planner {
       for (v1::Task task : stage.is_per_part ? for_each_part(stage.tasks(job), model_) : stage.tasks(job)) {
         const std::vector<std::string> earlier = first_present(stage.follows, tasks, task.part());
         task.set_stage(stage.stage);
-        task.set_ranks(stage.takes_a_gang ? job.ranks() : 1);
+        task.set_ranks(stage.takes_a_gang ? job.ranks() : std::max(task.ranks(), 1));
         task.mutable_after()->Assign(earlier.begin(), earlier.end());
         task = as_task_of(variant, std::move(task));
         if (stage.is_shared) task = same_work(task).value_or(task);
@@ -124,13 +124,15 @@ std::vector<Tasks> plan_rounds(const v1::Job& job, int processes) {
   std::vector<Tasks> rounds;
   for (const Tasks& wave : plan_waves(job, model_spec(job))) {
     int idle = 0;
-    for (const v1::Task& task : wave) {
-      const int taken = plan_of(task.stage()).takes_a_gang ? processes : 1;
-      if (idle < taken) {
+    for (v1::Task task : wave) {
+      int taken = plan_of(task.stage()).takes_a_gang ? processes : std::min(task.ranks(), processes);
+      while (processes % taken != 0) ++taken;
+      if (idle < taken || rounds.back().back().ranks() != taken) {
         rounds.emplace_back();
         idle = processes;
       }
-      rounds.back().push_back(task);
+      task.set_ranks(taken);
+      rounds.back().push_back(std::move(task));
       idle -= taken;
     }
   }

@@ -13,7 +13,8 @@ namespace sla2 {
 /// The tasks of a resolved job and its variants, in waves: each task is in the first wave after all that it waits for.
 std::vector<std::vector<v1::Task>> plan_waves(const v1::Job& job, const model::ModelSpec& model);
 
-/// The waves cut into rounds for so many processes: a task that takes a gang, or a task each for some of them.
+/// The waves cut into rounds for so many processes: those of a round take equally many ranks, by which the
+/// processes divide.
 std::vector<std::vector<v1::Task>> plan_rounds(const v1::Job& job, int processes);
 
 /// The waves in one list, in which order they can be run.

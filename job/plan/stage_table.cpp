@@ -5,6 +5,7 @@
 #include "base/error.h"
 #include "base/text.h"
 #include "job/spec/job_model.h"
+#include "job/spec/job_ranks.h"
 
 namespace sla2 {
 namespace {
@@ -24,7 +25,7 @@ Tasks training(const v1::Job& job, bool is_wanted, int steps) {
   for (v1::Task& task : tasks) {
     task.set_steps(steps);
     task.set_min_ranks(job.min_ranks());
-    task.set_rank_multiple(job.parallel().sequence());
+    task.set_rank_multiple(rank_multiple(job));
   }
   return tasks;
 }
@@ -37,7 +38,14 @@ Tasks calibrating(const v1::Job& job) {
     v1::Task& task = tasks.emplace_back();
     task.set_sparsity(sparsity);
     task.set_steps(fits ? job.calibrate().steps() : 0);
+    if (!job.calibrate().has_from() && !job.calibrate().has_recordings()) task.set_ranks(job.parallel().frozen_ranks());
   }
+  return tasks;
+}
+
+Tasks evaluating(const v1::Job& job) {
+  Tasks tasks = one_if(job.has_finetune() && !job.evaluate().skip());
+  for (v1::Task& task : tasks) task.set_ranks(job.parallel().frozen_ranks());
   return tasks;
 }
 
@@ -105,7 +113,7 @@ const std::vector<StagePlan>& stage_plans() {
        .mends = true},
       {.stage = v1::STAGE_EVALUATE,
        .follows = {v1::STAGE_FINETUNE},
-       .tasks = [](const v1::Job& job) { return one_if(job.has_finetune() && !job.evaluate().skip()); },
+       .tasks = evaluating,
        .clear_idle_keys = clear_for_evaluating},
   };
   return plans;

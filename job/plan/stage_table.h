@@ -19,7 +19,7 @@ struct StagePlan {
   std::function<std::vector<v1::Task>(const v1::Job&)> tasks;
   /// Each part of the model has tasks of its own.
   bool is_per_part = false;
-  /// The job's ranks share its task. Other tasks take one rank each.
+  /// The job's ranks share its task. Other tasks take one rank each, unless they ask for more.
   bool takes_a_gang = false;
   /// Variants whose task would be the same have only one.
   bool is_shared = false;

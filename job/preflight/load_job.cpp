@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "base/error.h"
+#include "job/plan/fitting.h"
 #include "job/preflight/check_inputs.h"
 #include "job/preflight/inheritance.h"
 
@@ -35,6 +36,7 @@ v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<st
   v1::Job job = read(path, overrides, rerun, faults);
   for (const std::string& doubt : faults.doubts()) spdlog::warn("{}", doubt);
   check_inputs(job, std::move(faults));
+  fit_to_memory(job);
   require_leave(job, review_all(job, rerun), rerun);
   return job;
 }

@@ -9,7 +9,8 @@ namespace sla2 {
 v1::Job load_job(const std::filesystem::path& path, const std::vector<std::string>& overrides = {},
                  const v1::Rerun& rerun = {});
 
-/// load_job() and then check_inputs(), whose faults then also carry their file and line. It logs what is doubtful.
+/// load_job() and then check_inputs(), whose faults then also carry their file and line. It logs what is doubtful,
+/// and ends with fit_to_memory().
 /// Throws InputError too if the job would throw training away, and `rerun` does not allow that.
 v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<std::string>& overrides = {},
                          const v1::Rerun& rerun = {});

@@ -9,6 +9,7 @@
 #include "base/text.h"
 #include "job/spec/derived_defaults.h"
 #include "job/spec/job_model.h"
+#include "job/spec/job_ranks.h"
 #include "job/spec/setting_values.h"
 #include "job/spec/variants.h"
 #include "job/spec/yaml_tree.h"
@@ -225,6 +226,23 @@ void check_ranks(const v1::Job& job, Faults& faults) {
   } else if (job.min_ranks() % sequence != 0) {
     faults.add("min_ranks",
                fmt::format("{} is no multiple of parallel.sequence, which is {}", job.min_ranks(), sequence));
+  }
+  if (job.parallel().has_shard_ranks() && job.parallel().shard() <= v1::Parallel::SHARD_NONE &&
+      !job.parallel().auto_()) {
+    faults.add("parallel.shard_ranks", "has no effect without parallel.shard");
+  } else if (const int given = std::min(job.parallel().shard_ranks(), job.ranks());
+             given > 0 && given < job.ranks() && (job.ranks() % given != 0 || job.min_ranks() % given != 0)) {
+    faults.add("parallel.shard_ranks", fmt::format("ranks and min_ranks have to be multiples of {}", given));
+  }
+  if (frozen_ranks(job) > job.ranks()) {
+    faults.add("parallel.frozen_ranks",
+               fmt::format("{} is more than ranks, which is {}", frozen_ranks(job), job.ranks()));
+  }
+  if (offloads(job, v1::Parallel::OFFLOAD_ACTIVATIONS) && !job.parallel().recompute()) {
+    faults.add("parallel.offload", "activations are offloaded only with parallel.recompute: true");
+  }
+  if (job.finetune().has_base_bits() && !job.finetune().has_lora()) {
+    faults.add("finetune.base_bits", "needs finetune.lora, without which no weight is frozen");
   }
 }
 

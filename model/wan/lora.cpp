@@ -22,10 +22,14 @@ std::vector<LowRankUpdate> Lora::updates_of(const std::string& weight) const {
   return {{tensors.at(layer + kDown), tensors.at(layer + kUp), scale}};
 }
 
+bool is_adapted(const std::string& name, const std::vector<int64_t>& shape) {
+  return name.starts_with("blocks.") && shape.size() == 2;
+}
+
 NamedShapes lora_shapes(const DitConfig& config, int64_t rank) {
   NamedShapes shapes;
   for (const auto& [name, shape] : parameter_shapes(config)) {
-    if (!name.starts_with("blocks.") || shape.size() != 2) continue;
+    if (!is_adapted(name, shape)) continue;
     shapes[without(name, kWeight) + kDown] = {rank, shape[1]};
     shapes[without(name, kWeight) + kUp] = {shape[0], rank};
   }

@@ -21,6 +21,9 @@ struct Lora {
   std::vector<LowRankUpdate> updates_of(const std::string& weight) const;
 };
 
+/// Whether the parameter is the weight of a block's linear layer.
+bool is_adapted(const std::string& name, const std::vector<int64_t>& shape);
+
 /// The tensors that adapt every linear layer of the blocks.
 NamedShapes lora_shapes(const DitConfig& config, int64_t rank);
 

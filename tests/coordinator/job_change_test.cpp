@@ -159,6 +159,18 @@ TEST_F(JobRules, PeersOfAFailedRankAreKilledAfterAMoment) {
   EXPECT_EQ(to_time(train().kill_at()), kNow + 2s);
 }
 
+TEST_F(JobRules, AHangIsPutDownToARankThatWaitsForNoOther) {
+  std::vector<v1::RankStatus> ranks(3);
+  for (int rank = 0; rank < 3; ++rank) {
+    ranks[rank].set_rank(rank);
+    ranks[rank].set_still_seconds(100 - rank);
+  }
+  ranks[0].set_waits_for_peers(true);
+  change.start(0, {ranks});
+  change.end_hang(0);
+  for (const v1::RankStatus& rank : train().ranks()) EXPECT_EQ(rank.hung(), rank.rank() == 1);
+}
+
 TEST_F(JobRules, RequestedStopIsNoFailureButALostSaveIsTold) {
   start();
   change.request_stop(0, v1::RESTART_CAUSE_PREEMPTED, "why");

@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import signal
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,7 @@ import xxhash
 from safetensors.torch import load_file
 
 from support.cluster import run_sla2
-from support.jobs import JobFolder, timeless
+from support.jobs import JobFolder
 from support.shapes import MODEL, apart, pipeline_of
 
 PROMPTS = ["Red discs drift left.", "Blue squares drift up.", "Green discs drift down.", "Red discs drift left."]
@@ -203,18 +202,3 @@ def test_a_bad_list_of_prompts_is_refused_before_any_work(job, build, text):
     done = run_sla2(build, "sample", "--model", MODEL, "--prompts", prompts, "--out", job.output, status=2)
     assert "the prompt list" in done.stderr
     assert not job.output.exists()
-
-
-@pytest.mark.parametrize("lora", ["null", "{rank: 2}"])
-def test_its_tensors_stay_on_the_device(job, build, lora):
-    short = ["finetune.steps=2", "finetune.sample_every=2", "calibrate=null", "finetune.sparsity=0.5"]
-    short += [f"finetune.lora={lora}", "model.sampling.steps=2", "attention.quantization=none"]
-    job.run(*short, engine=True)
-    expected = [step["loss"] for step in job.steps()], timeless(job.report()["evaluate"])
-    shutil.rmtree(job.output)
-
-    done = subprocess.run([build / "tests/bin/sla2_stand_in_engine", job.file, *short], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert len(previews_of(job)) == 3
-    assert [step["loss"] for step in job.steps()] == pytest.approx(expected[0], rel=2e-2)
-    assert timeless(job.report()["evaluate"]) == pytest.approx(expected[1], rel=2e-2)

@@ -58,6 +58,7 @@ ALL = ROUTING | {"pretrain": "redone"}
 # A key that is not named here affects what its section does.
 AFFECTS = {
     **dict.fromkeys(["name", "output", "ranks", "min_ranks", "threads", "priority", "precision", "device"], NOTHING),
+    "deterministic": NOTHING,
     **dict.fromkeys(["parallel", "data.cache", "calibrate.holdout", "evaluate.skip", "finetune.sample_every"], NOTHING),
     # These only move here, or get other clips for the steps to come.
     **dict.fromkeys(["data.path", "data.prompts", "model.text_encoder", "model.vae"], NOTHING),
@@ -105,6 +106,7 @@ VALUES = {
     "calibrate.recordings": "{0}/recordings-other",
     "calibrate.from": "{0}/other",
     "finetune.sparsity": 0.7,
+    "finetune.base_bits": 8,
     "finetune.from": "{0}/other/checkpoints/step-000001",
     "evaluate.prompts": "One.",
     "evaluate.prompts_file": "{0}/prompts.txt",
@@ -120,7 +122,9 @@ ALSO = {
     **{f"{stage}.timesteps": [f"{stage}.sigma=null"] for stage in ("pretrain", "calibrate", "finetune")},
     "finetune.guidance": ["evaluate.guidance=null"],
     "min_ranks": ["ranks=2"],
-    "parallel.sequence": ["ranks=2"],
+    **dict.fromkeys(["parallel.sequence", "parallel.frozen_ranks"], ["ranks=2"]),
+    "parallel.shard_ranks": ["parallel.shard=full"],
+    "parallel.offload": ["parallel.recompute=true"],
     "model.base": ["evaluate.guidance=null", "finetune.guidance=null"],
 }
 

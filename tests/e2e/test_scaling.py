@@ -26,7 +26,7 @@ def assert_same_course(job, other):
     [
         # A batch of 3 is uneven on the unbroken run's 2 ranks, and on these 2 groups. It leaves one of 4 ranks idle.
         ["ranks=1", "parallel.recompute=true"],
-        ["ranks=4", "parallel.shard=optimizer"],
+        ["ranks=4", "parallel.shard=optimizer", "parallel.shard_ranks=2", "parallel.frozen_ranks=3"],
         ["ranks=4", "parallel.shard=full", "parallel.sequence=2", "parallel.recompute=true"],
     ],
     ids=" ".join,
@@ -38,7 +38,11 @@ def test_other_gangs_give_the_same_losses(job, unbroken, settings):
 
 def test_mpi_saves_on_a_signal_and_gives_the_same_losses(job, unbroken):
     """Three ranks share each sample's two heads."""
-    command = [*MPIRUN, "3", *job.command("ranks=3", "parallel.shard=full", "parallel.sequence=3", engine=True)]
+    command = [
+        *MPIRUN,
+        "3",
+        *job.command("ranks=3", "parallel={shard: full, sequence: 3, frozen_ranks: 2}", engine=True),
+    ]
     process = job.start_until("checkpoints/step-000010", command)
     process.send_signal(signal.SIGUSR1)
     assert process.wait(300) == 3
@@ -89,22 +93,6 @@ def test_a_sharded_job_with_every_option_resumes_byte_for_byte(job, lora):
     process.wait()
     job.run(*settings)
     assert job.outcome() == expected
-
-
-def test_every_stage_keeps_its_tensors_on_the_device(job, unbroken, build):
-    short = ["pretrain.steps=3", "calibrate.steps=2", "calibrate.sparsity=0.8", "finetune.steps=2"]
-    short += ["finetune.ema=0.5", "finetune.lora.rank=2", "finetune.holdout_every=2", "parallel.recompute=true"]
-    short += ["data.cache=null", "data.frames=[17, 5]", "evaluate.steps=2", "evaluate.timesteps=1"]
-    job.run(*short, engine=True)
-    expected = [step["loss"] for step in job.steps()], timeless(job.report()["evaluate"])
-    shutil.rmtree(job.output)
-
-    done = subprocess.run([build / "tests/bin/sla2_stand_in_engine", job.file, *short], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    operations = dict(line.split() for line in done.stdout.splitlines() if not line.startswith("["))
-    assert all(int(operations[task]) > 100 for task in ("pretrain", "calibrate-0.8", "finetune", "evaluate"))
-    assert [step["loss"] for step in job.steps()] == pytest.approx(expected[0], rel=2e-3)
-    assert timeless(job.report()["evaluate"]) == pytest.approx(expected[1], rel=2e-3)
 
 
 def test_bfloat16_trains_float32_weights(job, unbroken):

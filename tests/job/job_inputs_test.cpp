@@ -2,6 +2,7 @@
 
 #include "base/files.h"
 #include "job/plan/estimate.h"
+#include "job/plan/fitting.h"
 #include "job/plan/plan.h"
 #include "job/preflight/check_inputs.h"
 #include "model/files/hub_cache.h"
@@ -46,6 +47,29 @@ TEST_F(Plan, RoundsKeepGangsApartAndTheOrderOfTheEdges) {
   }
   EXPECT_THAT(rounds, ElementsAre("prepare ", "calibrate-0.95 calibrate-0.96 ", "calibrate-0.97 ", "finetune@full ",
                                   "finetune ", "export@full ", "export evaluate ", "evaluate@full "));
+}
+
+TEST_F(Plan, LevelsThatTakeSeveralRanksStillRunSideBySide) {
+  const v1::Job job = load(kStart + "ranks: 6\nparallel: {frozen_ranks: 2}\ncalibrate:\nfinetune:");
+  const auto rounds_on = [&](int processes) {
+    std::vector<std::string> rounds;
+    for (const std::vector<v1::Task>& round : plan_rounds(job, processes))
+      rounds.push_back(fmt::format("{} {}x{}", stage_name(round[0].stage()), round.size(), round[0].ranks()));
+    return rounds;
+  };
+  EXPECT_THAT(rounds_on(6), ElementsAre("prepare 1x6", "calibrate 3x2", "finetune 1x6", "export 1x1", "evaluate 1x2"));
+  EXPECT_EQ(rounds_on(9)[1], "calibrate 3x3");
+}
+
+TEST_F(Plan, AGangHasWholeGroupsOfShards) {
+  const std::string job =
+      kStart + "ranks: 24\nmin_ranks: 12\nparallel: {shard: full, sequence: 4, shard_ranks: 6}\nfinetune:";
+  EXPECT_EQ(plan_tasks(load(job))[1].rank_multiple(), 12);
+  EXPECT_THAT(refusal(job, {"min_ranks=8"}), HasSubstr("have to be multiples of 6"));
+  EXPECT_THAT(refusal(job, {"parallel.shard=none"}), HasSubstr("no effect without parallel.shard"));
+  EXPECT_THAT(refusal(job, {"parallel.frozen_ranks=25"}), HasSubstr("25 is more than ranks"));
+  EXPECT_THAT(refusal(job, {"parallel.offload=activations"}), HasSubstr("only with parallel.recompute"));
+  EXPECT_THAT(refusal(job, {"finetune.base_bits=8"}), HasSubstr("needs finetune.lora"));
 }
 
 TEST_F(Plan, EachPartOfAModelHasAChainOfItsOwn) {
@@ -203,6 +227,41 @@ TEST_F(Inputs, TheAdviceMakesTheJobFit) {
   EXPECT_LT(estimate(load(kStart + "finetune:", {"parallel.recompute=true"})).memory_per_gpu_gib, 80);
   EXPECT_THAT(estimate(load(kStart + "finetune:", {"parallel.memory_gib=1"})).advice[0],
               HasSubstr("No number of ranks helps"));
+}
+
+class Fitting : public JobFixture {
+ public:
+  // Of the 14B model.
+  v1::Job fitted(const std::vector<std::string>& overrides) const {
+    folder.write("base/config.json", R"({"dim": 5120, "ffn_dim": 13824, "num_layers": 40, "num_heads": 40})");
+    v1::Job job = load("model: {base: base}\ndata: {path: clips}\ncalibrate:\nfinetune:", overrides);
+    fit_to_memory(job);
+    return job;
+  }
+};
+
+TEST_F(Fitting, CalibrationTakesAsFewRanksAsFit) {
+  const std::vector<std::string> cluster{"ranks=16", "parallel={shard: full, sequence: 8, recompute: true}"};
+  EXPECT_EQ(plan_tasks(fitted(cluster))[1].ranks(), 1);
+  const v1::Job job = fitted({cluster[0], cluster[1], "parallel.memory_gib=30"});
+  const int ranks = plan_tasks(job)[1].ranks();
+  EXPECT_GT(ranks, 1);
+  EXPECT_LE(estimate(job).memory_per_gpu_gib, 30);
+  const std::string fewer = fmt::format("parallel.frozen_ranks={}", ranks - 1);
+  EXPECT_GT(estimate(fitted({cluster[0], cluster[1], "parallel.memory_gib=30", fewer})).memory_per_gpu_gib, 30);
+}
+
+TEST_F(Fitting, AutoTakesWhatCheckAdvisesAndNoMore) {
+  const std::string lora = "finetune.lora.rank=32";
+  EXPECT_THAT(estimate(fitted({lora, "parallel.memory_gib=23"})).advice.at(0),
+              ::testing::EndsWith("with parallel.recompute: true, parallel.offload: [weights, activations]."));
+  const v1::Job small = fitted({lora, "parallel={auto: true, memory_gib: 23}"});
+  EXPECT_EQ(small.parallel().offload_size(), 2);
+  EXPECT_LE(estimate(small).memory_per_gpu_gib, 23);
+  const v1::Job large = fitted({lora, "parallel={auto: true, memory_gib: 90}"});
+  EXPECT_TRUE(large.parallel().recompute() && large.parallel().offload().empty());
+  EXPECT_THAT(error_of([&] { fitted({"parallel={auto: true, memory_gib: 23}"}); }),
+              ::testing::AllOf(HasSubstr("parallel.auto cannot make job fit"), HasSubstr("finetune.lora")));
 }
 
 // The paper gives 52.75 TFLOP for the 1.3B model's full attention, and 1.82 at 97%.

@@ -89,6 +89,7 @@ void RankRecord::take_event(std::string_view json, Time now) {
   silent_for_ = {};
   const bool is_idle_pulse = event.has_pulse() && std::exchange(work_, event.pulse().work()) == event.pulse().work();
   if (!is_idle_pulse) still_for_ = {};
+  if (event.has_pulse()) latest_.set_waits_for_peers(event.pulse().waits_for_peers());
   if (event.has_progress()) take_progress(event.progress(), now);
   if (event.has_step()) *latest_.mutable_last_step() = event.step();
   if (event.has_saved()) *latest_.mutable_last_saved() = event.saved();

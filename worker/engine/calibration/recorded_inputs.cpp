@@ -95,6 +95,9 @@ class RecordedInputs final : public Inputs {
     return model::on_device(router, device_);
   }
 
+  int64_t heads() const override { return recordings_.front().heads; }
+  at::Device device() const override { return device_; }
+
   void visit_training(int64_t position, const LayerVisitor& visit) override {
     run(recordings_[order_.at(position)], /*held_out=*/false, visit);
   }

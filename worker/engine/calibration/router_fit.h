@@ -22,8 +22,9 @@ class RouterFit {
   model::NamedTensors parameters() const;
   std::vector<training::ParameterGroup> parameter_groups() const;
 
-  /// Adds this layer's gradients to its parameters', and returns the learned router's error on the sampled queries.
-  double accumulate(const LayerInput& input, const training::Key& key) const;
+  /// Adds this layer's gradients to its parameters', and returns the learned router's error on the sampled queries,
+  /// without waiting for a GPU. Where the input has only some heads, both are their share of a sum.
+  at::Tensor accumulate(const LayerInput& input, const training::Key& key) const;
 
  private:
   bool is_sla2() const { return top_k_.scheme.spec().is_sla2; }
@@ -32,8 +33,10 @@ class RouterFit {
   /// The input's tokens are in the scheme's order.
   at::Tensor sampled_error(const LayerInput& input, const training::Key& key) const;
   at::Tensor baseline_error(const LayerInput& input) const;
+  double share_of(const LayerInput& input) const;
 
   v1::Calibrate settings_;
+  int64_t heads_;
   model::Router top_k_;
   model::Router learned_;
 };

@@ -17,10 +17,10 @@ double average(const at::Tensor& values) { return values.mean().item<double>(); 
 
 }  // namespace
 
-RouterTrial::RouterTrial(model::Router initial, model::Router top_k, model::Router learned)
+RouterTrial::RouterTrial(model::Router initial, model::Router top_k, model::Router learned, int64_t heads)
     : initial_{std::move(initial)}, top_k_{std::move(top_k)}, learned_{std::move(learned)} {
   for (Entrant* entrant : {&initial_, &top_k_, &learned_}) {
-    entrant->attention = model::sparse_attention(entrant->router, kernels::Quantization::kNone);
+    entrant->errors = at::zeros({std::ssize(entrant->router.layers), heads}, at::kDouble);
   }
 }
 
@@ -35,17 +35,25 @@ void RouterTrial::measure(const LayerInput& input) {
     seconds_.assign(initial_.router.layers.size(), HUGE_VAL);
   }
   for (Entrant* entrant : {&initial_, &top_k_, &learned_}) {
-    if (!entrant->errors.defined()) entrant->errors = at::zeros({std::ssize(seconds_), input.q.size(0)}, at::kDouble);
+    if (!entrant->attention) {
+      entrant->attention = model::sparse_attention(entrant->router, kernels::Quantization::kNone, input.first_head);
+    }
     const Stopwatch watch;
     const at::Tensor output =
         entrant->attention(input.layer, input.grid, input.q.unsqueeze(0), input.k.unsqueeze(0), input.v.unsqueeze(0));
     device::synchronize(output.device());
     if (input.grid == grid_) seconds_[input.layer] = std::min(seconds_[input.layer], watch.seconds());
-    entrant->errors[input.layer].add_(energy(output[0].sub_(input.full)) / full_energy);
+    entrant->errors[input.layer]
+        .narrow(0, input.first_head, input.q.size(0))
+        .add_(energy(output[0].sub_(input.full)) / full_energy);
   }
   note_work();
   if (input.layer == 0) ++inputs_;
   head_dim_ = input.q.size(2);
+}
+
+void RouterTrial::combine(parallel::Communicator& ranks) {
+  for (const Entrant* entrant : {&initial_, &top_k_, &learned_}) ranks.all_reduce(entrant->errors);
 }
 
 RouterTrial::Entrant RouterTrial::better_of(const Entrant& holder, const Entrant& challenger) {

@@ -9,9 +9,11 @@ namespace sla2::calibration {
 /// Measures routers on held-out inputs, with the real operator on every query, and picks the one to publish.
 class RouterTrial {
  public:
-  RouterTrial(model::Router initial, model::Router top_k, model::Router learned);
+  RouterTrial(model::Router initial, model::Router top_k, model::Router learned, int64_t heads);
 
   void measure(const LayerInput& input);
+  /// Afterwards, adds what the other ranks have measured on their heads.
+  void combine(parallel::Communicator& ranks);
 
   /// For each head, the router with the lowest error: the learned one, or top-k with alpha fitted or as it began.
   model::Router best() const;

@@ -206,6 +206,9 @@ std::vector<at::Tensor> sampled_errors(const at::Tensor& q, const at::Tensor& k,
   const int64_t piece_elements = q.is_cpu() ? kProcessorPieceElements : kGpuPieceElements;
   const int64_t piece_blocks = std::max<int64_t>(1, piece_elements / (per_query * sample.tokens.size(1)));
 
+  const at::Tensor tokens = sample.tokens.to(q.device(), /*non_blocking=*/true);
+  const at::Tensor all_weights = sample.weights.to(options, /*non_blocking=*/true);
+
   std::vector<ErrorSum> sums(choices.begin(), choices.end());
   const at::Tensor energies = at::zeros({q.size(0)}, options);
   std::vector<at::Tensor> waiting;
@@ -218,10 +221,10 @@ std::vector<at::Tensor> sampled_errors(const at::Tensor& q, const at::Tensor& k,
   for (int64_t head = 0; head < q.size(0); ++head) {
     note_work();
     const KeyBlocks keys = split_keys(k[head].to(options), v[head].to(options));
-    const at::Tensor queries = q[head].index({sample.tokens.to(q.device())}).to(options);
+    const at::Tensor queries = q[head].index({tokens}).to(options);
     for (int64_t first = 0; first < blocks; first += piece_blocks) {
       const QueryPiece piece = attend_per_block(queries.slice(0, first, first + piece_blocks), keys);
-      const at::Tensor weights = sample.weights.slice(0, first, first + piece_blocks).to(options).view({-1, 1, 1});
+      const at::Tensor weights = all_weights.slice(0, first, first + piece_blocks).view({-1, 1, 1});
       const at::Tensor full = blend(piece.log_masses.softmax(-1), piece);
       energies[head].add_((full.square() * weights).sum());
       for (ErrorSum& sum : sums) waiting.push_back(sum.add(head, first, piece, keys, full, weights));

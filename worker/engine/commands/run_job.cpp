@@ -5,11 +5,16 @@
 #include <csignal>
 #include <optional>
 #include <random>
+#include <set>
 #include <thread>
 
 #include "base/error.h"
+#include "base/wording.h"
 #include "job/output/output_lock.h"
+#include "job/plan/fitting.h"
 #include "job/preflight/load_job.h"
+#include "job/spec/job_ranks.h"
+#include "worker/engine/commands/hang_watch.h"
 #include "worker/engine/commands/run.h"
 #include "worker/engine/commands/supervision.h"
 #include "worker/engine/device/gpu.h"
@@ -39,15 +44,31 @@ at::Device choose_device(v1::Job::Device wanted, int local_rank, int local_size)
       fmt::format("{} processes were started on a machine with {} GPUs; start one for each", local_size, gpus));
 }
 
-void check_sequence(const v1::Job& job, const parallel::Communicator& world) {
-  if (world.size() > 1 && world.size() % job.parallel().sequence() != 0) {
-    throw InputError(fmt::format("parallel.sequence is {}, which does not divide the {} processes",
-                                 job.parallel().sequence(), world.size()));
+// Each process has chosen by what it sees.
+void check_devices(parallel::Communicator& world, at::Device device) {
+  const std::vector<std::string> gpus = world.exchange(device::identity(device));
+  if (const auto without = std::ranges::find(gpus, ""); without != gpus.end()) {
+    if (std::ranges::all_of(gpus, &std::string::empty)) return;
+    throw InputError(fmt::format("process {} finds no GPU, and others do; mend its machine, or set device: cpu",
+                                 without - gpus.begin()));
+  }
+  if (const size_t distinct = std::set(gpus.begin(), gpus.end()).size(); distinct < gpus.size()) {
+    throw InputError(fmt::format("{} processes were started on {}; start one for each", gpus.size(),
+                                 counted(static_cast<int64_t>(distinct), "GPU")));
   }
 }
 
+void check_groups(const v1::Job& job, const parallel::Communicator& world) {
+  const auto check = [&](const char* key, int size) {
+    if (world.size() == 1 || world.size() % size == 0) return;
+    throw InputError(fmt::format("parallel.{} is {}, which does not divide the {} processes", key, size, world.size()));
+  };
+  check("sequence", job.parallel().sequence());
+  check("shard_ranks", std::clamp(job.parallel().shard_ranks(), 1, world.size()));
+}
+
 void check_ranks(const v1::Job& job, const parallel::Communicator& world) {
-  check_sequence(job, world);
+  check_groups(job, world);
   if (world.rank() == 0 && job.ranks() != 1 && job.ranks() != world.size()) {
     spdlog::warn("the job asks for {} ranks, but runs on the {} that it was started on", job.ranks(), world.size());
   }
@@ -57,7 +78,6 @@ void check_ranks(const v1::Job& job, const parallel::Communicator& world) {
 v1::Failure try_task(v1::Assignment assignment, const v1::Task& task, parallel::Communicator& ranks, at::Device device,
                      const Supervisor& supervisor) {
   *assignment.mutable_task() = task;
-  assignment.mutable_task()->set_ranks(ranks.size());
   assignment.set_rank(ranks.rank());
   begin_task(assignment, device);
   try {
@@ -75,7 +95,6 @@ v1::Failure try_task(v1::Assignment assignment, const v1::Task& task, parallel::
 
 void run_tasks(const v1::Assignment& assignment, parallel::Communicator& world, at::Device device,
                const Supervisor& supervisor) {
-  const std::unique_ptr<parallel::Communicator> alone = parallel::single_rank();
   // The tasks that failed, and those that need them.
   std::vector<std::string> lost;
   v1::Failure summary;
@@ -87,19 +106,22 @@ void run_tasks(const v1::Assignment& assignment, parallel::Communicator& world, 
       lost.push_back(task.name());
       return true;
     });
-    const bool is_gang = !round.empty() && plan_of(round[0].stage()).takes_a_gang;
-    const size_t own = is_gang ? 0 : world.rank();
+    if (round.empty()) continue;
+    const int width = round[0].ranks();
+    parallel::Communicator& gang = world.split(width);
+    const size_t own = world.rank() / width;
     v1::Failure failure;
     bool stopped = false;
     try {
-      if (own < round.size()) failure = try_task(assignment, round[own], is_gang ? world : *alone, device, supervisor);
+      if (own < round.size()) failure = try_task(assignment, round[own], gang, device, supervisor);
     } catch (const Stopped&) {
       stopped = true;
     }
     if (world.any(stopped)) throw Stopped();
     const std::vector<std::string> outcomes = world.exchange(failure.SerializeAsString());
     for (size_t index = 0; index < round.size(); ++index) {
-      if (outcomes[index].empty() || !failure.ParseFromString(outcomes[index])) continue;
+      const std::string& outcome = outcomes[index * width];
+      if (outcome.empty() || !failure.ParseFromString(outcome)) continue;
       if (lost.empty()) summary.set_cause(failure.cause());
       summary.set_message(summary.message() + (lost.empty() ? "these tasks failed: " : ", ") + round[index].name());
       lost.push_back(round[index].name());
@@ -128,10 +150,12 @@ int run_job(const std::filesystem::path& job_file, const std::vector<std::string
     if (!mpi || mpi->rank() == 0) job = load_checked_job(job_file, overrides, rerun);
     if (mpi) mpi->barrier();
     if (mpi && mpi->rank() > 0) job = load_job(job_file, overrides, rerun);
+    if (mpi && mpi->rank() > 0) fit_to_memory(job);
     const at::Device device = choose_device(job.device(), mpi ? mpi->local_rank() : 0, mpi ? mpi->local_size() : 1);
-    world = mpi ? mpi->connect(device) : parallel::single_rank();
+    world = mpi ? mpi->connect(device, gpu_timeout(job)) : parallel::single_rank();
+    check_devices(*world, device);
     check_ranks(job, *world);
-    for (const v1::Job& variant : job.variants()) check_sequence(variant, *world);
+    for (const v1::Job& variant : job.variants()) check_groups(variant, *world);
     assignment.set_job_id(fmt::format("{:x}", world->agree([] {
       std::random_device random;
       return std::uniform_int_distribution<int64_t>()(random);
@@ -141,6 +165,12 @@ int run_job(const std::filesystem::path& job_file, const std::vector<std::string
     if (mpi) assignment.set_threads(share_of_cores(mpi->local_size()));
     const OutputLock lock(job.output(), assignment.job_id());
     if (!lock.complaint().empty()) spdlog::warn("{}", lock.complaint());
+    // With no worker to end it, a hung GPU would hold the whole allocation.
+    const std::jthread watch = !device.is_cuda() ? std::jthread() : watch_for_hang(gpu_timeout(job), [&] {
+      throw std::runtime_error(fmt::format(
+          "rank {} has stood still for {} s, which is parallel.timeout_seconds: {}", world->rank(),
+          gpu_timeout(job).count(), device::is_waiting_for_peers() ? "its GPU waits for another" : "its GPU may hang"));
+    });
     run_tasks(assignment, *world, device, supervisor);
   });
   if (mpi && (status == kExitDone || status == kExitStopped)) mpi->finish();

@@ -16,6 +16,7 @@
 #include "worker/engine/commands/run.h"
 #include "worker/engine/commands/supervision.h"
 #include "worker/engine/device/gpu.h"
+#include "worker/engine/device/peer_waits.h"
 #include "worker/engine/stages/stages.h"
 
 namespace sla2::engine {
@@ -60,6 +61,7 @@ class PulseSender {
     do {
       v1::Pulse& pulse = *event_.mutable_pulse();
       pulse.set_work(work_done);
+      pulse.set_waits_for_peers(device::is_waiting_for_peers());
       pulse.set_memory_bytes(resident_bytes());
       send_event(event_);
     } while (!sleeper.wait_for(lock, stop, std::chrono::seconds(1), [&] { return stop.stop_requested(); }));
@@ -93,6 +95,8 @@ int run_rank(const std::filesystem::path& assignment_file) {
     if (!assignment.ParseFromString(read_file(assignment_file)))
       throw InputError(assignment_file.string() + " holds no assignment");
     validate_job(assignment.job());
+    // A worker knows nothing of the stand-in.
+    if (device::is_strict() && assignment.job().device() != v1::Job::DEVICE_CPU) assignment.set_gpu(assignment.rank());
     if (assignment.has_gpu()) device = device::use_gpu(assignment.gpu());
     begin_task(assignment, device);
     run_task(kStages, assignment, supervisor, device);

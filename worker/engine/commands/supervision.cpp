@@ -5,15 +5,38 @@
 
 #include <atomic>
 #include <csignal>
+#include <cstdlib>
 
 #include "base/error.h"
+#include "job/spec/job_ranks.h"
 #include "kernels/attention.h"
+#include "kernels/selection.h"
+#include "worker/engine/device/gpu.h"
 #include "worker/engine/task/together.h"
 
 namespace sla2::engine {
 namespace {
 
 std::atomic<bool> stop_requested = false;
+
+// Tells of the exception that is being handled, and gives the exit status.
+int report_failure(const Supervisor& supervisor) {
+  v1::Event event;
+  const v1::Failure& failure = *event.mutable_failure() = current_failure();
+  spdlog::error("{}", failure.message());
+  supervisor.report(event);
+  return failure.cause() == v1::Failure::CAUSE_BAD_INPUT ? kExitBadInput : kExitFailed;
+}
+
+// NCCL's errors and timeouts are thrown on a thread of LibTorch's, where nothing catches them.
+void report_uncaught_to(const Supervisor& supervisor) {
+  static const Supervisor* listener = nullptr;
+  listener = &supervisor;
+  std::set_terminate([] {
+    if (!std::current_exception()) std::abort();
+    std::_Exit(report_failure(*listener));
+  });
+}
 
 }  // namespace
 
@@ -27,6 +50,7 @@ void stop_on(int signal) {
 bool wants_stop() { return stop_requested; }
 
 int supervise(const Supervisor& supervisor, const std::function<void()>& work) {
+  report_uncaught_to(supervisor);
   try {
     work();
     return kExitDone;
@@ -34,11 +58,7 @@ int supervise(const Supervisor& supervisor, const std::function<void()>& work) {
     spdlog::info("stopped; run the job again to resume it");
     return kExitStopped;
   } catch (const std::exception&) {
-    v1::Event event;
-    const v1::Failure& failure = *event.mutable_failure() = current_failure();
-    spdlog::error("{}", failure.message());
-    supervisor.report(event);
-    return failure.cause() == v1::Failure::CAUSE_BAD_INPUT ? kExitBadInput : kExitFailed;
+    return report_failure(supervisor);
   }
 }
 
@@ -48,11 +68,15 @@ void begin_task(const v1::Assignment& assignment, at::Device device) {
   if (threads > 0) at::set_num_threads(threads);
   spdlog::info("{}: rank {} of {} on {}, threads: {}", assignment.task().name(), assignment.rank(),
                assignment.task().ranks(), device.str(), at::get_num_threads());
+  device::empty_caches(device);
+  // Only the backward pass has sums whose order would vary.
+  device::set_deterministic(device, is_deterministic(job) && assignment.task().steps() > 0);
   try {
     kernels::kernel_name();
-    // This runs the kernels' start-up check, while the GPU has room for it.
+    // These run the kernels' start-up checks, while the GPU has room for it.
     constexpr int64_t kWanHeadDim = 128;
     if (device.is_cuda()) kernels::kernel_name(device, kWanHeadDim);
+    kernels::select_norm_launcher(device);
   } catch (const std::invalid_argument& error) {
     throw InputError(error.what());
   }

@@ -11,10 +11,11 @@ namespace sla2::engine {
 void stop_on(int signal);
 bool wants_stop();
 
-/// Runs the work, and turns the way it ends into an event and an exit status.
+/// Runs the work, and turns the way it ends into an event and an exit status. An exception that no
+/// thread catches is told likewise, and ends the process.
 int supervise(const Supervisor& supervisor, const std::function<void()>& work);
 
-/// Sets this process's threads for a task, and says in the log what it is about to run.
+/// Sets this process and its device up for a task, and says in the log what it is about to run.
 void begin_task(const v1::Assignment& assignment, at::Device device);
 
 }  // namespace sla2::engine

@@ -4,53 +4,80 @@
 #include <ATen/DeviceAccelerator.h>
 #include <c10/core/impl/VirtualGuardImpl.h>
 #include <dlfcn.h>
-#include <spdlog/spdlog.h>
+#include <fmt/core.h>
 
 #include <cstdlib>
+
+#include "base/error.h"
+#include "base/nvidia_driver.h"
+#include "worker/engine/device/module.h"
 
 namespace sla2::device {
 namespace {
 
 bool has_driver() { return dlopen("libcuda.so.1", RTLD_LAZY) != nullptr; }
 
-void* gpu_module() {
-  if (void* module = dlopen("libsla2_gpu.so", RTLD_LAZY | RTLD_GLOBAL)) return module;
-  throw std::runtime_error(fmt::format("this sla2 cannot use GPUs ({}); build it where nvcc is installed", dlerror()));
+bool are_gpus_hidden() {
+  const char* visible = std::getenv("CUDA_VISIBLE_DEVICES");
+  return visible != nullptr && *visible == '\0';
+}
+
+const Module& load_module() {
+  // Without this, cuBLAS adds up in any order.
+  setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8", /*replace=*/0);
+  // Sharding and sequence groups have collectives in flight together, which could otherwise wait for each other.
+  setenv("NCCL_LAUNCH_ORDER_IMPLICIT", "1", /*replace=*/0);
+  void* library = dlopen(is_strict() ? "libsla2_strict.so" : "libsla2_gpu.so", RTLD_LAZY | RTLD_GLOBAL);
+  void* entry = library == nullptr ? nullptr : dlsym(library, "sla2_gpu_module");
+  if (entry != nullptr) return *reinterpret_cast<decltype(&sla2_gpu_module)>(entry)();
+  throw std::runtime_error(
+      is_strict() ? fmt::format("SLA2_DEVICE=strict needs a build with the tests ({})", dlerror())
+                  : fmt::format("this sla2 cannot use GPUs ({}); build it where nvcc is installed", dlerror()));
 }
 
 }  // namespace
 
+const Module& gpu_module() {
+  static const Module& module = load_module();
+  return module;
+}
+
+bool is_strict() {
+  const char* variable = std::getenv("SLA2_DEVICE");
+  const std::string_view name = variable != nullptr ? variable : "";
+  if (name.empty() || name == "strict") return !name.empty();
+  throw InputError(fmt::format("SLA2_DEVICE is '{}', and its only value is strict; a job has the key device", name));
+}
+
 int open_gpus() {
-  if (!has_driver()) return 0;
-  try {
-    gpu_module();
-  } catch (const std::runtime_error& error) {
-    spdlog::warn("{}", error.what());
-    return 0;
+  if (!is_strict()) {
+    if (are_gpus_hidden() || !has_driver()) return 0;
+    check_nvidia_driver();
   }
-  return at::accelerator::deviceCount();
+  try {
+    return gpu_module().count_gpus();
+  } catch (const std::runtime_error& error) {
+    throw InputError(fmt::format("{}; {}", error.what(), kHowToUseProcessors));
+  }
 }
 
 c10::Device use_gpu(int index) {
-  gpu_module();
-  if (const int count = static_cast<uint8_t>(at::accelerator::deviceCount()); index >= count) {
+  if (const int count = open_gpus(); index >= count) {
     throw std::runtime_error(fmt::format("GPU {} is wanted, but CUDA finds {} here{}", index, count,
                                          has_driver() ? "" : ": NVIDIA's driver, libcuda.so.1, is missing"));
   }
-  // Otherwise cuBLAS and FlashAttention's backward pass add up in any order, and a resumed job would differ.
-  setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8", /*replace=*/0);
-  at::globalContext().setDeterministicAlgorithms(true, /*warn_only=*/false);
-  at::globalContext().setDeterministicFillUninitializedMemory(false);
   at::globalContext().lazyInitDevice(at::kCUDA);
   const c10::Device device(at::kCUDA, static_cast<c10::DeviceIndex>(index));
   at::accelerator::setDeviceIndex(device.index());
   return device;
 }
 
-void* gpu_function(const char* name) {
-  void* function = dlsym(gpu_module(), name);
-  if (function == nullptr) throw std::runtime_error(fmt::format("libsla2_gpu.so is of another release: {}", dlerror()));
-  return function;
+std::string identity(c10::Device device) { return device.is_cuda() ? gpu_module().identity(device.index()) : ""; }
+
+void set_deterministic(c10::Device device, bool deterministic) {
+  if (!device.is_cuda()) return;
+  at::globalContext().setDeterministicAlgorithms(deterministic, /*warn_only=*/false);
+  at::globalContext().setDeterministicFillUninitializedMemory(false);
 }
 
 void synchronize(c10::Device device) {
@@ -60,6 +87,20 @@ void synchronize(c10::Device device) {
 int64_t reserved_bytes(c10::Device device) {
   // The first entry is the sum over the allocator's pools.
   return at::accelerator::getDeviceStats(device.index()).reserved_bytes.front().current;
+}
+
+void empty_caches(c10::Device device) {
+  if (!device.is_cuda()) return;
+  at::accelerator::emptyCache();
+  at::accelerator::emptyHostCache();
+}
+
+Span::Span(c10::Device device, const std::string& name) : is_open_(device.is_cuda()) {
+  if (is_open_) gpu_module().begin_span(name);
+}
+
+Span::~Span() {
+  if (is_open_) gpu_module().end_span();
 }
 
 }  // namespace sla2::device

@@ -3,14 +3,16 @@
 #include <ATen/core/Tensor.h>
 
 #include <functional>
+#include <optional>
 #include <string>
 #include <vector>
 
-#include "worker/engine/parallel/communicator.h"
+#include "worker/engine/device/host_copy.h"
+#include "worker/engine/parallel/mesh.h"
 
 namespace sla2::parallel {
 
-/// What is split among the ranks: nothing, the float32 weights that the optimizer updates, or all weights and
+/// What is split among a mesh's shards: nothing, the float32 weights that the optimizer updates, or all weights and
 /// gradients.
 enum class Sharding { kNone, kOptimizer, kFull };
 
@@ -22,6 +24,8 @@ struct Parameter {
   /// The step of the model that uses it. Steps run in this order, from 0.
   int64_t part = 0;
   bool trained = true;
+  /// Whether it is stored in 8 bits, and widened for its part's turn. Only for a frozen one.
+  bool packed = false;
 };
 
 /// The run of a trained parameter's elements that this rank updates.
@@ -34,14 +38,16 @@ struct Piece {
 
 /// Where parameters live, and where their first values come from.
 struct Placement {
-  Communicator& ranks;
+  const Mesh& mesh;
   Sharding sharding;
   at::Device device;
+  /// Whether frozen parameters are kept on the GPU's host, and fetched for their part's turn.
+  bool offload;
   /// Gives a parameter whole. It is not asked for those of which this rank owns nothing.
   std::function<at::Tensor(const std::string& name)> load;
 };
 
-/// Parameters of one part and type, all trained or all frozen, laid end to end so that one collective moves them all.
+/// Parameters that differ only in name and shape, laid end to end so that one collective moves them all.
 class Bucket {
  public:
   Bucket(std::vector<Parameter> parameters, const Placement& placement);
@@ -54,7 +60,7 @@ class Bucket {
   /// Brings the tensors up to date with the ranks' pieces, unless they are.
   void start_gather();
   void finish_gather();
-  /// With full sharding, frees the tensors' memory.
+  /// Frees the tensors' memory, if they are stored elsewhere or in another form.
   void release();
   /// To be called once the pieces have been written to.
   void invalidate();
@@ -62,8 +68,10 @@ class Bucket {
   void zero_gradient();
   /// Moves the gradients that a backward pass has left on the tensors into this rank's float32 sum.
   void collect_gradients();
-  /// Adds all ranks' sums to the pieces' gradients. Without sharding, that may be done once after zero_gradient().
-  void start_reduce();
+  /// Starts to add the shards' sums to the pieces' gradients, and after the step's `last` pass the replicas' too.
+  void start_reduce(bool last);
+  /// Waits for the first of these, which holds memory; and for both.
+  void finish_scatter();
   void finish_reduce();
 
  private:
@@ -74,26 +82,37 @@ class Bucket {
     int64_t count;
   };
   Overlap overlap(size_t index) const;
+  void load(const Placement& placement);
+  Wait start_fetch(const at::Tensor& stored) const;
   const at::Tensor& local_sum();
 
   std::vector<Parameter> parameters_;
-  Communicator* ranks_;
+  Communicator* shards_;
+  Communicator* replicas_;
   bool trained_;
+  bool packed_;
   bool sharded_;
   bool transient_;
   std::vector<int64_t> starts_;
   std::vector<at::Tensor> tensors_;
 
   at::Tensor whole_;
-  /// This rank's share, or all without sharding. It is whole_ itself where that has the right type.
+  /// The numbers of whole_ that this rank owns: a share, or all without sharding.
+  int64_t share_ = 0;
+  /// They are in one of these. The first is whole_ itself where that is always there, in the right type.
   at::Tensor owned_;
+  std::optional<device::HostCopy> offloaded_;
+  /// All ranks' packed shares, until they are widened.
+  at::Tensor arrived_;
   bool current_ = false;
   Wait gathering_;
 
   at::Tensor gradient_;
   /// With sharding, the sum over this rank's samples, which exists until it is reduced.
   at::Tensor local_sum_;
-  Wait reducing_;
+  Wait scattering_;
+  bool is_last_ = false;
+  Wait summing_;
 };
 
 }  // namespace sla2::parallel

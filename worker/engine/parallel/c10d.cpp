@@ -12,8 +12,8 @@
 #include <system_error>
 #include <vector>
 
-#include "worker/engine/device/gpu.h"
-#include "worker/engine/device/nccl.h"
+#include "worker/engine/device/module.h"
+#include "worker/engine/device/peer_waits.h"
 #include "worker/engine/parallel/communicator.h"
 #include "worker/engine/parallel/host_addresses.h"
 
@@ -21,49 +21,56 @@ namespace sla2::parallel {
 namespace {
 
 constexpr std::chrono::minutes kConnectTimeout{5};
-// A dead peer shows at once, as a closed connection, and a frozen one is the worker's to notice. So this only ends a
-// job that has no worker, and no save or first step may ever reach it.
-constexpr std::chrono::hours kCollectiveTimeout{24};
+// For the host's collectives. A dead peer shows at once, as a closed connection, and a rank may wait for as long as
+// another's whole task takes.
+constexpr std::chrono::hours kHostTimeout{24};
 
-Wait wait_for(c10::intrusive_ptr<c10d::Work> work) {
-  return [work = std::move(work)] { work->wait(); };
+Wait wait_for(const at::Tensor& tensor, c10::intrusive_ptr<c10d::Work> work) {
+  return [where = tensor.device(), work = std::move(work)] { device::wait_for_peers(where, [&] { work->wait(); }); };
 }
 
 class C10dCommunicator final : public Communicator {
  public:
-  C10dCommunicator(c10::intrusive_ptr<c10d::Store> store, int rank, int size, std::string host, at::Device device)
-      : store_(std::move(store)), rank_(rank), size_(size), host_(std::move(host)), device_(device) {}
+  C10dCommunicator(c10::intrusive_ptr<c10d::Store> store, const Rendezvous& place)
+      : store_(std::move(store)),
+        rank_(place.rank),
+        size_(place.size),
+        host_(place.host),
+        device_(place.device),
+        gpu_timeout_(place.gpu_timeout) {}
 
   int rank() const override { return rank_; }
   int size() const override { return size_; }
 
   Wait start_all_reduce(at::Tensor tensor) override {
     std::vector<at::Tensor> tensors{tensor};
-    return wait_for(backend_for(tensor).allreduce(tensors));
+    return wait_for(tensor, backend_for(tensor).allreduce(tensors));
   }
 
   Wait start_broadcast(at::Tensor tensor) override {
     std::vector<at::Tensor> tensors{tensor};
-    return wait_for(backend_for(tensor).broadcast(tensors));
+    return wait_for(tensor, backend_for(tensor).broadcast(tensors));
   }
 
   Wait start_all_gather(at::Tensor whole, at::Tensor part) override {
-    return wait_for(backend_for(part).all_gather_single(whole, part));
+    return wait_for(part, backend_for(part).all_gather_single(whole, part));
   }
 
   Wait start_reduce_scatter(at::Tensor part, at::Tensor whole) override {
-    return wait_for(backend_for(part).reduce_scatter_single(part, whole));
+    return wait_for(part, backend_for(part).reduce_scatter_single(part, whole));
   }
 
   Wait start_all_to_all(at::Tensor received, std::vector<int64_t> received_counts, at::Tensor sent,
                         std::vector<int64_t> sent_counts) override {
-    return wait_for(backend_for(sent).all_to_all_single(received, sent, received_counts, sent_counts));
+    return wait_for(sent, backend_for(sent).all_to_all_single(received, sent, received_counts, sent_counts));
   }
 
  private:
-  std::unique_ptr<Communicator> make_group(int group_size) override {
-    const std::string name = "split-" + std::to_string(++splits_) + "-" + std::to_string(rank_ / group_size);
-    return std::make_unique<C10dCommunicator>(keys_of(name), rank_ % group_size, group_size, host_, device_);
+  std::unique_ptr<Communicator> make_group(int number, int place, int size) override {
+    const std::string name = "split-" + std::to_string(++splits_) + "-" + std::to_string(number);
+    return std::make_unique<C10dCommunicator>(
+        keys_of(name),
+        Rendezvous{.rank = place, .size = size, .host = host_, .device = device_, .gpu_timeout = gpu_timeout_});
   }
 
   c10::intrusive_ptr<c10d::Store> keys_of(const std::string& user) const {
@@ -77,7 +84,7 @@ class C10dCommunicator final : public Communicator {
     auto options = c10d::ProcessGroupGloo::Options::create(kConnectTimeout);
     options->devices.push_back(c10d::ProcessGroupGloo::createDeviceForHostname(host_));
     gloo_ = c10::make_intrusive<c10d::ProcessGroupGloo>(keys_of("gloo"), rank_, size_, options);
-    gloo_->setTimeout(kCollectiveTimeout);
+    gloo_->setTimeout(kHostTimeout);
     return *gloo_;
   }
 
@@ -87,8 +94,7 @@ class C10dCommunicator final : public Communicator {
     if (const std::string name = interface_of(host_); !name.empty()) {
       setenv("NCCL_SOCKET_IFNAME", ("=" + name).c_str(), /*replace=*/0);
     }
-    const auto make = reinterpret_cast<decltype(&sla2_make_nccl)>(device::gpu_function("sla2_make_nccl"));
-    make({keys_of("nccl"), rank_, size_, device_, kCollectiveTimeout}, nccl_);
+    nccl_ = device::gpu_module().make_nccl({keys_of("nccl"), rank_, size_, device_, gpu_timeout_});
     return *nccl_;
   }
 
@@ -97,6 +103,7 @@ class C10dCommunicator final : public Communicator {
   int size_;
   std::string host_;
   at::Device device_;
+  std::chrono::seconds gpu_timeout_;
   int splits_ = 0;
   c10::intrusive_ptr<c10d::Backend> gloo_;
   c10::intrusive_ptr<c10d::Backend> nccl_;
@@ -145,10 +152,9 @@ c10::intrusive_ptr<c10d::Store> open_store(const Rendezvous& rendezvous) {
 
 std::unique_ptr<Communicator> connect_c10d(const Rendezvous& rendezvous) {
   const c10::intrusive_ptr<c10d::Store> store = open_store(rendezvous);
-  // A rank may come to its first collective on a GPU long before one that has more of the model to load.
-  store->setTimeout(kCollectiveTimeout);
-  return std::make_unique<C10dCommunicator>(store, rendezvous.rank, rendezvous.size, rendezvous.host,
-                                            rendezvous.device);
+  // A rank may come to a group's first collective long before another.
+  store->setTimeout(kHostTimeout);
+  return std::make_unique<C10dCommunicator>(store, rendezvous);
 }
 
 }  // namespace sla2::parallel

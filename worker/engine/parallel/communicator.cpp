@@ -5,8 +5,6 @@
 #include <algorithm>
 #include <numeric>
 
-#include "base/stopwatch.h"
-
 namespace sla2::parallel {
 namespace {
 
@@ -25,7 +23,9 @@ class SingleRank final : public Communicator {
   }
 
  private:
-  std::unique_ptr<Communicator> make_group(int /*group_size*/) override { return single_rank(); }
+  std::unique_ptr<Communicator> make_group(int /*number*/, int /*place*/, int /*size*/) override {
+    return single_rank();
+  }
 
   static void nothing() {}
 
@@ -68,10 +68,15 @@ std::vector<std::string> Communicator::exchange(const std::string& own) {
   return all;
 }
 
-void Communicator::finish(const Wait& wait) {
-  const Stopwatch watch;
-  wait();
-  seconds_waited_ += watch.seconds();
+Communicator& Communicator::split(int group_size, int stride) {
+  TORCH_CHECK_VALUE(size() % (group_size * stride) == 0, size(), " ranks do not split into groups of ", group_size,
+                    " that are ", stride, " apart");
+  if (group_size == size()) return *this;
+  std::unique_ptr<Communicator>& group = groups_[{group_size, stride}];
+  if (group) return *group;
+  const int number = rank() / (group_size * stride) * stride + rank() % stride;
+  group = group_size == 1 ? single_rank() : make_group(number, rank() / stride % group_size, group_size);
+  return *group;
 }
 
 std::unique_ptr<Communicator> single_rank() { return std::make_unique<SingleRank>(); }

@@ -2,7 +2,9 @@
 
 #include <ATen/core/Tensor.h>
 
+#include <chrono>
 #include <functional>
+#include <map>
 #include <memory>
 #include <string>
 #include <vector>
@@ -34,12 +36,13 @@ class Communicator {
   [[nodiscard]] virtual Wait start_all_to_all(at::Tensor received, std::vector<int64_t> received_counts,
                                               at::Tensor sent, std::vector<int64_t> sent_counts) = 0;
 
-  /// Cuts the ranks into runs of `group_size`, which divides size(), and gives this rank's. It lasts as long as this
-  /// one, so that a failure is reported before any connection closes and a peer takes the blame.
-  Communicator& split(int group_size) { return *groups_.emplace_back(make_group(group_size)); }
+  /// Cuts the ranks into groups of `group_size`, whose members are `stride` apart, and gives this rank's. The product
+  /// of the two divides size(). A group lasts as long as this one, so that a failure is reported before any connection
+  /// closes and a peer takes the blame; asking again gives the same one.
+  Communicator& split(int group_size, int stride = 1);
 
-  void all_reduce(const at::Tensor& tensor) { finish(start_all_reduce(tensor)); }
-  void broadcast(const at::Tensor& tensor) { finish(start_broadcast(tensor)); }
+  void all_reduce(const at::Tensor& tensor) { start_all_reduce(tensor)(); }
+  void broadcast(const at::Tensor& tensor) { start_broadcast(tensor)(); }
   /// Runs `decide` on rank 0 alone, and gives every rank its answer.
   int64_t agree(const std::function<int64_t()>& decide);
   /// Whether it holds on some rank.
@@ -48,15 +51,11 @@ class Communicator {
   std::vector<std::string> exchange(const std::string& own);
   void barrier() { any(false); }
 
-  /// Waits, and counts the time in seconds_waited().
-  void finish(const Wait& wait);
-  double seconds_waited() const { return seconds_waited_; }
-
  private:
-  virtual std::unique_ptr<Communicator> make_group(int group_size) = 0;
+  /// Joins the group of that `number`, as the rank `place` of `size`.
+  virtual std::unique_ptr<Communicator> make_group(int number, int place, int size) = 0;
 
-  std::vector<std::unique_ptr<Communicator>> groups_;
-  double seconds_waited_ = 0;
+  std::map<std::pair<int, int>, std::unique_ptr<Communicator>> groups_;
 };
 
 /// A gang of one.
@@ -74,6 +73,8 @@ struct Rendezvous {
   std::function<std::string()> await;
   /// Where this rank computes.
   at::Device device = at::kCPU;
+  /// A collective on GPUs that takes longer ends the process.
+  std::chrono::seconds gpu_timeout = std::chrono::minutes(30);
 };
 
 /// Joins a gang over c10d: Gloo moves tensors on the CPU, and NCCL those on GPUs. Each connects at its first use.

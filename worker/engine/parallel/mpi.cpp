@@ -8,6 +8,7 @@
 #include <future>
 #include <thread>
 
+#include "worker/engine/device/peer_waits.h"
 #include "worker/engine/parallel/host_addresses.h"
 
 namespace sla2::parallel {
@@ -20,6 +21,7 @@ class MpiSession::Caller {
     const auto task = std::make_shared<std::packaged_task<int()>>(std::move(call));
     thread_.run([task] { (*task)(); });
     return [result = task->get_future().share()] {
+      device::wait_for_peers(at::kCPU, [&] { result.wait(); });
       if (result.get() == MPI_SUCCESS) return;
       std::array<char, MPI_MAX_ERROR_STRING> text{};
       int length = 0;
@@ -92,8 +94,8 @@ struct Runs {
 
 class MpiCommunicator final : public Communicator {
  public:
-  MpiCommunicator(std::shared_ptr<MpiSession::Caller> caller, MPI_Comm group, at::Device device, std::string host)
-      : caller_(std::move(caller)), group_(group), device_(device), host_(std::move(host)) {
+  MpiCommunicator(std::shared_ptr<MpiSession::Caller> caller, MPI_Comm group, Rendezvous of_gpus)
+      : caller_(std::move(caller)), group_(group), of_gpus_(std::move(of_gpus)) {
     caller_->call([&] { return MPI_Comm_rank(group_, &rank_); });
     caller_->call([&] { return MPI_Comm_size(group_, &size_); });
   }
@@ -148,10 +150,10 @@ class MpiCommunicator final : public Communicator {
   }
 
  private:
-  std::unique_ptr<Communicator> make_group(int group_size) override {
+  std::unique_ptr<Communicator> make_group(int number, int place, int /*size*/) override {
     MPI_Comm group{};
-    caller_->call([&] { return MPI_Comm_split(group_, rank_ / group_size, rank_, &group); });
-    return std::make_unique<MpiCommunicator>(caller_, group, device_, host_);
+    caller_->call([&] { return MPI_Comm_split(group_, number, place, &group); });
+    return std::make_unique<MpiCommunicator>(caller_, group, of_gpus_);
   }
 
   static constexpr size_t kLongestAddress = 300;
@@ -165,19 +167,18 @@ class MpiCommunicator final : public Communicator {
 
   Communicator& gpus() {
     if (gpus_) return *gpus_;
-    gpus_ = connect_c10d({.rank = rank_,
-                          .size = size_,
-                          .host = host_,
-                          .announce = [&](const std::string& address) { broadcast_text(address); },
-                          .await = [&] { return broadcast_text(""); },
-                          .device = device_});
+    Rendezvous rendezvous = of_gpus_;
+    rendezvous.rank = rank_;
+    rendezvous.size = size_;
+    rendezvous.announce = [&](const std::string& address) { broadcast_text(address); };
+    rendezvous.await = [&] { return broadcast_text(""); };
+    gpus_ = connect_c10d(rendezvous);
     return *gpus_;
   }
 
   std::shared_ptr<MpiSession::Caller> caller_;
   MPI_Comm group_;
-  at::Device device_;
-  std::string host_;
+  Rendezvous of_gpus_;
   int rank_ = 0;
   int size_ = 1;
   std::unique_ptr<Communicator> gpus_;
@@ -201,11 +202,12 @@ MpiSession::MpiSession() : caller_(std::make_shared<Caller>()) {
   caller_->call([&] { return MPI_Comm_size(machine, &local_size_); });
 }
 
-std::unique_ptr<Communicator> MpiSession::connect(at::Device device) const {
+std::unique_ptr<Communicator> MpiSession::connect(at::Device device, std::chrono::seconds gpu_timeout) const {
   int size = 0;
   caller_->call([&] { return MPI_Comm_size(MPI_COMM_WORLD, &size); });
   const std::string host = device.is_cpu() || size == local_size_ ? "127.0.0.1" : outward_address();
-  return std::make_unique<MpiCommunicator>(caller_, MPI_COMM_WORLD, device, host);
+  return std::make_unique<MpiCommunicator>(caller_, MPI_COMM_WORLD,
+                                           Rendezvous{.host = host, .device = device, .gpu_timeout = gpu_timeout});
 }
 
 void MpiSession::barrier() const {

@@ -23,7 +23,8 @@ class MpiSession {
   int local_size() const { return local_size_; }
 
   /// All processes. MPI moves tensors on the CPU; for those on a GPU, it starts NCCL.
-  std::unique_ptr<Communicator> connect(at::Device device) const;
+  std::unique_ptr<Communicator> connect(at::Device device,
+                                        std::chrono::seconds gpu_timeout = Rendezvous().gpu_timeout) const;
 
   /// For a clean end alone, since it waits for the others. A process that exits without it has the launcher end them.
   void finish() const;

@@ -9,10 +9,10 @@
 namespace sla2::parallel {
 
 Parameters::Parameters(const std::vector<Parameter>& parameters, const Placement& placement)
-    : sharding_(placement.ranks.size() > 1 ? placement.sharding : Sharding::kNone) {
-  std::map<std::tuple<int64_t, at::ScalarType, bool>, std::vector<Parameter>> alike;
+    : sharding_(placement.mesh.shards.size() > 1 ? placement.sharding : Sharding::kNone) {
+  std::map<std::tuple<int64_t, at::ScalarType, bool, bool>, std::vector<Parameter>> alike;
   for (const Parameter& parameter : parameters) {
-    alike[{parameter.part, parameter.type, parameter.trained}].push_back(parameter);
+    alike[{parameter.part, parameter.type, parameter.trained, parameter.packed}].push_back(parameter);
   }
   for (const auto& [kind, members] : alike) {
     parts_.resize(members[0].part + 1);
@@ -52,11 +52,11 @@ void Parameters::backward(bool last, const std::function<void(int64_t)>& compute
     compute(part);
     for_part(part, &Bucket::release);
     // A sharded reduction holds a whole part's gradient, so only one is under way.
-    if (is_sharded()) for_part(part + 1, &Bucket::finish_reduce);
+    for_part(part + 1, &Bucket::finish_scatter);
     for_part(part, &Bucket::collect_gradients);
-    if (reduces) for_part(part, &Bucket::start_reduce);
+    if (reduces) for_part(part, [&](Bucket& bucket) { bucket.start_reduce(last); });
   }
-  if (!last) for_part(0, &Bucket::finish_reduce);
+  if (!last) for_part(0, &Bucket::finish_scatter);
 }
 
 void Parameters::begin_turn(int64_t part, int64_t next) {
@@ -65,12 +65,12 @@ void Parameters::begin_turn(int64_t part, int64_t next) {
   for_part(part, &Bucket::finish_gather);
 }
 
-void Parameters::for_part(int64_t part, Action action) {
+void Parameters::for_part(int64_t part, const Action& action) {
   if (part < 0 || part >= std::ssize(parts_)) return;
-  for (Bucket& bucket : parts_[part]) (bucket.*action)();
+  for (Bucket& bucket : parts_[part]) action(bucket);
 }
 
-void Parameters::for_all(Action action) {
+void Parameters::for_all(const Action& action) {
   for (int64_t part = 0; part < std::ssize(parts_); ++part) for_part(part, action);
 }
 

@@ -14,11 +14,11 @@ class Parameters {
  public:
   Parameters(const std::vector<Parameter>& parameters, const Placement& placement);
 
-  /// The tensors to compute with. With full sharding, those of a part hold values only within its turn.
+  /// The tensors to compute with. Those that are sharded, packed or offloaded hold values only within their part's
+  /// turn.
   std::map<std::string, at::Tensor> tensors() const;
-  /// What this rank updates. Together the ranks' pieces cover each trained parameter once if is_sharded().
+  /// What this rank updates. Together the shards' pieces cover each trained parameter once.
   std::vector<Piece> pieces() const;
-  bool is_sharded() const { return sharding_ != Sharding::kNone; }
 
   /// Calls `compute` for each part, from the first.
   void forward(const std::function<void(int64_t part)>& compute);
@@ -33,10 +33,10 @@ class Parameters {
   void invalidate() { for_all(&Bucket::invalidate); }
 
  private:
-  using Action = void (Bucket::*)();
+  using Action = std::function<void(Bucket&)>;
   /// Does nothing for a part that is not there.
-  void for_part(int64_t part, Action action);
-  void for_all(Action action);
+  void for_part(int64_t part, const Action& action);
+  void for_all(const Action& action);
   void begin_turn(int64_t part, int64_t next);
 
   Sharding sharding_;

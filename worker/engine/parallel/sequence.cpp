@@ -19,7 +19,7 @@ struct Exchange : torch::CustomClassHolder {
     const int64_t channels = x.size(2);
     const std::vector<int64_t> counts = of_own_heads(channels);
     const at::Tensor received = at::empty({own(heads) * tokens * channels}, x.options());
-    group.finish(group.start_all_to_all(received, counts, x.contiguous().flatten(), of_own_tokens(channels)));
+    group.start_all_to_all(received, counts, x.contiguous().flatten(), of_own_tokens(channels))();
     std::vector<at::Tensor> runs = received.split_with_sizes(counts);
     for (int rank = 0; rank < group.size(); ++rank)
       runs[rank] = runs[rank].view({own(heads), of(tokens, rank), channels});
@@ -36,7 +36,7 @@ struct Exchange : torch::CustomClassHolder {
       runs[rank].view({own(heads), count, channels}).copy_(x.narrow(1, first, count));
     }
     at::Tensor received = at::empty({heads, own(tokens), channels}, x.options());
-    group.finish(group.start_all_to_all(received.flatten(), of_own_tokens(channels), sent, counts));
+    group.start_all_to_all(received.flatten(), of_own_tokens(channels), sent, counts)();
     return received;
   }
 

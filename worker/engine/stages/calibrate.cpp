@@ -14,6 +14,7 @@
 #include "worker/engine/stages/stages.h"
 #include "worker/engine/task/step_loop.h"
 #include "worker/engine/task/task_inputs.h"
+#include "worker/engine/task/together.h"
 #include "worker/engine/training/trainee.h"
 
 namespace sla2::engine {
@@ -25,8 +26,9 @@ std::unique_ptr<calibration::Inputs> open_inputs(const Context& context) {
     return calibration::recorded_inputs(settings.recordings(), context.job.seed(), settings.holdout(), context.device);
   }
   const data::Dataset dataset = load_dataset(context);
-  return calibration::model_inputs(load_model(context, base_weights(context, dataset)), dataset, context.job.seed(),
-                                   settings.holdout_inputs(), noise_levels(context, settings::training_of(settings)));
+  const training::FrozenModel model(base_weights(context, dataset), parallelism_of(context, context.ranks));
+  return calibration::model_inputs(model, dataset, context.job.seed(), settings.holdout_inputs(),
+                                   noise_levels(context, settings::training_of(settings)));
 }
 
 void fit_routers(const Context& context, calibration::Inputs& inputs, const calibration::RouterFit& fit) {
@@ -35,12 +37,17 @@ void fit_routers(const Context& context, calibration::Inputs& inputs, const cali
   training::AdamW optimizer(fit.parameter_groups());
 
   const auto take_step = [&](int64_t step) -> std::optional<v1::Step> {
-    if (context.supervisor.wants_stop()) return std::nullopt;
+    if (context.ranks.any(context.supervisor.wants_stop())) return std::nullopt;
     optimizer.zero_gradients();
-    double error = 0;
+    const at::Tensor sum = at::zeros({1}, at::device(inputs.device()).dtype(at::kDouble));
     inputs.visit_training(step - 1, [&](const calibration::LayerInput& input) {
-      error += fit.accumulate(input, queries[step][input.layer]) / static_cast<double>(fit.learned().layers.size());
+      const at::Tensor of_layer = fit.accumulate(input, queries[step][input.layer]).to(at::kDouble);
+      sum.add_(of_layer / static_cast<double>(fit.learned().layers.size()));
     });
+    // Each rank has the gradients of its own heads.
+    for (const auto& [name, parameter] : fit.parameters()) context.ranks.all_reduce(parameter.grad());
+    context.ranks.all_reduce(sum);
+    const auto error = sum.item<double>();
     const double norm = std::sqrt(optimizer.squared_gradient_norm().item<double>());
     const double cosine = (1 + std::cos(std::numbers::pi * static_cast<double>(step - 1) / settings.steps())) / 2;
     v1::Step result;
@@ -84,14 +91,20 @@ v1::Report calibrate(const Context& context) {
   const calibration::RouterFit fit(*inputs, sparsity, scheme, context.job.calibrate());
   if (context.task.steps() > 0) fit_routers(context, *inputs, fit);
 
-  calibration::RouterTrial trial(inputs->initial_router(sparsity, scheme), fit.top_k(), fit.learned());
+  calibration::RouterTrial trial(inputs->initial_router(sparsity, scheme), fit.top_k(), fit.learned(), inputs->heads());
   for (int64_t index = 0; index < inputs->held_out_size(); ++index) {
     inputs->visit_held_out(index, [&](const calibration::LayerInput& input) { trial.measure(input); });
     context.advance("held-out inputs", index + 1, inputs->held_out_size());
   }
+  trial.combine(context.ranks);
   v1::Report result;
-  const v1::CalibrationReport& errors = *result.add_calibrate() = trial.report();
-  if (!std::isfinite(errors.error_after())) throw PermanentError("the error on the held-out inputs is not finite");
+  on_leader(context.ranks, [&] {
+    *result.add_calibrate() = trial.report();
+    if (std::isfinite(result.calibrate(0).error_after())) return 0;
+    throw PermanentError("the error on the held-out inputs is not finite");
+  });
+  if (!context.is_leader()) return result;
+  const v1::CalibrationReport& errors = result.calibrate(0);
   spdlog::info("held-out error {:.4g} before, {:.4g} with top-k, {:.4g} after; {} of {} heads stay with top-k",
                errors.error_before(), errors.error_top_k(), errors.error_after(), errors.top_k_heads(), errors.heads());
   v1::Event event;

@@ -13,6 +13,7 @@
 #include "kernels/blocks.h"
 #include "model/attention/sparse_attention.h"
 #include "worker/engine/stages/stages.h"
+#include "worker/engine/task/lead.h"
 #include "worker/engine/task/prompt_sampler.h"
 #include "worker/engine/task/tuned_model.h"
 #include "worker/engine/training/flow_matching.h"
@@ -20,11 +21,46 @@
 namespace sla2::engine {
 namespace {
 
+enum Subject : int64_t { kDenseBase, kRoutedBase, kTuned };
+
+// What is measured. One model's weights at a time are in memory.
+class Subjects {
+ public:
+  explicit Subjects(const Context& context) : context_(context), dataset_(load_dataset(context)) {}
+
+  model::Denoiser open(int64_t subject) {
+    const training::Parallelism parallelism = parallelism_of(context_, context_.ranks);
+    if (subject == kTuned) {
+      model_.reset();
+      const TunedModel tuned = tuned_model(context_, dataset_);
+      model_.emplace(tuned.weights, parallelism);
+      router_ = tuned.sparse->router;
+    } else {
+      if (!model_) model_.emplace(base_weights(context_, dataset_), parallelism);
+      if (subject == kDenseBase) return model_->routed(std::nullopt);
+      router_ = calibrated_router(context_, model_->config(), dataset_);
+    }
+    return model_->routed(model::SparseSettings{router_, stored_quantization(context_)});
+  }
+
+  /// Of the last that was opened.
+  const model::DitConfig& config() const { return model_.value().config(); }
+  const model::Router& router() const { return router_; }
+
+ private:
+  const Context& context_;
+  data::Dataset dataset_;
+  std::optional<training::FrozenModel> model_;
+  model::Router router_;
+};
+
 // With a large model each loss and video takes long, so each is kept for a later attempt.
 class Evaluation {
  public:
-  explicit Evaluation(const Context& context)
+  Evaluation(const Context& context, const OpenModel& open, const Subjects& subjects)
       : context_(context),
+        open_(open),
+        subjects_(subjects),
         dataset_(load_dataset(context)),
         levels_(held_out_levels(context.job)),
         spread_(noise_levels(context, settings::training_of(context.job.finetune()))),
@@ -40,7 +76,6 @@ class Evaluation {
   v1::Report run() {
     if (!context_.result.kept()) set_aside_samples();
     if (figures().base_full() == 0) take_over_base();
-    // One model at a time is in memory.
     if (figures().tuned() == 0 || !has_base_samples()) measure_base();
     measure_tuned();
     return result_;
@@ -77,11 +112,6 @@ class Evaluation {
     if (is_known) return;
     measure();
     context_.result.keep(result_);
-  }
-
-  model::Denoiser routed(const model::Dit& dit, const model::Router& router) const {
-    return model::denoiser_of(
-        dit, model::sparse_attention(model::on_device(router, context_.device), stored_quantization(context_)));
   }
 
   Measured held_out(const std::string& name, const model::Denoiser& denoiser, double guidance) const {
@@ -130,33 +160,28 @@ class Evaluation {
   }
 
   void measure_base() {
-    const model::Dit base = load_model(context_, base_weights(context_, dataset_));
-    const model::Denoiser dense = model::denoiser_of(base, model::full_attention());
     // The tuned model's loss can be compared only with that of a base which is guided alike.
     const double guidance = context_.job.finetune().guidance();
     unless(figures().base_full() > 0, [&] {
-      const auto [loss, seconds] = held_out("base_full", dense, guidance);
+      const auto [loss, seconds] = held_out("base_full", open_(kDenseBase), guidance);
       figures().set_base_full(loss);
       figures().set_base_seconds(seconds);
     });
     unless(figures().base_sparse() > 0, [&] {
-      const model::Router router = calibrated_router(context_, base.config(), dataset_);
-      const bool is_full = !router.scheme.spec().is_sparse;
+      const bool is_full = !scheme_of(context_.job).spec().is_sparse;
       figures().set_base_sparse(is_full ? figures().base_full()
-                                        : held_out("base_sparse", routed(base, router), guidance).loss);
+                                        : held_out("base_sparse", open_(kRoutedBase), guidance).loss);
     });
     for (int index = 0; index < prompts(); ++index) {
       unless(has_sample(index, "base"), [&] {
         *(index < result_.samples_size() ? result_.mutable_samples(index) : result_.add_samples()) =
-            sampler_.sample_base(index, dense);
+            sampler_.sample_base(index, open_(kDenseBase));
       });
     }
   }
 
   void measure_tuned() {
-    const TunedModel tuned = tuned_model(context_, dataset_);
-    const model::Dit dit = load_model(context_, tuned.weights);
-    const model::Denoiser denoiser = routed(dit, tuned.sparse->router);
+    const model::Denoiser denoiser = open_(kTuned);
     unless(figures().tuned() > 0, [&] {
       const auto [loss, seconds] = held_out("tuned", denoiser, /*guidance=*/1);
       figures().set_tuned(loss);
@@ -166,7 +191,7 @@ class Evaluation {
       v1::SampleReport& sample = *result_.mutable_samples(index);
       unless(has_sample(index, "tuned"), [&] { sampler_.sample_tuned(index, denoiser, sample); });
     }
-    describe(tuned.sparse->router, dit.config());
+    describe(subjects_.router(), subjects_.config());
   }
 
   void describe(model::Router router, const model::DitConfig& config) {
@@ -194,6 +219,8 @@ class Evaluation {
   }
 
   const Context& context_;
+  const OpenModel& open_;
+  const Subjects& subjects_;
   data::Dataset dataset_;
   int64_t levels_;
   training::NoiseLevels spread_;
@@ -206,7 +233,11 @@ class Evaluation {
 
 v1::Report evaluate(const Context& context) {
   const c10::NoGradGuard no_grad;
-  v1::Report result = Evaluation(context).run();
+  Subjects subjects(context);
+  v1::Report result;
+  lead(context, std::bind_front(&Subjects::open, &subjects),
+       [&](const Context& alone, const OpenModel& open) { result = Evaluation(alone, open, subjects).run(); });
+  if (!context.is_leader()) return result;
   const v1::EvaluationReport& losses = result.evaluate();
   spdlog::info("held-out loss {:.5g} with full attention, {:.5g} with {}, {:.5g} after fine-tuning", losses.base_full(),
                losses.base_sparse(), scheme_of(context.job).method, losses.tuned());

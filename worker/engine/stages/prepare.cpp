@@ -38,8 +38,9 @@ data::Split earlier_split(const Context& context) {
 
 data::ClipMaker clip_maker(const Context& context) {
   const auto load = [&] {
-    return model::denoiser_of(load_model(context, model::open_dit(context.job.model().base())),
-                              model::full_attention());
+    // Each rank samples clips of its own.
+    const training::Parallelism alone = parallelism_of(context, context.ranks.split(1));
+    return training::FrozenModel(model::open_dit(context.job.model().base()), alone).routed(std::nullopt);
   };
   return {.digest = context.is_leader() ? find_role(context.result.origin().inputs(), kBaseModel)->digest() : "",
           .load = load,

@@ -68,10 +68,10 @@ struct Context : JobFiles {
     if (is_leader()) journal.note(event.progress());
   }
 
-  /// For work on one rank that has nothing to save: reports progress, and throws Stopped if asked to.
+  /// For work that has nothing to save: reports progress, and throws Stopped if a rank is asked to. All ranks call it.
   void advance(const std::string& unit, int64_t done, int64_t total) const {
     report_progress(unit, done, total);
-    if (done < total && supervisor.wants_stop()) throw Stopped();
+    if (done < total && ranks.any(supervisor.wants_stop())) throw Stopped();
   }
 };
 

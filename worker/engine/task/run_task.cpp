@@ -12,6 +12,8 @@
 #include "job/output/shared_tasks.h"
 #include "job/output/stored_run.h"
 #include "job/plan/estimate.h"
+#include "job/spec/job_ranks.h"
+#include "worker/engine/device/gpu.h"
 #include "worker/engine/task/confinement.h"
 #include "worker/engine/task/together.h"
 
@@ -54,7 +56,8 @@ parallel::Communicator& join_gang(const v1::Assignment& assignment, const Fence&
                                         .host = assignment.host(),
                                         .announce = [&](const std::string& text) { write_file(address, text); },
                                         .await = [&] { return await_file(address); },
-                                        .device = device});
+                                        .device = device,
+                                        .gpu_timeout = gpu_timeout(assignment.job())});
   return *ranks;
 }
 
@@ -164,6 +167,7 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
   const JobFiles files{variant_of(assignment.job(), task.variant()), paths, artifacts};
   const Context context{files, assignment.job(), task, *ranks, fence, journal, result, supervisor, device, storage};
   try {
+    const device::Span span(device, task.name());
     run_unless_finished(stage, context);
   } catch (const Stopped&) {
     if (context.is_leader()) journal.give_up(std::nullopt);

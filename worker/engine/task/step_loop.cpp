@@ -8,6 +8,7 @@
 #include "base/error.h"
 #include "base/stopwatch.h"
 #include "worker/engine/checkpoint/saver.h"
+#include "worker/engine/device/gpu.h"
 #include "worker/engine/task/together.h"
 
 namespace sla2::engine {
@@ -40,7 +41,7 @@ void record(const Context& context, const v1::Step& step) {
   }
 }
 
-// The ranks' saves. Where their states are copies, the leader alone writes.
+// The ranks' saves. Those whose states are copies write nothing.
 class Saves {
  public:
   Saves(const Context& context, const checkpoint::Checkpoints& checkpoints, const Saving& saving, int64_t saved)
@@ -49,9 +50,8 @@ class Saves {
         every_(saving.settings.checkpoint_every()),
         kept_(checkpoints_kept(saving.settings)),
         saved_(saved) {
-    if (!saving.sharded && !context.is_leader()) return;
-    saver_.emplace(checkpoints, context.fence, saving.state,
-                   checkpoint::Writer{context.ranks.rank(), saving.sharded ? context.ranks.size() : 1});
+    if (context.ranks.rank() >= saving.shards) return;
+    saver_.emplace(checkpoints, context.fence, saving.state, checkpoint::Writer{context.ranks.rank(), saving.shards});
   }
 
   // Training never waits for the storage: a save that falls due while the last is still being written is put off.
@@ -169,6 +169,7 @@ void run_steps(const Context& context, const Saving& saving, const StepFunction&
   context.report_progress("steps", resumed, total);
 
   for (int64_t number = resumed + 1; number <= total; ++number) {
+    const device::Span span(context.device, "step");
     const Stopwatch watch;
     std::optional<v1::Step> step = take_step(number);
     if (!step) {

@@ -15,8 +15,8 @@ using StepFunction = std::function<std::optional<v1::Step>(int64_t step)>;
 struct Saving {
   /// All that the steps change on this rank.
   checkpoint::State state;
-  /// Whether the ranks' states are parts of one, and not copies.
-  bool sharded = false;
+  /// So many ranks' states, from the first, are the parts of one. The other ranks have copies.
+  int shards = 1;
   /// Its checkpoint_every and keep_checkpoints count.
   v1::Training settings;
   /// Where resuming takes more than to copy a checkpoint into the state.

@@ -7,6 +7,7 @@
 #include "base/files.h"
 #include "job/output/stored_run.h"
 #include "job/output/task_files.h"
+#include "job/spec/job_ranks.h"
 #include "kernels/blocks.h"
 #include "model/attention/sparse_attention.h"
 #include "model/files/stored_parts.h"
@@ -77,8 +78,20 @@ at::ScalarType compute_type(const Context& context) {
   return by_default || precision == v1::Job::PRECISION_BFLOAT16 ? at::kBFloat16 : at::kFloat;
 }
 
-model::Dit load_model(const Context& context, const model::DitSource& weights) {
-  return model::load_dit(weights, context.device, compute_type(context));
+training::Parallelism parallelism_of(const Context& context, parallel::Communicator& ranks) {
+  const v1::Parallel& settings = context.job.parallel();
+  return {.ranks = ranks,
+          .device = context.device,
+          .type = compute_type(context),
+          .sharding = settings.shard() == v1::Parallel::SHARD_FULL        ? parallel::Sharding::kFull
+                      : settings.shard() == v1::Parallel::SHARD_OPTIMIZER ? parallel::Sharding::kOptimizer
+                                                                          : parallel::Sharding::kNone,
+          // An engine that runs a job alone has no ranks to share with.
+          .sequence = std::min(settings.sequence(), ranks.size()),
+          .recompute = settings.recompute(),
+          .shard_ranks = std::min(settings.shard_ranks(), ranks.size()),
+          .offload_weights = offloads(context.job, v1::Parallel::OFFLOAD_WEIGHTS),
+          .offload_activations = offloads(context.job, v1::Parallel::OFFLOAD_ACTIVATIONS)};
 }
 
 std::vector<at::Tensor> encode_prompts(const Context& context, const std::vector<std::string>& prompts) {

@@ -9,6 +9,7 @@
 #include "worker/engine/data/dataset.h"
 #include "worker/engine/task/context.h"
 #include "worker/engine/training/flow_matching.h"
+#include "worker/engine/training/frozen_model.h"
 #include "worker/engine/training/trainee.h"
 
 // What a stage takes over from the stages before it, or from the job where the job has no such stage.
@@ -21,8 +22,8 @@ model::PipelineSources part_sources(const v1::Job& job);
 
 /// The type that the model's linear layers compute in on this rank.
 at::ScalarType compute_type(const Context& context);
-/// The whole model, on this rank's device and in that type.
-model::Dit load_model(const Context& context, const model::DitSource& weights);
+/// How the job's settings have `ranks`, which are the task's or some of them, share a model.
+training::Parallelism parallelism_of(const Context& context, parallel::Communicator& ranks);
 
 /// Each prompt's features, through the job's cache. All ranks call it together, before they load the model: the leader
 /// may have to load the text encoder.

@@ -35,21 +35,8 @@ double held_out_loss(const Context& context, const data::Dataset& dataset, const
 
 }  // namespace
 
-training::Parallelism parallelism_of(const Context& context) {
-  const v1::Parallel& settings = context.job.parallel();
-  return {.ranks = context.ranks,
-          .device = context.device,
-          .type = compute_type(context),
-          .sharding = settings.shard() == v1::Parallel::SHARD_FULL        ? parallel::Sharding::kFull
-                      : settings.shard() == v1::Parallel::SHARD_OPTIMIZER ? parallel::Sharding::kOptimizer
-                                                                          : parallel::Sharding::kNone,
-          // An engine that runs a job alone has no ranks to share with.
-          .sequence = std::min(settings.sequence(), context.ranks.size()),
-          .recompute = settings.recompute()};
-}
-
 void train(const Context& context, const v1::Training& settings, const data::Dataset& dataset, const Course& course) {
-  training::Trainee trainee(course.recipe, parallelism_of(context));
+  training::Trainee trainee(course.recipe, parallelism_of(context, context.ranks));
   const std::unique_ptr<training::Objective> objective = course.make_objective(trainee);
   const training::NoiseLevels levels = noise_levels(context, settings);
   const training::TrainingClips clips(dataset, training::Key(context.job.seed(), course.purpose), levels,
@@ -57,7 +44,7 @@ void train(const Context& context, const v1::Training& settings, const data::Dat
   training::Trainer trainer(
       trainee, *objective, settings, [&](int64_t position) { return clips.at(position); }, hooks_of(context, clips));
 
-  Saving saving{trainee.state(), trainee.is_sharded(), settings,
+  Saving saving{trainee.state(), trainee.shards(), settings,
                 [&](const checkpoint::Checkpoints& checkpoints, int64_t step) {
                   trainee.restore(checkpoints, step);
                   checkpoints.restore(step, objective->state());

@@ -6,8 +6,6 @@
 
 namespace sla2::engine {
 
-training::Parallelism parallelism_of(const Context& context);
-
 class Previews;
 
 /// What a stage brings to training, besides its settings.

@@ -60,7 +60,8 @@ training::Recipe finetune_recipe(const JobFiles& run, const data::Dataset& datas
                           .ema = settings.ema()};
   recipe.sparse = {calibrated_router(run, recipe.base.config, dataset), quantization};
   if (const v1::Lora& lora = settings.lora(); settings.has_lora()) {
-    recipe.lora = {lora.rank(), lora.alpha() / lora.rank(), {run.job.seed(), training::Purpose::kLora}};
+    recipe.lora = {
+        lora.rank(), lora.alpha() / lora.rank(), {run.job.seed(), training::Purpose::kLora}, settings.has_base_bits()};
   }
   return recipe;
 }

@@ -34,6 +34,14 @@ Network::Network(parallel::Parameters& parameters, model::Dit dit, const std::op
                            : model::full_attention());
 }
 
+Network::Network(parallel::Parameters& parameters, model::Dit dit, model::SelfAttention attention,
+                 parallel::Communicator& group)
+    : parameters_(parameters),
+      dit_(std::move(dit)),
+      group_(group),
+      tape_(Tape::kNone),
+      attention_(across(group, std::move(attention))) {}
+
 Pass Network::forward(const model::Conditions* input) {
   const bool training = c10::GradMode::is_enabled() && tape_ != Tape::kNone;
   const c10::AutoGradMode with_tape(training);
@@ -50,8 +58,15 @@ Pass Network::forward(const model::Conditions* input) {
     const at::Tensor tokens = cut_off(x, training && (part > 1 || x.requires_grad()));
     const bool is_head = part > dit_.config().layers;
     const c10::AutoGradMode keeps_activations(training && (is_head || tape_ == Tape::kActivations));
+    Pass::Link link{.needs_gradient = tokens.requires_grad()};
+    // The copy runs while the block computes.
+    if (training && !is_head && tape_ == Tape::kBlockInputsOnHost) link.stash.emplace(tokens);
     x = is_head ? dit_.head(tokens, pass.conditioning_) : dit_.block(part - 1, tokens, pass.conditioning_, attention_);
-    if (training) pass.links_.push_back({tokens, x.requires_grad() ? x : at::Tensor()});
+    if (!training) return;
+    if (link.stash) link.stash->leave();
+    if (!link.stash) link.input = tokens;
+    if (x.requires_grad()) link.output = x;
+    pass.links_.push_back(std::move(link));
   });
   if (input != nullptr) pass.prediction_ = cut_off(gather(x.detach(), pass.conditioning_.grid), training);
   if (training) pass.routings_ = std::move(routings_);
@@ -85,9 +100,12 @@ void Network::backward(Pass pass, bool last) {
       embed_backward(gradient, pass);
       return;
     }
-    const auto [input, output] = std::move(pass.links_.back());
+    Pass::Link link = std::move(pass.links_.back());
     pass.links_.pop_back();
-    (output.defined() ? output : dit_.block(part - 1, input, pass.conditioning_, attention_)).backward(gradient);
+    const at::Tensor input = link.stash ? cut_off(link.stash->take(), link.needs_gradient) : link.input;
+    if (!pass.links_.empty() && pass.links_.back().stash) pass.links_.back().stash->start_return();
+    (link.output.defined() ? link.output : dit_.block(part - 1, input, pass.conditioning_, attention_))
+        .backward(gradient);
     gradient = input.grad();
     note_work();
   });

@@ -5,6 +5,7 @@
 
 #include "model/attention/sparse_attention.h"
 #include "model/wan/sampler.h"
+#include "worker/engine/device/host_copy.h"
 #include "worker/engine/parallel/parameters.h"
 
 namespace sla2::training {
@@ -27,6 +28,9 @@ class Pass {
   struct Link {
     at::Tensor input;
     at::Tensor output;
+    /// In place of the input.
+    std::optional<device::Stash> stash;
+    bool needs_gradient = true;
   };
 
   at::Tensor prediction_;
@@ -46,12 +50,14 @@ class Pass {
 class Network {
  public:
   /// What a pass keeps for the backward pass.
-  enum class Tape { kNone, kBlockInputs, kActivations };
+  enum class Tape { kNone, kBlockInputsOnHost, kBlockInputs, kActivations };
 
   /// `dit` and the router's alpha are made of the tensors of `parameters`. Without `sparse`, attention is full.
-  /// Without a tape, the network is frozen.
   Network(parallel::Parameters& parameters, model::Dit dit, const std::optional<model::SparseSettings>& sparse,
           parallel::Communicator& group, Tape tape);
+  /// A frozen one, with any attention. That gets this rank's heads.
+  Network(parallel::Parameters& parameters, model::Dit dit, model::SelfAttention attention,
+          parallel::Communicator& group);
   Network(const Network&) = delete;
   Network& operator=(const Network&) = delete;
 

@@ -20,28 +20,25 @@ model::NamedTensors mixing_of(const Recipe& recipe) {
   return recipe.sparse ? model::mixing_tensors(recipe.sparse->router) : model::NamedTensors();
 }
 
-std::vector<parallel::Parameter> base_parameters(const model::DitConfig& config, at::ScalarType type, bool trained) {
-  std::vector<parallel::Parameter> parameters;
-  for (const auto& [name, shape] : model::parameter_shapes(config)) {
-    parameters.push_back(
-        {name, shape, model::needs_float32(name) ? at::kFloat : type, model::part_of(name, config), trained});
-  }
-  return parameters;
-}
-
-parallel::Placement placement_of(const Parallelism& parallelism, model::TensorSource values) {
-  return {parallelism.ranks, parallelism.sharding, parallelism.device, std::move(values)};
-}
-
-parallel::Parameters place_parameters(const Recipe& recipe, const Parallelism& parallelism) {
+parallel::Parameters place_parameters(const Recipe& recipe, const Parallelism& parallelism,
+                                      const parallel::Mesh& mesh) {
   const model::DitConfig& config = recipe.base.config;
-  std::vector<parallel::Parameter> parameters = base_parameters(config, parallelism.type, !recipe.lora);
+  std::vector<parallel::Parameter> parameters = parallelism.parameters(config, /*trained=*/!recipe.lora);
+  for (parallel::Parameter& parameter : parameters) {
+    parameter.packed = recipe.lora && recipe.lora->packs_base && model::is_adapted(parameter.name, parameter.shape);
+  }
   const auto add = [&](const std::string& name, const std::vector<int64_t>& shape, at::ScalarType type) {
     parameters.push_back({name, shape, type, model::part_of(name, config)});
   };
   for (const auto& [name, shape] : adapter_shapes(recipe)) add(name, shape, parallelism.type);
   for (const auto& [name, tensor] : mixing_of(recipe)) add(name, tensor.sizes().vec(), at::kFloat);
-  return {parameters, placement_of(parallelism, initial_values(recipe))};
+  return {parameters, parallelism.placement(mesh, initial_values(recipe))};
+}
+
+Network::Tape tape_of(const Parallelism& parallelism) {
+  if (!parallelism.recompute) return Network::Tape::kActivations;
+  const bool offloads = parallelism.offload_activations && parallelism.device.is_cuda();
+  return offloads ? Network::Tape::kBlockInputsOnHost : Network::Tape::kBlockInputs;
 }
 
 model::Dit plain_dit(const model::DitConfig& config, model::NamedTensors tensors) {
@@ -109,23 +106,21 @@ TrainedValues trained_values(const Recipe& recipe, const checkpoint::Checkpoints
 }
 
 Trainee::Trainee(const Recipe& recipe, const Parallelism& parallelism)
-    : ranks_(parallelism.ranks),
+    : mesh_(parallelism.mesh()),
       device_(parallelism.device),
-      group_(parallelism.sequence > 1 ? ranks_.split(parallelism.sequence) : *alone_),
-      parameters_(place_parameters(recipe, parallelism)),
+      parameters_(place_parameters(recipe, parallelism, mesh_)),
       pieces_(parameters_.pieces()),
       network_(parameters_, dit_of(recipe, parameters_.tensors()),
-               sparse_of(recipe, parameters_.tensors(), parallelism.device), group_,
-               parallelism.recompute ? Network::Tape::kBlockInputs : Network::Tape::kActivations),
+               sparse_of(recipe, parameters_.tensors(), parallelism.device), mesh_.sequence, tape_of(parallelism)),
       optimizer_(parameter_groups(recipe, pieces_)),
       ema_(recipe.ema) {
   if (recipe.teacher) {
     const model::DitConfig& config = recipe.base.config;
     parallel::Parameters& frozen =
         recipe.lora ? parameters_
-                    : teacher_parameters_.emplace(base_parameters(config, parallelism.type, /*trained=*/false),
-                                                  placement_of(parallelism, recipe.teacher().take));
-    teacher_.emplace(frozen, plain_dit(config, frozen.tensors()), std::nullopt, group_, Network::Tape::kNone);
+                    : teacher_parameters_.emplace(parallelism.parameters(config, /*trained=*/false),
+                                                  parallelism.placement(mesh_, recipe.teacher().take));
+    teacher_.emplace(frozen, plain_dit(config, frozen.tensors()), model::full_attention(), mesh_.sequence);
   }
   if (ema_ == 0) return;
   for (const Piece& piece : pieces_) averages_.push_back(piece.values.clone());
@@ -133,7 +128,7 @@ Trainee::Trainee(const Recipe& recipe, const Parallelism& parallelism)
 
 at::Tensor Trainee::sum_over_pieces(const at::Tensor& own) const {
   at::Tensor sum = own.cpu();
-  if (is_sharded()) ranks_.all_reduce(sum);
+  mesh_.shards.all_reduce(sum);
   return sum;
 }
 
@@ -150,10 +145,10 @@ void Trainee::update(double clipping, double schedule) {
 }
 
 std::optional<double> Trainee::mean_alpha() const {
-  const at::Tensor sum_and_count = at::zeros({2}, at::kDouble);
+  const at::Tensor sum_and_count = at::zeros({2}, at::device(device_).dtype(at::kDouble));
   for (const Piece& piece : pieces_) {
     if (!piece.parameter.name.ends_with(".alpha_logit")) continue;
-    sum_and_count[0].add_(piece.values.sigmoid().sum().cpu());
+    sum_and_count[0].add_(piece.values.detach().sigmoid().sum());
     sum_and_count[1].add_(piece.values.numel());
   }
   const at::Tensor total = sum_over_pieces(sum_and_count);

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <memory>
 #include <optional>
 
 #include "model/attention/router.h"
@@ -8,6 +7,7 @@
 #include "worker/engine/parallel/parameters.h"
 #include "worker/engine/training/adamw.h"
 #include "worker/engine/training/network.h"
+#include "worker/engine/training/parallelism.h"
 #include "worker/engine/training/randomness.h"
 
 namespace sla2::training {
@@ -22,6 +22,8 @@ struct LoraSettings {
   double scale;
   /// Of the first values.
   Key key;
+  /// Whether the base's matrices that it adapts are stored in 8 bits.
+  bool packs_base = false;
 };
 
 /// What is trained, and how.
@@ -50,17 +52,6 @@ const std::string& result_group(const Recipe& recipe);
 using TrainedValues = std::function<at::Tensor(const std::string& name, const std::vector<int64_t>& shape)>;
 TrainedValues trained_values(const Recipe& recipe, const checkpoint::Checkpoints& checkpoints, int64_t step);
 
-/// How the ranks share the work.
-struct Parallelism {
-  parallel::Communicator& ranks;
-  at::Device device = at::kCPU;
-  at::ScalarType type = at::kFloat;
-  parallel::Sharding sharding = parallel::Sharding::kNone;
-  /// Ranks that share a sample.
-  int sequence = 1;
-  bool recompute = false;
-};
-
 /// One rank's share of a model in training, with its optimizer. All ranks make the same calls.
 class Trainee {
  public:
@@ -70,10 +61,10 @@ class Trainee {
   /// The frozen base with full attention, if the recipe has a teacher. With LoRA it is the same weights, with the
   /// updates left out.
   Network& teacher() { return teacher_.value(); }
-  parallel::Communicator& ranks() { return ranks_; }
+  parallel::Communicator& ranks() { return mesh_.all; }
   at::Device device() const { return device_; }
   /// The ranks that share this one's samples.
-  parallel::Communicator& group() { return group_; }
+  parallel::Communicator& group() { return mesh_.sequence; }
 
   void zero_gradients() { parameters_.zero_gradients(); }
   /// Waits for the sum of the ranks' gradients, which the two below work on.
@@ -90,17 +81,15 @@ class Trainee {
   void restore(const checkpoint::Checkpoints& checkpoints, int64_t step);
   /// Takes other first values for what is trained, likewise.
   void start_from(const model::TensorSource& values);
-  /// Whether the ranks' states are parts of one, and not copies.
-  bool is_sharded() const { return parameters_.is_sharded(); }
+  /// So many ranks' states, from the first, are the parts of one. The other ranks have copies.
+  int shards() const { return mesh_.shards.size(); }
 
  private:
   /// The sum over the ranks' pieces of something that this rank has for its own.
   at::Tensor sum_over_pieces(const at::Tensor& own) const;
 
-  parallel::Communicator& ranks_;
+  parallel::Mesh mesh_;
   at::Device device_;
-  std::unique_ptr<parallel::Communicator> alone_ = parallel::single_rank();
-  parallel::Communicator& group_;
   parallel::Parameters parameters_;
   std::vector<parallel::Piece> pieces_;
   Network network_;

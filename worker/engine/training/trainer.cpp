@@ -8,6 +8,7 @@
 #include <numbers>
 
 #include "worker/engine/device/gpu.h"
+#include "worker/engine/device/peer_waits.h"
 
 namespace sla2::training {
 
@@ -53,7 +54,7 @@ std::optional<v1::Step> Trainer::take_step(int64_t step) {
 std::optional<at::Tensor> Trainer::accumulate(int64_t step, v1::Phases& phases) {
   const int64_t batch = settings_.batch();
   Stopwatch watch;
-  const double waited = seconds_waited();
+  const double waited = device::seconds_waited();
   trainee_.zero_gradients();
   // The last entry counts the ranks that were asked to stop. The signal may reach each at another time.
   const at::Tensor tally = at::zeros({batch + 1}, at::kDouble);
@@ -75,7 +76,7 @@ std::optional<at::Tensor> Trainer::accumulate(int64_t step, v1::Phases& phases) 
     if (clip && trainee_.group().rank() == 0) tally[sample].copy_(value);
     phases.set_backward(phases.backward() + lap(watch));
   }
-  hooks_.on_computed(phases.data() + phases.forward() + phases.backward() - (seconds_waited() - waited));
+  hooks_.on_computed(phases.data() + phases.forward() + phases.backward() - (device::seconds_waited() - waited));
 
   tally[-1].fill_(hooks_.wants_stop() ? 1 : 0);
   trainee_.finish_gradients();
@@ -119,7 +120,5 @@ double Trainer::lap(Stopwatch& watch) const {
   device::synchronize(trainee_.device());
   return watch.lap();
 }
-
-double Trainer::seconds_waited() const { return trainee_.ranks().seconds_waited() + trainee_.group().seconds_waited(); }
 
 }  // namespace sla2::training

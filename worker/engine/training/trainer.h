@@ -48,7 +48,6 @@ class Trainer {
   void backward(Loss loss, bool last) const;
   void tell_of_skipping(int64_t step, const at::Tensor& losses) const;
   double lap(Stopwatch& watch) const;
-  double seconds_waited() const;
 
   Trainee& trainee_;
   Objective& objective_;

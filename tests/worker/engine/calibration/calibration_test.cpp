@@ -197,7 +197,7 @@ TEST(RouterTrialTest, EachHeadGetsTheBetterRouter) {
   const model::Router fitted = top_k();
   fitted.layers[0].at("alpha_logit").copy_(at::tensor({0.F, 1.F, -0.5F}).view({3, 1}));
 
-  RouterTrial trial(top_k(), fitted, learned);
+  RouterTrial trial(top_k(), fitted, learned, learned.layers[0].at("proj_q").size(0));
   trial.measure(input);
   const model::RouterLayer best = trial.best().layers[0];
   EXPECT_TRUE(best.at("alpha_logit").select(1, 0).equal(at::tensor({-1.F, 0.F, -0.5F})));

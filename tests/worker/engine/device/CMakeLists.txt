@@ -1,5 +1,15 @@
-sla2_program(sla2_stand_in_engine PCH engine SOURCES stand_in_engine.cpp stand_in_gpu.cpp PRIVATE sla2_stages sla2_job_preflight)
-set_target_properties(sla2_stand_in_engine PROPERTIES RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}/tests/bin")
+# What SLA2_DEVICE=strict loads.
+sla2_library(sla2_strict SHARED PCH engine
+  SOURCES strict/counts.cpp strict/memory.cpp strict/module.cpp strict/nccl.cpp strict/operations.cpp strict/streams.cpp
+  PRIVATE sla2_cuda_backend sla2_cuda_emulator)
+target_include_directories(sla2_strict PRIVATE $<TARGET_PROPERTY:sla2_device,INTERFACE_INCLUDE_DIRECTORIES>)
+target_link_options(sla2_strict PRIVATE LINKER:--no-undefined)
+
+sla2_test(strict_test PCH engine SOURCES strict_test.cpp PRIVATE sla2_parallel sla2_strict)
+add_test(NAME strict_test_mpi
+  COMMAND mpirun --allow-run-as-root --oversubscribe --mca btl self,vader -n 2 $<TARGET_FILE:strict_test> --gtest_brief=1)
+set_tests_properties(strict_test PROPERTIES ENVIRONMENT "GTEST_FILTER=-StrictRanks.*")
+set_tests_properties(strict_test_mpi PROPERTIES ENVIRONMENT "GTEST_FILTER=StrictRanks.*")
 
 if(SLA2_CUDA)
   sla2_test(gpu_test PCH engine SOURCES gpu_test.cpp PRIVATE sla2_device)

@@ -5,7 +5,7 @@
 
 #include <torch/csrc/distributed/c10d/HashStore.hpp>
 
-#include "worker/engine/device/nccl.h"
+#include "worker/engine/device/module.h"
 
 namespace sla2::device {
 namespace {
@@ -15,11 +15,10 @@ using ::testing::ThrowsMessage;
 
 // CTest hides any GPUs from these, which see how far the way to one goes without it.
 TEST(WithoutAGpu, NcclLoadsAndSaysSo) {
-  const auto make = reinterpret_cast<decltype(&sla2_make_nccl)>(gpu_function("sla2_make_nccl"));
+  const Module& module = gpu_module();
   EXPECT_TRUE(at::globalContext().hasCUDART());
-  c10::intrusive_ptr<c10d::Backend> backend;
   const NcclRequest request{c10::make_intrusive<c10d::HashStore>(), 0, 1, {at::kCUDA, 0}, std::chrono::seconds(1)};
-  EXPECT_THAT([&] { make(request, backend); }, ThrowsMessage<c10::Error>(HasSubstr("no GPUs found")));
+  EXPECT_THAT([&] { module.make_nccl(request); }, ThrowsMessage<c10::Error>(HasSubstr("no GPUs found")));
 }
 
 TEST(WithoutAGpu, ARankThatIsGivenOneDoesNotUseTheProcessorInstead) {

@@ -59,6 +59,20 @@ TEST(Communicator, SplitsIntoRunsOfRanks) {
   });
 }
 
+TEST(Communicator, SplitsIntoRanksThatAreAStrideApart) {
+  on_each_gang([](Communicator& ranks) {
+    if (ranks.size() != 4) {
+      EXPECT_THROW(ranks.split(2, /*stride=*/2), c10::ValueError);
+      return;
+    }
+    Communicator& group = ranks.split(2, /*stride=*/2);
+    EXPECT_EQ(group.exchange(std::to_string(ranks.rank())),
+              (ranks.rank() % 2 == 0 ? std::vector<std::string>{"0", "2"} : std::vector<std::string>{"1", "3"}));
+    EXPECT_EQ(&ranks.split(2, /*stride=*/2), &group);
+    ranks.barrier();
+  });
+}
+
 TEST(Network, AnAddressNamesItsInterface) { EXPECT_EQ(interface_of("127.0.0.1"), "lo"); }
 
 TEST(Sequence, NoTokenOrHeadIsLostWhereTheyDoNotDivide) {

@@ -5,6 +5,7 @@
 #include <gmock/gmock.h>
 
 #include "tests/worker/engine/parallel/gangs.h"
+#include "worker/engine/training/frozen_model.h"
 #include "worker/engine/training/objectives/diffusion.h"
 #include "worker/engine/training/objectives/distill.h"
 #include "worker/engine/training/trainer.h"
@@ -86,6 +87,9 @@ void for_each_parallelism(Communicator& ranks, const std::function<void(const Pa
       SCOPED_TRACE(::testing::Message() << "sequence " << sequence << ", sharding " << int(sharding) << ", recompute "
                                         << recompute);
       check({.ranks = ranks, .sharding = sharding, .sequence = sequence, .recompute = recompute});
+      if (ranks.size() != 4 || sharding != (sequence == 1 ? Sharding::kOptimizer : Sharding::kFull)) continue;
+      SCOPED_TRACE("two replicas");
+      check({.ranks = ranks, .sharding = sharding, .sequence = sequence, .recompute = recompute, .shard_ranks = 2});
     }
   }
 }
@@ -151,7 +155,7 @@ void expect_gradients_of(const PlainModel& plain, Trainee& trainee) {
     owned.add_(slice.values.numel());
   }
   trainee.ranks().all_reduce(owned);
-  EXPECT_EQ(owned.item<int64_t>(), trainee.is_sharded() ? elements : elements * trainee.ranks().size());
+  EXPECT_EQ(owned.item<int64_t>(), elements * trainee.ranks().size() / trainee.shards());
 }
 
 TEST(Trainee, EveryParallelismGivesTheGradientOfThePlainModel) {
@@ -294,6 +298,40 @@ TEST(Trainee, Bfloat16FollowsFloat32AndKeepsUpdatesTooSmallForIt) {
   accumulate(training.trainer);
   trainee.update(1, 1e-4);
   EXPECT_NEAR((weight - before).abs().median().item<double>(), 3e-7, 5e-8);
+}
+
+// The weights are rounded here by the definition: 255 levels for each run of 64, up to its largest magnitude.
+TEST(Trainee, AnEightBitBaseTrainsAsItsRoundedWeightsWould) {
+  Recipe rounded = make_recipe(true);
+  rounded.base.take = [take = rounded.base.take](const std::string& name) {
+    at::Tensor weight = take(name);
+    if (!name.starts_with("blocks.") || weight.dim() != 2) return weight;
+    for (const at::Tensor& run : weight.view(-1).split(64)) {
+      const at::Tensor step = run.abs().max() / 127;
+      run.div_(step).round_().mul_(step);
+    }
+    return weight;
+  };
+  const std::unique_ptr<Communicator> alone = parallel::single_rank();
+  const std::vector<double> expected = three_losses(rounded, {*alone});
+  EXPECT_GT(std::abs(expected[0] - three_losses(make_recipe(true), {*alone})[0]), 1e-6);
+  Recipe packed = make_recipe(true);
+  packed.lora->packs_base = true;
+  EXPECT_EQ(three_losses(packed, {*alone}), expected);
+  parallel::on_each_gang([&](Communicator& ranks) {
+    EXPECT_THAT(three_losses(packed, {.ranks = ranks, .sharding = Sharding::kFull}),
+                ::testing::Pointwise(::testing::DoubleNear(2e-5), expected));
+  });
+}
+
+TEST(FrozenModel, PredictsAsTheWholeModelOnAnyRanks) {
+  const PlainModel plain(make_recipe(false), {});
+  parallel::on_each_gang([&](Communicator& ranks) {
+    const Recipe recipe = make_recipe(false);
+    const model::Denoiser denoiser = FrozenModel(recipe.base, {ranks}).routed(recipe.sparse);
+    for (const NoisedClip& clip : make_batch())
+      EXPECT_TRUE(denoiser.velocity(clip).allclose(plain.predict(clip), 0, 1e-5));
+  });
 }
 
 TEST(Trainee, RecomputationChangesNoBit) {

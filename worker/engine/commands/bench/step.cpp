@@ -30,6 +30,7 @@ model::DitConfig config_of(const StepOptions& options) {
 Json time_step(const StepOptions& options, const std::string& attention) {
   if (attention == "composed") setenv("SLA2_KERNEL", "composed", /*replace=*/1);
   const at::Device device = device::open_gpus() > 0 ? device::use_gpu(0) : at::kCPU;
+  device::set_deterministic(device, true);
   const bool narrow = options.precision == "bfloat16" || (options.precision == "auto" && device.is_cuda());
   const model::DitConfig config = config_of(options);
   const model::Grid grid = model::parse_grid(options.grid);

@@ -17,6 +17,7 @@
 #include "worker/engine/sampling/mp4.h"
 #include "worker/engine/sampling/video.h"
 #include "worker/engine/task/pipeline.h"
+#include "worker/engine/training/frozen_model.h"
 
 namespace sla2::sample {
 namespace {
@@ -189,10 +190,12 @@ void run_sample(const Options& options) {
       encode_prompts(options.text_encoder.empty() ? parts.text_encoder : options.text_encoder, orders,
                      options.negative_prompt.value_or(sampling.negative_prompt), weights.config.text_dim, device);
   const bool is_narrow = options.precision.empty() ? !device.is_cpu() : options.precision == "bfloat16";
-  const model::Denoiser denoiser = model::denoiser_of(
-      model::load_dit(weights, device, is_narrow ? at::kBFloat16 : at::kFloat),
-      sparse ? model::sparse_attention(model::on_device(sparse->router, device), sparse->quantization)
-             : model::full_attention());
+  const std::unique_ptr<parallel::Communicator> alone = parallel::single_rank();
+  const training::Parallelism placement{.ranks = *alone,
+                                        .device = device,
+                                        .type = is_narrow ? at::kBFloat16 : at::kFloat,
+                                        .offload_weights = options.offload};
+  const model::Denoiser denoiser = training::FrozenModel(weights, placement).routed(sparse);
   const std::unique_ptr<model::Codec> codec =
       model::load_codec(options.vae.empty() ? parts.codec : options.vae, device);
 

@@ -27,6 +27,7 @@ struct Options {
   std::string attention;
   std::string quantization;
   std::string precision;
+  bool offload = false;
 };
 
 /// Does what the flags ask, with a progress bar on standard error, and prints the files that it wrote.

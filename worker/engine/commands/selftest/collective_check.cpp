@@ -46,9 +46,9 @@ std::string run_rank(const parallel::Rendezvous& rendezvous) {
   const std::vector<int64_t> counts(size, kRunLength);
   ranks->all_reduce(summed);
   ranks->broadcast(copied);
-  ranks->finish(ranks->start_all_gather(gathered, sent));
-  ranks->finish(ranks->start_reduce_scatter(scattered, sent));
-  ranks->finish(ranks->start_all_to_all(exchanged, counts, sent, counts));
+  ranks->start_all_gather(gathered, sent)();
+  ranks->start_reduce_scatter(scattered, sent)();
+  ranks->start_all_to_all(exchanged, counts, sent, counts)();
   double seconds = std::numeric_limits<double>::infinity();
   for (int repeat = 0; repeat < 3; ++repeat) {
     device::synchronize(device);
