@@ -1,5 +1,6 @@
 add_subdirectory(calibration)
 add_subdirectory(checkpoint)
+add_subdirectory(commands)
 add_subdirectory(data)
 add_subdirectory(device)
 add_subdirectory(parallel)

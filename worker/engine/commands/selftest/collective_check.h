@@ -1,16 +1,13 @@
 #pragma once
 
-#include <c10/core/Device.h>
+#include <string>
 
-#include <chrono>
-#include <vector>
-
-#include "worker/engine/commands/selftest/check.h"
+#include "worker/engine/parallel/communicator.h"
 
 namespace sla2::selftest {
 
-/// Runs each collective that training uses, with a rank on each device, and times an all-reduce. Ranks that have not
-/// finished by the deadline fail the check and are left running, since NCCL cannot be stopped safely.
-Check check_collectives(const std::vector<c10::Device>& devices, std::chrono::duration<double> deadline);
+/// Runs each collective that training uses, and times an all-reduce of so many numbers. Returns what it measured, or
+/// throws.
+std::string check_collectives(parallel::Communicator& ranks, at::Device device, int64_t timed_numbers);
 
 }  // namespace sla2::selftest

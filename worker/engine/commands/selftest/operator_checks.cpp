@@ -24,6 +24,8 @@ constexpr double kMargin = 1.5;
 /// then decides. That alone changes the result by about 3e-3, and quantizing itself by 2e-2 or more.
 constexpr double kRoundingTolerance = 1e-2;
 
+constexpr int64_t kTokensAt480p = 32'760;
+
 constexpr std::array kQuantized = {Quantization::kInt8, Quantization::kFp8};
 
 /// Keeps the error that came nearest to its limit, and throws at one that is over.
@@ -103,7 +105,7 @@ void require_identical(const Results& first, const Results& second, const char* 
 
 std::string on_long_heads(const Backend& backend, at::Device device, int64_t tokens) {
   // At 480p, six heads are more than a GPU's linear branch takes at a time.
-  const Problem p = moved(random_problem(tokens, 128, at::kBFloat16, 1, device.is_cpu() ? 1 : 6), device);
+  const Problem p = moved(random_problem(tokens, 128, at::kBFloat16, 1, tokens < kTokensAt480p ? 1 : 6), device);
   const int64_t keep = std::max<int64_t>(3, kept_blocks(key_blocks(tokens), 0.97));
   const Routing routing = route_with(backend, p, keep);
   const Inputs inputs{p.q, p.k, p.v, backend.key_mean(p.k), routing};
@@ -135,12 +137,12 @@ Results through_autograd(const Problem& p) {
   return on_processor({out.detach(), x[0].grad(), x[1].grad(), x[2].grad(), x[3].grad()});
 }
 
-std::string on_another_stream(at::Device device) {
+std::string on_another_stream(at::Device device, bool small) {
   const Problem p = moved(random_problem(330, 128, at::kBFloat16), device);
   const Results expected = through_autograd(p);
   const c10::StreamGuard guard(c10::impl::VirtualGuardImpl(device.type()).getNewStream(device));
   // This holds the stream up, so that a kernel on another would start before its inputs were there.
-  const int64_t size = device.is_cpu() ? 64 : 8192;
+  const int64_t size = small || device.is_cpu() ? 64 : 8192;
   const at::Tensor ballast = at::ones({size, size}, at::TensorOptions(device));
   ballast.mm(ballast);
   require_identical(through_autograd(p), expected, "the results differ from those on the default stream");
@@ -177,15 +179,15 @@ std::vector<Check> check_backend(const Backend& backend, at::Device device, int6
   return checks;
 }
 
-std::vector<Check> check_operator(at::Device device) {
+std::vector<Check> check_operator(at::Device device, bool small) {
   std::vector<Check> checks = {run_check("start-up check", [&] { return chosen_backend(device); })};
   if (!checks.front().passed && !device.is_cuda()) return checks;
   // Kernels that were not taken are checked all the same, to show which part is at fault.
   const auto of_gpu = device.is_cuda() ? kernels::cuda::open_gpu(device).backend : nullptr;
   const Backend& backend = of_gpu ? *of_gpu : select_backend(device, 128, at::kBFloat16);
-  // Wan2.1 at 480p, where that is quick.
-  std::ranges::move(check_backend(backend, device, device.is_cpu() ? 2'100 : 32'760), std::back_inserter(checks));
-  checks.push_back(run_check("autograd on another stream", [&] { return on_another_stream(device); }));
+  const int64_t usual_tokens = device.is_cpu() ? 2'100 : kTokensAt480p;
+  std::ranges::move(check_backend(backend, device, small ? 520 : usual_tokens), std::back_inserter(checks));
+  checks.push_back(run_check("autograd on another stream", [&] { return on_another_stream(device, small); }));
   return checks;
 }
 

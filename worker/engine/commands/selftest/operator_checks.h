@@ -12,7 +12,7 @@ namespace sla2::selftest {
 std::vector<Check> check_backend(const kernels::Backend& backend, at::Device device, int64_t long_tokens);
 
 /// Checks the back end that the operator chooses on `device`, and the operator as PyTorch calls it. Throws if a GPU
-/// cannot be opened.
-std::vector<Check> check_operator(at::Device device);
+/// cannot be opened. Unless `small`, a GPU's heads are as long as Wan's.
+std::vector<Check> check_operator(at::Device device, bool small);
 
 }  // namespace sla2::selftest
