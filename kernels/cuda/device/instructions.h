@@ -3,6 +3,7 @@
 #include <array>
 #include <cstdint>
 #include <cstring>
+#include <type_traits>
 
 #include "kernels/cuda/launch.h"
 
@@ -65,6 +66,22 @@ SLA2_INSTRUCTION std::array<Word, 4> load_words(const void* address);
 SLA2_INSTRUCTION Pair load_pair(const float* address);
 SLA2_INSTRUCTION void store_word(void* address, Word word);
 SLA2_INSTRUCTION void store_pair(float* address, Pair pair);
+
+/// These do nothing on a GPU. They let the emulator count what load_number and store_number move.
+SLA2_INSTRUCTION void note_read(const void* address, int bytes);
+SLA2_INSTRUCTION void note_write(const void* address, int bytes);
+
+template <class T>
+SLA2_DEVICE T load_number(const T* address) {
+  note_read(address, sizeof(T));
+  return *address;
+}
+
+template <class T>
+SLA2_DEVICE void store_number(T* address, std::type_identity_t<T> x) {
+  note_write(address, sizeof(T));
+  *address = x;
+}
 
 // Shared memory, aligned likewise.
 

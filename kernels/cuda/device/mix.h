@@ -48,7 +48,7 @@ struct Mix : KernelOf<MixArguments, kStripsOfQueries, State<kDim>::kBytes> {
     wait_for_copies();
     barrier();
 
-    const Shares shares(phi, a.inputs.alpha_logit[block_index()]);
+    const Shares shares(phi, load_number(a.inputs.alpha_logit + block_index()));
     const PerRow gain = shares.gain();
     const Strip<kDim> linear = State<kDim>::times_h(phi);
     const Strip<kDim> sparse = load_strip<kDim>(place.in(a.inputs.sparse, shape, kDim));
@@ -72,7 +72,7 @@ struct QueryMixBackward : KernelOf<QueryMixArguments, kStripsOfQueries, State<kD
 
     const Strip<kDim> h_g = State<kDim>::times_transposed_h(grad);
     const Strip<kDim> phi = load_features<kDim>(problem.q, shape, place, nullptr);
-    const Shares shares(phi, a.inputs.alpha_logit[block_index()]);
+    const Shares shares(phi, load_number(a.inputs.alpha_logit + block_index()));
     const PerRow gain = shares.gain();
     const PerRow weighted = along_rows<kDim, Sum>([&](Cell cell) { return phi[cell] * h_g[cell]; });
     const PerRow dot_linear = per_row([&](int half) { return weighted[half] * shares.inverse_total[half]; });
@@ -87,7 +87,7 @@ struct QueryMixBackward : KernelOf<QueryMixArguments, kStripsOfQueries, State<kD
     const PerRow d_logit = per_row(
         [&](int half) { return shares.sparse[half] * shares.linear[half] * (dot_sparse[half] - dot_linear[half]); });
     const float of_strip = over_lanes<4, kLanes>(d_logit[0] + d_logit[1], Sum{});
-    if (lane() == 0) a.d_alpha_logit[warp_in_grid()] = of_strip;
+    if (lane() == 0) store_number(a.d_alpha_logit + warp_in_grid(), of_strip);
   }
 };
 

@@ -74,10 +74,12 @@ SLA2_DEVICE Place block_start(int index, int blocks, int size) { return {index /
 struct List {
   const int32_t* entries;
   int count;
+
+  SLA2_DEVICE int operator[](int i) const { return load_number(entries + i); }
 };
 
 SLA2_DEVICE List list_at(const Lists& lists, Index index) {
-  return {item(lists.entries, index, lists.width), lists.counts[index]};
+  return {item(lists.entries, index, lists.width), load_number(lists.counts + index)};
 }
 
 }  // namespace sla2::kernels::cuda

@@ -45,6 +45,8 @@ SLA2_DEVICE Pair load_pair(const float* address) {
 
 SLA2_DEVICE void store_word(void* address, Word word) { *static_cast<Word*>(address) = word; }
 SLA2_DEVICE void store_pair(float* address, Pair pair) { *reinterpret_cast<float2*>(address) = {pair[0], pair[1]}; }
+SLA2_DEVICE void note_read(const void*, int) {}
+SLA2_DEVICE void note_write(const void*, int) {}
 
 SLA2_DEVICE float load_shared(Shared address, Site) { return in_shared<float>(address); }
 

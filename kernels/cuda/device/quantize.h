@@ -80,7 +80,7 @@ struct Quantize : KernelOf<QuantizeArguments, kStripsOfKeys, Tile<kKeyRows, 2 * 
       const auto columns = Values{0}.from_row(warp() * kStripRows).as_right_factors(group);
       unrolled<2>([&](int i) {
         const int channel = 16 * group + row_of_half(i);
-        const float scale = scales[channel];
+        const float scale = load_number(scales + channel);
         const Pair low = unpack(a.problem.shape.element, columns[i][0]);
         const Pair high = unpack(a.problem.shape.element, columns[i][1]);
         const std::array four = {rounded_product(low[0], scale), rounded_product(low[1], scale),

@@ -38,7 +38,7 @@ struct Pool : KernelOf<PoolArguments, 4> {
     unrolled<kChannels>([&](int c) { pooled[c] = over_lanes<kLanesPerToken, kLanes>(pooled[c], combine); });
     if (lane() >= kLanesPerToken) return;
     float* out = item(item(a.pooled, warp_in_grid(), kDim), lane(), kChannels);
-    unrolled<kChannels>([&](int c) { out[c] = pooled[c]; });
+    unrolled<kChannels>([&](int c) { store_number(out + c, pooled[c]); });
   }
 };
 
@@ -52,7 +52,7 @@ struct SelectTop : KernelOf<SelectArguments, 4> {
 
   static SLA2_DEVICE int count_above(const float* scores, int count, Word bound) {
     Word above = 0;
-    for (int block = lane(); block < count; block += kLanes) above += rank(scores[block]) > bound ? 1 : 0;
+    for (int block = lane(); block < count; block += kLanes) above += rank(load_number(scores + block)) > bound ? 1 : 0;
     SLA2_UNROLL
     for (int mask = 1; mask < kLanes; mask *= 2) above += shuffle_xor(above, mask);
     return static_cast<int>(above);
@@ -72,11 +72,11 @@ struct SelectTop : KernelOf<SelectArguments, 4> {
     int32_t* kept = item(a.kept, warp_in_grid(), a.keep);
     for (int first = 0; first < count; first += kLanes) {
       const int block = first + lane();
-      const Word own = block < count ? rank(scores[block]) : 0;
+      const Word own = block < count ? rank(load_number(scores + block)) : 0;
       const Word ties = ballot(own == lowest);
       const bool chosen = own > lowest || (own == lowest && votes_before(ties) < ties_wanted);
       const Word all_chosen = ballot(chosen);
-      if (chosen) kept[votes_before(all_chosen)] = block;
+      if (chosen) store_number(kept + votes_before(all_chosen), block);
       kept += count_ones(all_chosen);
       ties_wanted -= count_ones(ties);
     }
@@ -89,10 +89,10 @@ struct MarkKept : KernelOf<MarkArguments, 4> {
   static SLA2_DEVICE const char* mark(List list, Index width, int key_blocks, uint8_t* marks) {
     if (list.count < 1 || list.count > width) return "the routing's counts must be from 1 to the width of its lists";
     for (int i = 0; i < list.count; ++i) {
-      const int block = list.entries[i];
+      const int block = list[i];
       if (block < 0 || block >= key_blocks) return "the routing names a key block that does not exist";
-      if (marks[block] != 0) return "the routing names a key block twice for one query block";
-      marks[block] = 1;
+      if (load_number(marks + block) != 0) return "the routing names a key block twice for one query block";
+      store_number(marks + block, 1);
     }
     return nullptr;
   }
@@ -118,12 +118,12 @@ struct ListKeepers : KernelOf<KeeperArguments, 4> {
     int count = 0;
     for (int first = 0; first < shape.query_blocks; first += kLanes) {
       const int block = first + lane();
-      const bool keeps = block < shape.query_blocks && *item(column, block, shape.key_blocks) != 0;
+      const bool keeps = block < shape.query_blocks && load_number(item(column, block, shape.key_blocks)) != 0;
       const Word votes = ballot(keeps);
-      if (keeps) keepers[count + votes_before(votes)] = block;
+      if (keeps) store_number(keepers + count + votes_before(votes), block);
       count += count_ones(votes);
     }
-    if (lane() == 0) a.counts[warp_in_grid()] = count;
+    if (lane() == 0) store_number(a.counts + warp_in_grid(), count);
   }
 };
 

@@ -31,10 +31,10 @@ struct QueryBackward : KernelOf<QueryBackwardArguments, kStripsOfQueries, 2 * Ke
                                      const Operand<kDim / 16>& grad, Use use) {
     const List kept = list_at(problem.kept, block_index());
     const auto fetch = [&](int i, Shared stage) {
-      Stage{stage}.template fetch<QueryBackward::kThreads>(problem, head, kept.entries[i]);
+      Stage{stage}.template fetch<QueryBackward::kThreads>(problem, head, kept[i]);
     };
     pipeline<Stage::kBytes>(kept.count, fetch, [&](int i, Shared stage) {
-      const int present = problem.shape.tokens - kept.entries[i] * kKeyRows;
+      const int present = problem.shape.tokens - kept[i] * kKeyRows;
       SLA2_DO_NOT_UNROLL
       for (int first = 0; first < kKeyRows && first < present; first += kPiece) {
         const auto keys = Stage{stage}.keys().from_row(first);
@@ -73,11 +73,11 @@ struct QueryBackward : KernelOf<QueryBackwardArguments, kStripsOfQueries, 2 * Ke
     row_term = over_quad<Sum>(row_term);
     row_term = per_row([&](int half) { return row_term[half] / total[half]; });
     if (a.d_log_sum_exp != nullptr) {
-      const float* d_log_sum_exp = item(a.d_log_sum_exp, warp_in_grid(), kStripRows);
-      row_term = per_row([&](int half) { return row_term[half] - d_log_sum_exp[row_of_half(half)]; });
+      const PerRow d_log_sum_exp = load_per_row(item(a.d_log_sum_exp, warp_in_grid(), kStripRows));
+      row_term = per_row([&](int half) { return row_term[half] - d_log_sum_exp[half]; });
     }
-    const float* shares = item(a.sparse_shares, warp_in_grid(), kStripRows);
-    const PerRow gain = per_row([&](int half) { return shares[row_of_half(half)] / total[half]; });
+    const PerRow shares = load_per_row(item(a.sparse_shares, warp_in_grid(), kStripRows));
+    const PerRow gain = per_row([&](int half) { return shares[half] / total[half]; });
 
     constexpr int kStripsOfPiece = kPiece / kStripRows;
     float* terms = item(item(a.softmax_terms, warp_in_grid() / kStripsOfPiece, kSoftmaxTerms * kPiece),
@@ -132,7 +132,7 @@ struct KeyBackward : KernelOf<KeyBackwardArguments, kStripsOfKeys,
   static SLA2_DEVICE void run(const KeyBackwardArguments& a) {
     constexpr int kThreads = KeyBackward::kThreads;
     const Shape& shape = a.problem.shape;
-    const int block = static_cast<int>(a.order[block_index()]);
+    const int block = static_cast<int>(load_number(a.order + block_index()));
     const Place start = block_start(block, shape.key_blocks, kKeyRows);
     const List keepers = list_at(a.keepers, block);
     const Tile<kKeyRows, 2 * kDim> values{2 * Stage::kBytes};
@@ -142,7 +142,7 @@ struct KeyBackward : KernelOf<KeyBackwardArguments, kStripsOfKeys,
 
     const auto fetch = [&](int i, Shared at) {
       const Stage stage{at};
-      const int piece = keepers.entries[i / kPieces] * kPieces + i % kPieces;
+      const int piece = keepers[i / kPieces] * kPieces + i % kPieces;
       const Place place{start.head, piece * kPiece};
       stage.queries().template fetch<kThreads>(place.in(a.problem.q, shape));
       stage.grads().template fetch<kThreads>(place.in(a.grad, shape));

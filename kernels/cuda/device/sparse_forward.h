@@ -128,10 +128,10 @@ struct SparseForward : Arithmetic::Shape {
     Strip<kDim> sums{};
     PerRow top{{-kInfinity, -kInfinity}};
     PerRow total{};  // of this lane's columns
-    const auto fetch = [&](int i, Shared stage) { queries.fetch(Stage{stage}, kept.entries[i]); };
+    const auto fetch = [&](int i, Shared stage) { queries.fetch(Stage{stage}, kept[i]); };
     pipeline<Stage::kBytes>(kept.count, fetch, [&](int i, Shared stage) {
       Strip<kKeyRows> x = queries.scores(Stage{stage});
-      mask_padding(x, shape.tokens - kept.entries[i] * kKeyRows);
+      mask_padding(x, shape.tokens - kept[i] * kKeyRows);
       const PerRow block_top = along_rows<kKeyRows, Maximum>([&](Cell cell) { return x[cell]; });
       const PerRow new_top = per_row([&](int half) { return fmaxf(top[half], block_top[half]); });
       const auto weight_of = [&](PerRow score) {

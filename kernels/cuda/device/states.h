@@ -54,7 +54,8 @@ struct BlockStates : KernelOf<StateArguments, 2 * kStripsOfKeys, 2 * FloatTile<k
       return per_row([&](int half) {
         if (place.token + row_of_half(half) >= a.shape.tokens) return 0.0F;
         if (numbers == nullptr) return 1.0F;
-        return item(numbers, block_index(), a.block_size)[first + strip * kStripRows + row_of_half(half)];
+        return load_number(item(item(numbers, block_index(), a.block_size) + first, strip, kStripRows) +
+                           row_of_half(half));
       });
     };
     if (warp() < kStripsOfKeys) {
@@ -134,7 +135,7 @@ struct SumUnlisted : KernelOf<SumArguments, 32, 33 * kLanes * 8> {
       std::array<float, kLoadsAtOnce> x;
       unrolled<kLoadsAtOnce>([&](int i) {
         const int state = first + i * warps;
-        x[i] = state < a.state_count ? item(line, state, a.floats)[lane()] : 0;
+        x[i] = state < a.state_count ? load_number(item(line, state, a.floats) + lane()) : 0;
       });
       unrolled<kLoadsAtOnce>([&](int i) { own = {own[0] + x[i], own[1] + fabsf(x[i])}; });
     }
@@ -177,7 +178,7 @@ struct SumUnlisted : KernelOf<SumArguments, 32, 33 * kLanes * 8> {
       const List list = list_at(a.lists, head * a.list_count + i);
       Four sum{};
       Four size{};
-      for (int entry = 0; entry < list.count; ++entry) add(list.entries[entry], sum, size);
+      for (int entry = 0; entry < list.count; ++entry) add(list[entry], sum, size);
       bool swamped = false;
       unrolled<4>([&](int c) {
         sum[c] = total[c] - sum[c];
@@ -187,7 +188,7 @@ struct SumUnlisted : KernelOf<SumArguments, 32, 33 * kLanes * 8> {
         const uint8_t* marks = item(a.marks, head * a.list_count, a.state_count) + i * a.marks_per_list;
         sum = {};
         for (int state = 0; state < a.state_count; ++state) {
-          if (marks[state * a.marks_per_state] == 0) add(state, sum, size);
+          if (load_number(item(marks, state, a.marks_per_state)) == 0) add(state, sum, size);
         }
       }
       float* out = item(a.sums, head * a.list_count + i, a.floats) + start + place;

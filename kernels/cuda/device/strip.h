@@ -62,10 +62,14 @@ SLA2_DEVICE PerRow per_row(Value value) {
   return {{value(0), value(1)}};
 }
 
+SLA2_DEVICE PerRow load_per_row(const float* numbers) {
+  return per_row([&](int half) { return load_number(numbers + row_of_half(half)); });
+}
+
 /// Writes a number for each of the first `count` rows.
 SLA2_DEVICE void store_per_row(float* out, PerRow x, int count = kStripRows) {
   unrolled<2>([&](int half) {
-    if (place_in_quad() == 0 && row_of_half(half) < count) out[row_of_half(half)] = x[half];
+    if (place_in_quad() == 0 && row_of_half(half) < count) store_number(out + row_of_half(half), x[half]);
   });
 }
 

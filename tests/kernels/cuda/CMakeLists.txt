@@ -1,7 +1,8 @@
 find_package(Boost REQUIRED COMPONENTS context)
 
 sla2_library(sla2_cuda_emulator
-  SOURCES emulator/block.cpp emulator/instructions.cpp emulator/kernels.cpp emulator/shared_memory.cpp
+  SOURCES emulator/block.cpp emulator/counter.cpp emulator/instructions.cpp emulator/kernels.cpp
+          emulator/shared_memory.cpp
   PRIVATE Boost::context sla2::torch)
 target_sources(sla2_cuda_emulator PRIVATE emulator/norm_kernels.cpp)
 target_include_directories(sla2_cuda_emulator PUBLIC $<TARGET_PROPERTY:sla2_cpu_kernels,INTERFACE_INCLUDE_DIRECTORIES>)
@@ -13,6 +14,12 @@ sla2_test(sla2_cuda_emulated_test PCH tensor
 # ATen's idle threads would spin beside the emulator.
 set_tests_properties(sla2_cuda_emulated_test PROPERTIES
   LABELS cuda-emulated ENVIRONMENT "OMP_NUM_THREADS=1;OMP_WAIT_POLICY=passive")
+
+# For estimates.py.
+sla2_program(sla2_cuda_counts SOURCES count_passes.cpp PRIVATE sla2_cuda_backend sla2_cuda_emulator sla2_definition)
+# As LibTorch was built: the members of its RecordFunction depend on this.
+target_compile_definitions(sla2_cuda_counts PRIVATE NDEBUG)
+set_target_properties(sla2_cuda_counts PROPERTIES RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}/tests/bin")
 
 if(NOT SLA2_CUDA)
   return()

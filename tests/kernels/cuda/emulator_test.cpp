@@ -69,6 +69,34 @@ TEST(Emulator, FindsBankConflicts) {
   EXPECT_NO_THROW(run_block(2 * kLanes, 512, [] { store_shared_pair(2 * own_word(), {}); }, options));
 }
 
+TEST(Emulator, CountsDistinctBytesAndProducts) {
+  alignas(16) static std::array<float, 2 * kLanes> out;
+  const auto code = [](const void* /*arguments*/) {
+    // Every thread of both blocks reads the same 8 + 16 bytes, of which 4 twice, and the blocks write the same 256.
+    load_pair(kOnes.data());
+    copy_async(16 * thread_index(), &kOnes[4], true);
+    copy_async(16 * (2 * kLanes + thread_index()), kOnes.data(), false);
+    wait_for_copies();
+    store_number(&out[thread_index()], load_number(&kOnes[1]));
+    FragmentD<float> sums{};
+    mma_bfloat16(sums, {}, {});
+    mma_float16(sums, {}, {});
+    mma_tf32(sums, {}, {});
+    FragmentD<Word> integers{};
+    mma_int8(integers, {}, {});
+  };
+  std::vector<Counts> counts;
+  launch({reinterpret_cast<void (*)()>(+code), 2 * kLanes, 2048}, 2, 2 * kLanes, nullptr, {.counts = &counts});
+  ASSERT_EQ(counts.size(), 1);
+  EXPECT_EQ(counts[0].bytes, 24 + 256);
+  EXPECT_EQ(counts[0].block_bytes, 2 * (24 + 256));
+  // Four warps, and products of 16 by 8 with 8, 16 or 32 terms.
+  constexpr int64_t kPerTerm = int64_t{4} * 2 * 16 * 8;
+  const std::map<std::string, int64_t> expected = {
+      {"tf32", 8 * kPerTerm}, {"16-bit", 2 * (16 * kPerTerm)}, {"8-bit", 32 * kPerTerm}};
+  EXPECT_EQ(counts[0].operations, expected);
+}
+
 TEST(Numbers, RoundToE4m3AsLibTorchDoes) {
   // Every number with 8 bits of precision, which includes all ties, and the floats on either side of it.
   for (Word upper = 0; from_bits(upper << 16U) < 448; ++upper) {

@@ -32,11 +32,13 @@ struct OwnStack {
 
 }  // namespace
 
-Block::Block(const KernelCode& kernel, int index, int threads, const Options& options, std::mt19937& random)
+Block::Block(const KernelCode& kernel, int index, int threads, const Options& options, std::mt19937& random,
+             Counter* counter)
     : entry_(reinterpret_cast<Entry>(kernel.entry)),
       index_(index),
       options_(options),
       random_(random),
+      counter_(counter),
       shared_(kernel.shared_bytes, options.detect_races),
       threads_(threads) {}
 
@@ -73,6 +75,7 @@ void Block::run(const void* arguments) {
   } catch (const Fault& fault) {
     throw Fault(std::string(name_) + ": " + fault.what());
   }
+  if (counter_ != nullptr) counter_->end_block(name_);
 }
 
 void Block::run_to_barrier(int warp) {
@@ -97,6 +100,9 @@ void Block::run_to_barrier(int warp) {
       std::swap(registers_.in[kSwappedLanes.first].a, registers_.in[kSwappedLanes.second].a);
     }
     leader.instruction->execute(registers_, leader.site);
+    if (counter_ != nullptr && leader.instruction->format != nullptr) {
+      counter_->multiply(leader.instruction->format, leader.instruction->operations);
+    }
   }
 }
 
@@ -158,7 +164,11 @@ void launch(const KernelCode& kernel, int blocks, int threads, const void* argum
   std::vector<int> order(blocks);
   std::iota(order.begin(), order.end(), 0);
   std::ranges::shuffle(order, random);
-  for (const int index : order) Block(kernel, index, threads, options, random).run(arguments);
+  Counter counter;
+  const bool counting = options.counts != nullptr;
+  for (const int index : order)
+    Block(kernel, index, threads, options, random, counting ? &counter : nullptr).run(arguments);
+  if (counting) options.counts->push_back(counter.counts());
 }
 
 void run_block(int threads, int shared_bytes, const std::function<void()>& code, const Options& options) {

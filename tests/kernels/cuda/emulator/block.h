@@ -4,6 +4,7 @@
 #include <exception>
 #include <random>
 
+#include "tests/kernels/cuda/emulator/counter.h"
 #include "tests/kernels/cuda/emulator/shared_memory.h"
 
 namespace sla2::kernels::cuda::emulator {
@@ -26,12 +27,17 @@ struct WarpRegisters {
 struct WarpInstruction {
   void (*execute)(WarpRegisters& registers, const Site& site);
   bool makes_fragments;
+  /// Of a product: its factors' format, and its operations.
+  const char* format = nullptr;
+  int operations = 0;
 };
 
 /// A running thread block. Its threads are fibers, which give way at barriers and at warp-wide instructions.
 class Block {
  public:
-  Block(const KernelCode& kernel, int index, int threads, const Options& options, std::mt19937& random);
+  /// `counter` may be null.
+  Block(const KernelCode& kernel, int index, int threads, const Options& options, std::mt19937& random,
+        Counter* counter);
 
   /// Throws Fault.
   void run(const void* arguments);
@@ -45,6 +51,7 @@ class Block {
   int thread() const { return thread_; }
   const Options& options() const { return options_; }
   SharedMemory& shared() { return shared_; }
+  Counter* counter() const { return counter_; }
   void set_name(const char* name) { name_ = name; }
 
   void barrier(const Site& site);
@@ -87,6 +94,7 @@ class Block {
   int index_;
   const Options& options_;
   std::mt19937& random_;
+  Counter* counter_;
   const char* name_ = "the code";
   SharedMemory shared_;
   /// One warp runs at a time, so these two serve all.

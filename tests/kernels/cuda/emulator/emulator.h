@@ -1,10 +1,12 @@
 #pragma once
 
 #include <functional>
+#include <map>
 #include <optional>
 #include <set>
 #include <stdexcept>
 #include <string>
+#include <vector>
 
 #include "kernels/cuda/device/instructions.h"
 
@@ -36,6 +38,17 @@ struct Use {
   auto operator<=>(const Use&) const = default;
 };
 
+/// The work of one launch.
+struct Counts {
+  std::string kernel;
+  /// The distinct bytes of global memory that it read, and those that it wrote.
+  int64_t bytes = 0;
+  /// The same for each thread block on its own, summed: what the L2 cache has to serve.
+  int64_t block_bytes = 0;
+  /// On the tensor cores, by the factors' format. A multiplication and an addition are two.
+  std::map<std::string, int64_t> operations;
+};
+
 struct Options {
   bool has_fp8 = true;
   /// Without this, a race shows only in the results.
@@ -44,6 +57,8 @@ struct Options {
   std::optional<Use> broken;
   /// If set, each Use that runs is added.
   std::set<Use>* seen = nullptr;
+  /// If set, each launch adds its Counts.
+  std::vector<Counts>* counts = nullptr;
 };
 
 /// The kernels of kernels/cuda/device, compiled for the host.

@@ -32,6 +32,18 @@ T copy_of(const void* address) {
 }
 
 template <class T>
+T read_global(const void* address) {
+  note_read(aligned(address, sizeof(T)), sizeof(T));
+  return copy_of<T>(address);
+}
+
+template <class T>
+void write_global(void* address, T x) {
+  note_write(aligned(address, sizeof x), sizeof x);
+  std::memcpy(address, &x, sizeof x);
+}
+
+template <class T>
 T read_shared(Shared address, const Site& site) {
   Block& block = Block::current();
   return copy_of<T>(block.shared().read(block.noted({address, sizeof(T) / 4, site}), block.thread()));
@@ -107,7 +119,8 @@ FragmentD<Word> mma(FragmentA a, FragmentB b, FragmentD<Word> c, const Site& sit
           registers.out[lane] = kAdd(registers.in[lane].c, {element(0), element(1), element(2), element(3)});
         }
       },
-      /*makes_fragments=*/true};
+      /*makes_fragments=*/true, sizeof(T) == 4 ? "tf32" : (sizeof(T) == 2 ? "16-bit" : "8-bit"),
+      /*operations=*/2 * 16 * 8 * (32 / sizeof(T))};
   return Block::current().together(kInstruction, {a, b, c}, site);
 }
 
@@ -167,11 +180,19 @@ int block_index() { return Block::current().index(); }
 void barrier(Site site) { Block::current().barrier(site); }
 void fail(const char* message) { throw Fault(message); }
 
-Word load_word(const void* address) { return copy_of<Word>(aligned(address, 4)); }
-std::array<Word, 4> load_words(const void* address) { return copy_of<std::array<Word, 4>>(aligned(address, 16)); }
-Pair load_pair(const float* address) { return copy_of<Pair>(aligned(address, 8)); }
-void store_word(void* address, Word word) { std::memcpy(aligned(address, 4), &word, 4); }
-void store_pair(float* address, Pair pair) { std::ranges::copy(pair, aligned(address, 8)); }
+Word load_word(const void* address) { return read_global<Word>(address); }
+std::array<Word, 4> load_words(const void* address) { return read_global<std::array<Word, 4>>(address); }
+Pair load_pair(const float* address) { return read_global<Pair>(address); }
+void store_word(void* address, Word word) { write_global(address, word); }
+void store_pair(float* address, Pair pair) { write_global(address, pair); }
+
+void note_read(const void* address, int bytes) {
+  if (emulator::Counter* counter = Block::current().counter()) counter->read(address, bytes);
+}
+
+void note_write(const void* address, int bytes) {
+  if (emulator::Counter* counter = Block::current().counter()) counter->write(address, bytes);
+}
 
 float load_shared(Shared address, Site site) { return read_shared<float>(address, site); }
 Pair load_shared_pair(Shared address, Site site) { return read_shared<Pair>(address, site); }
@@ -181,6 +202,7 @@ void store_shared_pair(Shared address, Pair pair, Site site) { write_shared(addr
 void copy_async(Shared to, const void* from, bool present, Site site) {
   static constexpr std::array<Word, 4> kZeros{};
   aligned(from, 16);
+  if (present) note_read(from, 16);
   Block::current().start_copy({to, 4, site}, present ? from : kZeros.data());
 }
 
