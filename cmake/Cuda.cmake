@@ -54,7 +54,12 @@ target_include_directories(sla2::cuda_runtime INTERFACE ${CUDAToolkit_INCLUDE_DI
 target_link_libraries(sla2::cuda_runtime INTERFACE "${cuda_runtime}")
 target_link_libraries(sla2::torch_cuda INTERFACE sla2::cuda_runtime sla2::torch)
 
-set(SLA2_CUDA_ARCHITECTURES 80 89 90 120 CACHE STRING "The GPUs to make machine code for")
+# A build folder that still holds the default from before sm_100, which its help text tells, takes the present one.
+get_property(help CACHE SLA2_CUDA_ARCHITECTURES PROPERTY HELPSTRING)
+if(help STREQUAL "The GPUs to make machine code for" AND SLA2_CUDA_ARCHITECTURES STREQUAL "80;89;90;120")
+  unset(SLA2_CUDA_ARCHITECTURES CACHE)
+endif()
+set(SLA2_CUDA_ARCHITECTURES 80 89 90 100 120 CACHE STRING "The compute capabilities to make machine code for")
 
 # An older nvcc does not know the latest GPUs, which then compile the PTX.
 execute_process(COMMAND "${CUDAToolkit_NVCC_EXECUTABLE}" --list-gpu-code OUTPUT_VARIABLE nvcc_architectures)

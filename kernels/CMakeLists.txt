@@ -41,7 +41,7 @@ set_source_files_properties(built_for.cpp PROPERTIES
 
 # The ATen side of the CUDA back end needs nothing of CUDA, so the tests' emulator uses it on any machine.
 if(SLA2_CUDA OR SLA2_TESTS)
-  sla2_library(sla2_cuda_backend PCH tensor SOURCES cuda/backend.cpp PUBLIC sla2_ops)
+  sla2_library(sla2_cuda_backend PCH tensor SOURCES cuda/backend.cpp cuda/biased.cpp PUBLIC sla2_ops)
 endif()
 
 # libsla2_ops.so opens this library at the first CUDA tensor. It does not link it, since loading CUDA is slow.

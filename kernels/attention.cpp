@@ -1,5 +1,6 @@
-// The operator as PyTorch sees it. sla2::attention is made of sla2::route and sla2::attend, which torch.compile
-// treats as opaque, as it does sla2::attend_backward.
+// The operator as PyTorch sees it. sla2::attention is made of sla2::route and sla2::attend_output. Where a gradient is
+// wanted, the latter becomes sla2::attend, which also gives the sparse branch's values, for sla2::attend_backward.
+// torch.compile treats all four as opaque.
 
 #include "kernels/attention.h"
 
@@ -37,6 +38,11 @@ TwoTensors attend_shapes(const Tensor& q, const Tensor& k, const Tensor& v, cons
   return {empty_as(q), at::empty_symint(q.sym_sizes(), q.options().dtype(at::kFloat))};
 }
 
+Tensor output_shape(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& blocks, const Tensor& counts,
+                    const Tensor& alpha_logit, std::string_view quantization) {
+  return std::get<0>(attend_shapes(q, k, v, blocks, counts, alpha_logit, quantization));
+}
+
 FourTensors backward_shapes(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& blocks,
                             const Tensor& counts, const Tensor& alpha_logit, const Tensor& sparse, const Tensor& grad) {
   check_attend_arguments(q, k, v, {blocks, counts}, alpha_logit);
@@ -54,16 +60,26 @@ TwoTensors route_values(const Tensor& q, const Tensor& k, const Tensor& proj_q, 
   return {blocks, whole_routing(blocks).counts};
 }
 
-TwoTensors attend_values(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& blocks, const Tensor& counts,
-                         const Tensor& alpha_logit, std::string_view quantization) {
-  if (q.numel() == 0) return attend_shapes(q, k, v, blocks, counts, alpha_logit, quantization);
-  const Routing routing{blocks, counts};
+MixedOutput run_forward(const Tensor& q, const Tensor& k, const Tensor& v, const Routing& routing,
+                        const Tensor& alpha_logit, std::string_view quantization, bool keep_sparse) {
   check_attend_arguments(q, k, v, routing, alpha_logit);
   check_routing_entries(routing, q.size(2));
   const ActiveBackend backend(q);
-  const Inputs inputs{q, k, v, backend->key_mean(k), routing};
-  const Tensor sparse = backend->sparse(inputs, parse_quantization(quantization)).values;
-  return {backend->mix(inputs, sparse, alpha_logit), sparse};
+  return backend->forward({q, k, v, backend->key_mean(k), routing}, alpha_logit, parse_quantization(quantization),
+                          keep_sparse);
+}
+
+TwoTensors attend_values(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& blocks, const Tensor& counts,
+                         const Tensor& alpha_logit, std::string_view quantization) {
+  if (q.numel() == 0) return attend_shapes(q, k, v, blocks, counts, alpha_logit, quantization);
+  const MixedOutput result = run_forward(q, k, v, {blocks, counts}, alpha_logit, quantization, /*keep_sparse=*/true);
+  return {result.out, result.sparse};
+}
+
+Tensor output_values(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& blocks, const Tensor& counts,
+                     const Tensor& alpha_logit, std::string_view quantization) {
+  if (q.numel() == 0) return output_shape(q, k, v, blocks, counts, alpha_logit, quantization);
+  return run_forward(q, k, v, {blocks, counts}, alpha_logit, quantization, /*keep_sparse=*/false).out;
 }
 
 FourTensors backward_values(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& blocks,
@@ -80,6 +96,11 @@ FourTensors backward_values(const Tensor& q, const Tensor& k, const Tensor& v, c
 
 const auto& attend_operator() {
   static const auto handle = find_operator<decltype(attend_values)>("sla2::attend");
+  return handle;
+}
+
+const auto& output_operator() {
+  static const auto handle = find_operator<decltype(output_values)>("sla2::attend_output");
   return handle;
 }
 
@@ -113,6 +134,17 @@ TwoTensors attend_with_autograd(const Tensor& q, const Tensor& k, const Tensor& 
   return {results[0], results[1]};
 }
 
+/// The choice is made here, and not by the caller, so that a graph traced without gradients can still give them.
+Tensor output_with_autograd(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& blocks,
+                            const Tensor& counts, const Tensor& alpha_logit, std::string_view quantization) {
+  if (at::GradMode::is_enabled() &&
+      (q.requires_grad() || k.requires_grad() || v.requires_grad() || alpha_logit.requires_grad())) {
+    return std::get<0>(attend_operator().call(q, k, v, blocks, counts, alpha_logit, quantization));
+  }
+  const at::AutoDispatchBelowADInplaceOrView below_autograd;
+  return output_operator().call(q, k, v, blocks, counts, alpha_logit, quantization);
+}
+
 Tensor attention_by_name(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& proj_q, const Tensor& proj_k,
                          const Tensor& alpha_logit, double sparsity, std::string_view quantization) {
   return attention(q, k, v, proj_q, proj_k, alpha_logit, sparsity, parse_quantization(quantization));
@@ -128,8 +160,7 @@ Routing route(const Tensor& q, const Tensor& k, const Tensor& proj_q, const Tens
 
 Tensor attend(const Tensor& q, const Tensor& k, const Tensor& v, const Routing& routing, const Tensor& alpha_logit,
               Quantization quantization) {
-  return std::get<0>(
-      attend_operator().call(q, k, v, routing.blocks, routing.counts, alpha_logit, quantization_name(quantization)));
+  return output_operator().call(q, k, v, routing.blocks, routing.counts, alpha_logit, quantization_name(quantization));
 }
 
 Tensor attention(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& proj_q, const Tensor& proj_k,
@@ -151,6 +182,10 @@ TORCH_LIBRARY(sla2, library) {
       "-> (Tensor out, Tensor sparse)",
       compiles);
   library.def(
+      "attend_output(Tensor q, Tensor k, Tensor v, Tensor blocks, Tensor counts, Tensor alpha_logit, "
+      "str quantization) -> Tensor",
+      compiles);
+  library.def(
       "attend_backward(Tensor q, Tensor k, Tensor v, Tensor blocks, Tensor counts, Tensor alpha_logit, Tensor sparse, "
       "Tensor grad) -> (Tensor, Tensor, Tensor, Tensor)",
       compiles);
@@ -162,17 +197,20 @@ TORCH_LIBRARY(sla2, library) {
 TORCH_LIBRARY_IMPL(sla2, CompositeExplicitAutograd, library) {
   library.impl("route", route_values);
   library.impl("attend", attend_values);
+  library.impl("attend_output", output_values);
   library.impl("attend_backward", backward_values);
 }
 
 TORCH_LIBRARY_IMPL(sla2, Meta, library) {
   library.impl("route", route_shapes);
   library.impl("attend", attend_shapes);
+  library.impl("attend_output", output_shape);
   library.impl("attend_backward", backward_shapes);
 }
 
 TORCH_LIBRARY_IMPL(sla2, Autograd, library) {
   library.impl("attend", attend_with_autograd);
+  library.impl("attend_output", output_with_autograd);
   // A routing is integers, and there is no second derivative. Asking for a gradient of either is an error.
   library.impl("route", torch::autograd::autogradNotImplementedFallback());
   library.impl("attend_backward", torch::autograd::autogradNotImplementedFallback());

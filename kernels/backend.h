@@ -24,6 +24,11 @@ struct BiasedInputs {
   at::Tensor bias;  ///< float32 [batch, heads, query blocks, keys]: finite, and added to the scores
 };
 
+/// The operator's output, and the sparse branch's values that went into it.
+struct MixedOutput {
+  at::Tensor out, sparse;
+};
+
 /// Each has the shape and type of what it is the gradient of. alpha_logit is absent where the step has none.
 struct Gradients {
   at::Tensor q, k, v, alpha_logit;
@@ -49,6 +54,14 @@ class Backend {
 
   /// Computes the linear branch and mixes it with SparseOutput::values, into the type of the inputs.
   virtual at::Tensor mix(const Inputs& inputs, const at::Tensor& sparse, const at::Tensor& alpha_logit) const = 0;
+
+  /// sparse and mix in one step, which a back end may fuse. Unless `keep_sparse`, as for a backward pass, it need not
+  /// give MixedOutput::sparse.
+  virtual MixedOutput forward(const Inputs& inputs, const at::Tensor& alpha_logit, Quantization quantization,
+                              bool /*keep_sparse*/) const {
+    const at::Tensor values = sparse(inputs, quantization).values;
+    return {mix(inputs, values, alpha_logit), values};
+  }
 
   /// The backward pass of mix, sparse and key_mean together. It is the same in every quantization mode: the softmax
   /// is computed again from the unquantized inputs, and `sparse` enters the gradient of alpha_logit alone.

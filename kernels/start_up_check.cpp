@@ -16,6 +16,7 @@ namespace {
 constexpr int64_t kTokens = 270;
 constexpr int64_t kKeep = 3;
 constexpr int64_t kFewKeys = 70;
+constexpr int64_t kFewQueries = 140;
 
 // Wide enough for 16-bit products, for codes that round the other way, and for a caller who has let ATen's products
 // use bfloat16.
@@ -34,15 +35,20 @@ Results probe(const Backend& backend, at::Device device, int64_t dim, at::Scalar
   const Inputs inputs{x[0], x[1], x[2], backend.key_mean(x[1]), whole_routing(blocks)};
   const auto [sparse, log_sum_exp] = backend.sparse(inputs, Quantization::kNone);
   const Gradients gradients = backend.backward(inputs, sparse, alpha_logit, x[3]);
+  const MixedOutput int8 = backend.forward(inputs, alpha_logit, Quantization::kInt8, /*keep_sparse=*/true);
   const SparseOutput upstream{x[3].to(at::kFloat), random({1, 1, kTokens})};
-  const Gradients alone = backend.sparse_backward(inputs, upstream);
-  const BiasedInputs few{x[0], random({1, 1, kFewKeys, dim}), random({1, 1, kFewKeys, dim}),
-                         random({1, 1, query_blocks(kTokens), kFewKeys})};
+  // This runs the code of the backward pass above, so one kept block is enough.
+  const Routing narrow = whole_routing(blocks.narrow(3, 0, 1));
+  const Gradients alone = backend.sparse_backward({x[0], x[1], x[2], inputs.key_mean, narrow}, upstream);
+  const BiasedInputs few{x[0].narrow(2, 0, kFewQueries), random({1, 1, kFewKeys, dim}), random({1, 1, kFewKeys, dim}),
+                         random({1, 1, query_blocks(kFewQueries), kFewKeys})};
+  const Gradients of_few = backend.biased_backward(
+      few, {upstream.values.narrow(2, 0, kFewQueries), upstream.log_sum_exp.narrow(2, 0, kFewQueries)});
   return {{"the routing", blocks},
           {"the sparse branch", sparse},
-          {"the int8 sparse branch", backend.sparse(inputs, Quantization::kInt8).values},
+          {"the int8 sparse branch", int8.sparse},
           {"the fp8 sparse branch", backend.sparse(inputs, Quantization::kFp8).values},
-          {"the output", backend.mix(inputs, sparse, alpha_logit)},
+          {"the int8 output", int8.out},
           {"the gradient of q", gradients.q},
           {"the gradient of k", gradients.k},
           {"the gradient of v", gradients.v},
@@ -51,7 +57,8 @@ Results probe(const Backend& backend, at::Device device, int64_t dim, at::Scalar
           {"the sparse branch's gradient of q", alone.q},
           {"the sparse branch's gradient of k", alone.k},
           {"the biased branch", backend.biased(few).values},
-          {"the biased branch's gradient of k", backend.biased_backward(few, upstream).k}};
+          {"the biased branch's gradient of q", of_few.q},
+          {"the biased branch's gradient of k", of_few.k}};
 }
 
 std::optional<std::string> compare(const Backend& backend, at::Device device, int64_t dim, at::ScalarType type) {

@@ -73,6 +73,19 @@ TEST_P(EveryBackend, StaysAccurateWhenTheKeptBlockHoldsNearlyAllLinearWeight) {
             std::max(1e-4, tolerance(type())));
 }
 
+TEST_P(EveryBackend, GivesTheSameBitsInOneStepAsInTwo) {
+  const Problem problem = gaussian(200, 64, 1, 2);
+  const Inputs inputs = inputs_of(backend(), problem, route(problem, 2));
+  for (const Quantization mode : kModes) {
+    const at::Tensor sparse = backend().sparse(inputs, mode).values;
+    poison_scratch_memory();
+    const at::Tensor out = backend().mix(inputs, sparse, problem.alpha_logit);
+    const MixedOutput kept = backend().forward(inputs, problem.alpha_logit, mode, /*keep_sparse=*/true);
+    EXPECT_TRUE(kept.sparse.equal(sparse) && kept.out.equal(out)) << quantization_name(mode);
+    EXPECT_TRUE(output(problem, inputs.routing, mode).equal(out)) << quantization_name(mode);
+  }
+}
+
 TEST_P(EveryBackend, GivesTheLogSumExpOfTheKeptScores) {
   const Problem problem = gaussian(200, 64, 1, 2);
   const Routing routing = route(problem, 2);

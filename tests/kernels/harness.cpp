@@ -8,7 +8,6 @@
 #include "kernels/cpu/workspace.h"
 
 namespace sla2::kernels::testing {
-namespace {
 
 /// Bytes of 0xFF are a NaN in every floating-point type.
 void poison_scratch_memory() {
@@ -24,8 +23,6 @@ void poison_scratch_memory() {
   });
 }
 
-}  // namespace
-
 Routing EveryBackend::route(const Problem& problem, int64_t keep) {
   poison_scratch_memory();
   return whole_routing(backend().route(problem.q, problem.k, problem.proj_q, problem.proj_k, keep));
@@ -38,7 +35,7 @@ Results EveryBackend::run(const Problem& problem, const Routing& routing, Quanti
 at::Tensor EveryBackend::output(const Problem& problem, const Routing& routing, Quantization quantization) {
   const Inputs inputs = inputs_of(backend(), problem, routing);
   poison_scratch_memory();
-  return backend().mix(inputs, backend().sparse(inputs, quantization).values, problem.alpha_logit);
+  return backend().forward(inputs, problem.alpha_logit, quantization, /*keep_sparse=*/false).out;
 }
 
 Inputs inputs_of(const Backend& backend, const Problem& problem, const Routing& routing) {
@@ -48,9 +45,7 @@ Inputs inputs_of(const Backend& backend, const Problem& problem, const Routing& 
 Results results_of(const Backend& backend, const Problem& problem, const Routing& routing, Quantization quantization) {
   const Inputs inputs = inputs_of(backend, problem, routing);
   poison_scratch_memory();
-  const at::Tensor sparse = backend.sparse(inputs, quantization).values;
-  poison_scratch_memory();
-  const at::Tensor out = backend.mix(inputs, sparse, problem.alpha_logit);
+  const auto [out, sparse] = backend.forward(inputs, problem.alpha_logit, quantization, /*keep_sparse=*/true);
   poison_scratch_memory();
   const Gradients d = backend.backward(inputs, sparse, problem.alpha_logit, problem.grad);
   return {out, d.q, d.k, d.v, d.alpha_logit};

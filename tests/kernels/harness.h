@@ -50,6 +50,9 @@ class EveryBackend : public ::testing::TestWithParam<Subject> {
 
 inline constexpr std::array kModes = {Quantization::kNone, Quantization::kInt8, Quantization::kFp8};
 
+/// Fills the processor back ends' scratch memory with NaN.
+void poison_scratch_memory();
+
 Inputs inputs_of(const Backend& backend, const Problem& problem, const Routing& routing);
 
 /// Both passes.

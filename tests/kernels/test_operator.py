@@ -39,6 +39,15 @@ def test_passes_opcheck(dim, dtype):
     torch.library.opcheck(torch.ops.sla2.route.default, (q, k, proj_q, proj_k, 0.6))
     routing = torch.ops.sla2.route(q, k, proj_q, proj_k, 0.6)
     torch.library.opcheck(torch.ops.sla2.attend.default, (q, k, v, *routing, alpha_logit, "int8"))
+    torch.library.opcheck(torch.ops.sla2.attend_output.default, (q, k, v, *routing, alpha_logit, "int8"))
+
+
+@pytest.mark.parametrize("wanted", [None, 0, 1, 2, 5])
+def test_keeps_the_sparse_branch_only_for_a_gradient(wanted):
+    tensors = [x.detach().requires_grad_(i == wanted) for i, x in enumerate(arguments(100))]
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        out = attention(*tensors)
+    assert ("sla2::attend" in {event.name for event in profile.events()}) == out.requires_grad == (wanted is not None)
 
 
 def test_compiles_once_for_all_lengths():

@@ -1,5 +1,7 @@
 #pragma once
 
+#include "kernels/cuda/device/biased.h"
+#include "kernels/cuda/device/block_states.h"
 #include "kernels/cuda/device/mix.h"
 #include "kernels/cuda/device/router.h"
 #include "kernels/cuda/device/sparse_backward.h"
@@ -15,23 +17,30 @@ Kernel<typename K::Arguments> kernel() {
   return {{Entry<K>::address(), K::kThreads, K::kSharedBytes, sizeof(typename K::Arguments)}};
 }
 
+template <template <class> class Entry, template <int, Element> class K, int kDim>
+auto for_each_element() {
+  return std::array{kernel<Entry, K<kDim, Element::kBFloat16>>(), kernel<Entry, K<kDim, Element::kFloat16>>()};
+}
+
 template <template <class> class Entry, int kDim>
 HeadKernels head_kernels() {
   using enum Element;
-  return {
-      .pool = kernel<Entry, Pool<kDim>>(),
-      .quantize = kernel<Entry, Quantize<kDim>>(),
-      .forward = {kernel<Entry, SparseForward<SixteenBits<kDim, kBFloat16>>>(),
-                  kernel<Entry, SparseForward<SixteenBits<kDim, kFloat16>>>()},
-      .forward_int8 = kernel<Entry, SparseForward<EightBits<kDim, Quantization::kInt8>>>(),
-      .forward_fp8 = kernel<Entry, SparseForward<EightBits<kDim, Quantization::kFp8>>>(),
-      .block_states = kernel<Entry, BlockStates<kDim>>(),
-      .mix = kernel<Entry, Mix<kDim>>(),
-      .query_mix_backward = kernel<Entry, QueryMixBackward<kDim>>(),
-      .key_mix_backward = kernel<Entry, KeyMixBackward<kDim>>(),
-      .query_backward = {kernel<Entry, QueryBackward<kDim, kBFloat16>>(),
-                         kernel<Entry, QueryBackward<kDim, kFloat16>>()},
-      .key_backward = {kernel<Entry, KeyBackward<kDim, kBFloat16>>(), kernel<Entry, KeyBackward<kDim, kFloat16>>()}};
+  return {.pool = kernel<Entry, Pool<kDim>>(),
+          .quantize = kernel<Entry, Quantize<kDim>>(),
+          .forward = {kernel<Entry, SparseForward<SixteenBits<kDim, kBFloat16>>>(),
+                      kernel<Entry, SparseForward<SixteenBits<kDim, kFloat16>>>()},
+          .forward_int8 = kernel<Entry, SparseForward<EightBits<kDim, Quantization::kInt8>>>(),
+          .forward_fp8 = kernel<Entry, SparseForward<EightBits<kDim, Quantization::kFp8>>>(),
+          .key_states = kernel<Entry, BlockStates<kDim, kKeyRows>>(),
+          .query_states = kernel<Entry, BlockStates<kDim, kQueryRows>>(),
+          .mix = kernel<Entry, Mix<kDim>>(),
+          .query_mix_backward = kernel<Entry, QueryMixBackward<kDim>>(),
+          .key_mix_backward = kernel<Entry, KeyMixBackward<kDim>>(),
+          .query_backward = for_each_element<Entry, QueryBackward, kDim>(),
+          .key_backward = for_each_element<Entry, KeyBackward, kDim>(),
+          .biased_forward = for_each_element<Entry, BiasedForward, kDim>(),
+          .biased_query_backward = for_each_element<Entry, BiasedQueryBackward, kDim>(),
+          .biased_key_backward = for_each_element<Entry, BiasedKeyBackward, kDim>()};
 }
 
 template <template <class> class Entry>
@@ -39,7 +48,6 @@ Kernels all_kernels() {
   return {.select_top = kernel<Entry, SelectTop>(),
           .mark_kept = kernel<Entry, MarkKept>(),
           .list_keepers = kernel<Entry, ListKeepers>(),
-          .sum_unlisted = kernel<Entry, SumUnlisted>(),
           .heads_of_64 = head_kernels<Entry, 64>(),
           .heads_of_128 = head_kernels<Entry, 128>()};
 }

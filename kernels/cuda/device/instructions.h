@@ -65,6 +65,7 @@ SLA2_INSTRUCTION Word load_word(const void* address);
 SLA2_INSTRUCTION std::array<Word, 4> load_words(const void* address);
 SLA2_INSTRUCTION Pair load_pair(const float* address);
 SLA2_INSTRUCTION void store_word(void* address, Word word);
+SLA2_INSTRUCTION void store_words(void* address, std::array<Word, 4> words);
 SLA2_INSTRUCTION void store_pair(float* address, Pair pair);
 
 /// These do nothing on a GPU. They let the emulator count what load_number and store_number move.

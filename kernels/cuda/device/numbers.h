@@ -18,6 +18,10 @@ template <int kDim>
   requires(kDim == 64 || kDim == 128)
 inline constexpr float kInverseRootOfDim = kDim == 64 ? 0.125F : 0.125F / std::numbers::sqrt2_v<float>;
 
+/// Brings a dot product of a query and a key to a score in powers of two.
+template <int kDim>
+inline constexpr float kScoreScale = kLog2E * kInverseRootOfDim<kDim>;
+
 inline constexpr Word kSignBit = 0x8000'0000;
 inline constexpr Word kTf32Bits = 0xFFFF'E000;
 

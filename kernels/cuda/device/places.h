@@ -44,6 +44,7 @@ struct Rows {
   int count;
 
   SLA2_DEVICE T* operator[](int row) const { return first + row * stride; }
+  SLA2_DEVICE Rows from_column(int column) const { return {first + column, stride, count}; }
 };
 
 /// A token of a head.

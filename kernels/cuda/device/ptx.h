@@ -44,6 +44,11 @@ SLA2_DEVICE Pair load_pair(const float* address) {
 }
 
 SLA2_DEVICE void store_word(void* address, Word word) { *static_cast<Word*>(address) = word; }
+
+SLA2_DEVICE void store_words(void* address, std::array<Word, 4> words) {
+  *static_cast<uint4*>(address) = {words[0], words[1], words[2], words[3]};
+}
+
 SLA2_DEVICE void store_pair(float* address, Pair pair) { *reinterpret_cast<float2*>(address) = {pair[0], pair[1]}; }
 SLA2_DEVICE void note_read(const void*, int) {}
 SLA2_DEVICE void note_write(const void*, int) {}

@@ -21,7 +21,7 @@ struct Pool : KernelOf<PoolArguments, 4> {
   }
 
   static SLA2_DEVICE void run(const PoolArguments& a) {
-    const int blocks = (a.shape.tokens + a.block_size - 1) / a.block_size;
+    const int blocks = divide_up(a.shape.tokens, a.block_size);
     if (warp_in_grid() >= a.shape.heads * blocks) return;
     const Place place = block_start(warp_in_grid(), blocks, a.block_size);
     const auto rows = place.in(a.x, a.shape);

@@ -1,31 +1,37 @@
 #pragma once
 
+#include "kernels/cuda/device/mix.h"
 #include "kernels/cuda/device/quantize.h"
+#include "kernels/cuda/device/softmax.h"
 
-// The sparse branch, in one pass over the kept blocks with a running softmax. A warp keeps its 16 queries, their
-// scores and their sums in registers.
+// The sparse branch, in one pass over the kept blocks, and then its mix with the linear one. A warp has kStrips strips
+// of queries, and keeps their scores and their sums in registers.
 //
 // Each kind of arithmetic is a class that holds the warp's queries and provides:
-//   scores(stage)             numbers whose product with `scale` is the score, in powers of two
-//   add(sums, ...)            adds `gain` times the weighted values
-//   kWeighsPerBlock           whether weight 1 is the highest score of the key block, or the highest so far
+//   scores(stage)             numbers whose product with scale(strip) is the score, in powers of two
+//   encode(weights)           a strip's weights, as add() takes them
+//   add(softmaxes, ...)       adds the weighted values, with each strip's SumFactors
+//   kWeighsPerBlock           as RunningSoftmax::weigh takes it
 //   finish(sums)              undoes the scales of the codes
 //   excess()                  what the scores have over those against smoothed keys
 
 namespace sla2::kernels::cuda {
 
 /// The keys are not smoothed here, since that would round them a second time. It would change no weight.
+///
+/// A warp has one strip. Two would need the queries in shared memory, which would leave most GPUs room for four warps.
 template <int kHeadDim, Element kElement>
 struct SixteenBits {
   static constexpr int kDim = kHeadDim;
+  static constexpr int kStrips = 1;
   using Stage = KeyStage<kDim>;
   using Shape = KernelOf<ForwardArguments, kStripsOfQueries, 2 * Stage::kBytes>;
+  using Weights = Operand<kKeyRows / 16>;
   static constexpr bool kWeighsPerBlock = false;
 
   const ForwardArguments& a;
   int head;
   Operand<kDim / 16> q;
-  PerRow scale{{kLog2E * kInverseRootOfDim<kDim>, kLog2E * kInverseRootOfDim<kDim>}};
 
   SLA2_DEVICE SixteenBits(const ForwardArguments& arguments, Place place)
       : a(arguments), head(place.head), q(load_operand<kDim>(place.in(a.problem.q, a.problem.shape))) {}
@@ -34,12 +40,18 @@ struct SixteenBits {
     stage.template fetch<Shape::kThreads>(a.problem, head, block);
   }
 
-  SLA2_DEVICE Strip<kKeyRows> scores(Stage stage) const {
-    return dot_products<kElement, kKeyRows>(steps_of(q), stage.keys());
+  SLA2_DEVICE std::array<Strip<kKeyRows>, 1> scores(Stage stage) const {
+    return {dot_products<kElement, kKeyRows>(steps_of(q), stage.keys())};
   }
 
-  SLA2_DEVICE void add(Strip<kDim>& sums, const Strip<kKeyRows>& weights, PerRow /*gain*/, Stage stage) const {
-    add_product<kElement>(sums, to_16_bits(kElement, weights), stage.values());
+  static SLA2_DEVICE PerRow scale(int /*strip*/) { return {{kScoreScale<kDim>, kScoreScale<kDim>}}; }
+
+  static SLA2_DEVICE Weights encode(const Strip<kKeyRows>& weights) { return to_16_bits(kElement, weights); }
+
+  static SLA2_DEVICE void add(std::array<RunningSoftmax<kDim>, 1>& softmaxes, const std::array<Weights, 1>& weights,
+                              const std::array<SumFactors, 1>& factors, Stage stage) {
+    softmaxes[0].sums.multiply(factors[0].decay);
+    add_product<kElement>(softmaxes[0].sums, weights[0], stage.values());
   }
 
   SLA2_DEVICE void finish(Strip<kDim>& /*sums*/) const {}
@@ -51,27 +63,40 @@ struct SixteenBits {
   }
 };
 
-/// Thread blocks take half a query block. The softmax then takes about as long as the products, and smaller blocks
-/// drift apart, so that one's softmax runs beside another's products.
+/// A warp has two strips, which share each load of keys and values. That leaves no registers for the queries and their
+/// scales, which lie behind the stages. Two thread blocks fit a multiprocessor and drift apart, so that one's softmax
+/// runs beside the other's products.
 template <int kHeadDim, Quantization kMode>
 struct EightBits {
   static constexpr int kDim = kHeadDim;
+  static constexpr int kStrips = 2;
   using Stage = QuantizedStage<kDim>;
-  using Shape = KernelOf<ForwardArguments, kStripsOfQueries / 2, 2 * Stage::kBytes, 2>;
+  using Queries = CodeTile<kQueryRows, kDim>;
+  static constexpr Shared kScales = 2 * Stage::kBytes + Queries::kBytes;
+  using Shape = KernelOf<ForwardArguments, kStripsOfQueries / kStrips, kScales + 4 * kQueryRows, 2>;
+  using Weights = Operand<kKeyRows / 32>;
   static constexpr bool kWeighsPerBlock = kMode == Quantization::kInt8;
   static constexpr float kWeightRange = kMode == Quantization::kInt8 ? kInt8Range : kFp8WeightRange;
   static_assert(kFp8KeysPerSum == 32, "one step of a product");
 
   const ForwardArguments& a;
   int head;
-  Operand<kDim / 32> q;
-  PerRow scale;
+
+  static SLA2_DEVICE int first_row(int strip) { return (warp() * kStrips + strip) * kStripRows; }
+  static SLA2_DEVICE Queries queries(int strip) { return Queries{2 * Stage::kBytes}.from_row(first_row(strip)); }
+  static SLA2_DEVICE Shared scale_at(int strip, int half) {
+    return kScales + 4 * (first_row(strip) + row_of_half(half));
+  }
 
   SLA2_DEVICE EightBits(const ForwardArguments& arguments, Place place) : a(arguments), head(place.head) {
-    const Strip<kDim> x = load_strip<kDim>(a.problem.shape.element, place.in(a.problem.q, a.problem.shape));
-    const auto quantized = quantize(x, along_rows<kDim, Magnitude>([&](Cell cell) { return x[cell]; }));
-    q = quantized.codes;
-    scale = per_row([&](int half) { return quantized.step[half] * (kLog2E * kInverseRootOfDim<kDim>); });
+    unrolled<kStrips>([&](int strip) {
+      const auto x = load_strip<kDim>(a.problem.shape.element, place.strip(strip).in(a.problem.q, a.problem.shape));
+      const auto quantized = quantize(x, along_rows<kDim, Magnitude>([&](Cell cell) { return x[cell]; }));
+      queries(strip).store(quantized.codes);
+      unrolled<2>([&](int half) {
+        if (place_in_quad() == 0) store_shared(scale_at(strip, half), quantized.step[half] * kScoreScale<kDim>);
+      });
+    });
   }
 
   SLA2_DEVICE void fetch(Stage stage, int block) const {
@@ -79,26 +104,41 @@ struct EightBits {
     stage.template fetch<Shape::kThreads>(item(a.quantized, index, Stage::kBytes));
   }
 
-  SLA2_DEVICE Strip<kKeyRows> scores(Stage stage) const {
-    Strip<kKeyRows> out;
-    unrolled<kKeyRows / 16>([&](int group) {
-      const Strip<16> products = int8_dot_products(q, stage.keys().from_row(16 * group));
-      const auto steps = load_per_column<16>(stage.key_steps() + 4 * 16 * group);
+  static SLA2_DEVICE std::array<Strip<kKeyRows>, kStrips> scores(Stage stage) {
+    auto x = int8_dot_products<kStrips, kKeyRows>(
+        [](int strip, int step) { return queries(strip).as_left_factor(step); }, stage.keys());
+    const auto steps = load_per_column<kKeyRows>(stage.key_steps());
+    unrolled<kStrips>([&](int strip) {
       // Fused with the subtraction of the highest score, this could give a weight above 1, which has no code.
-      for_cells<16>([&](Cell cell) { out[in_group(group, cell)] = rounded_product(products[cell], steps[cell]); });
+      for_cells<kKeyRows>([&](Cell cell) { x[strip][cell] = rounded_product(x[strip][cell], steps[cell]); });
     });
-    return out;
+    return x;
   }
 
-  SLA2_DEVICE void add(Strip<kDim>& sums, const Strip<kKeyRows>& weights, PerRow gain, Stage stage) const {
-    const auto codes = to_8_bits<kKeyRows>(
+  static SLA2_DEVICE PerRow scale(int strip) {
+    return per_row([&](int half) { return load_shared(scale_at(strip, half)); });
+  }
+
+  static SLA2_DEVICE Weights encode(const Strip<kKeyRows>& weights) {
+    return to_8_bits<kKeyRows>(
         [&](Cell cell) { return weights[cell] * kWeightRange; },
         [](std::array<float, 4> four) { return kMode == Quantization::kInt8 ? to_int8(four) : to_e4m3(four); });
-    unrolled<kDim / 16>([&](int group) {
+  }
+
+  static SLA2_DEVICE void add(std::array<RunningSoftmax<kDim>, kStrips>& softmaxes,
+                              const std::array<Weights, kStrips>& weights,
+                              const std::array<SumFactors, kStrips>& factors, Stage stage) {
+    const auto left = [&](int strip, int step) { return weights[strip][step]; };
+    unrolled_apart<kDim / 16>([&](int group) {
       const auto values = stage.values().from_row(16 * group);
-      const Strip<16> products =
-          kMode == Quantization::kInt8 ? int8_dot_products(codes, values) : e4m3_dot_products(codes, values);
-      for_cells<16>([&](Cell cell) { sums[in_group(group, cell)] += products[cell] * gain[cell]; });
+      const auto products = kMode == Quantization::kInt8 ? int8_dot_products<kStrips, 16>(left, values)
+                                                         : e4m3_dot_products<kStrips>(left, values);
+      unrolled<kStrips>([&](int strip) {
+        for_cells<16>([&](Cell cell) {
+          float& sum = softmaxes[strip].sums[in_group(group, cell)];
+          sum = sum * factors[strip].decay[cell] + products[strip][cell] * factors[strip].gain[cell];
+        });
+      });
     });
   }
 
@@ -107,61 +147,53 @@ struct EightBits {
     for_cells<kDim>([&](Cell cell) { sums[cell] *= steps[cell] * (1 / kWeightRange); });
   }
 
-  SLA2_DEVICE PerRow excess() const { return {}; }
+  static SLA2_DEVICE PerRow excess() { return {}; }
 };
 
 template <class Arithmetic>
 struct SparseForward : Arithmetic::Shape {
   static constexpr int kDim = Arithmetic::kDim;
-  static constexpr int kParts = kStripsOfQueries / SparseForward::kWarps;
+  static constexpr int kStrips = Arithmetic::kStrips;
   using Stage = typename Arithmetic::Stage;
+  static_assert(State<kDim, 1>::kBytes <= SparseForward::kSharedBytes);
 
   static SLA2_DEVICE void run(const ForwardArguments& a) {
     const Shape& shape = a.problem.shape;
-    const Place start = block_start(block_index(), shape.query_blocks * kParts, kQueryRows / kParts);
-    if (start.token >= shape.tokens) return;
-    const Place place = start.strip();
-    const List kept = list_at(a.problem.kept, block_index() / kParts);
+    const Place place = block_start(block_index(), shape.query_blocks, kQueryRows).strip(warp() * kStrips);
+    const List kept = list_at(a.problem.kept, block_index());
     const Arithmetic queries(a, place);
-    const PerRow scale = queries.scale;
 
-    Strip<kDim> sums{};
-    PerRow top{{-kInfinity, -kInfinity}};
-    PerRow total{};  // of this lane's columns
+    std::array<RunningSoftmax<kDim>, kStrips> softmaxes;
     const auto fetch = [&](int i, Shared stage) { queries.fetch(Stage{stage}, kept[i]); };
     pipeline<Stage::kBytes>(kept.count, fetch, [&](int i, Shared stage) {
-      Strip<kKeyRows> x = queries.scores(Stage{stage});
-      mask_padding(x, shape.tokens - kept[i] * kKeyRows);
-      const PerRow block_top = along_rows<kKeyRows, Maximum>([&](Cell cell) { return x[cell]; });
-      const PerRow new_top = per_row([&](int half) { return fmaxf(top[half], block_top[half]); });
-      const auto weight_of = [&](PerRow score) {
-        return per_row([&](int half) { return power_of_two((score[half] - new_top[half]) * scale[half]); });
-      };
-      const PerRow decay = weight_of(top);
-      const PerRow origin = Arithmetic::kWeighsPerBlock ? block_top : new_top;
-      const PerRow gain = Arithmetic::kWeighsPerBlock ? weight_of(block_top) : PerRow{{1, 1}};
-      PerRow block_total{};
-      for_cells<kKeyRows>([&](Cell cell) {
-        x[cell] = power_of_two((x[cell] - origin[cell]) * scale[cell]);
-        block_total[cell] += x[cell];
+      const int present = shape.tokens - kept[i] * kKeyRows;
+      auto x = queries.scores(Stage{stage});
+      std::array<typename Arithmetic::Weights, kStrips> weights;
+      std::array<SumFactors, kStrips> factors;
+      unrolled<kStrips>([&](int strip) {
+        mask_padding(x[strip], present);
+        factors[strip] =
+            softmaxes[strip].template weigh<Arithmetic::kWeighsPerBlock>(x[strip], Arithmetic::scale(strip));
+        weights[strip] = Arithmetic::encode(x[strip]);
       });
-      total = per_row([&](int half) { return total[half] * decay[half] + block_total[half] * gain[half]; });
-      top = new_top;
-      // Few of the later blocks hold a new highest score.
-      if (decay[0] != 1 || decay[1] != 1) for_cells<kDim>([&](Cell cell) { sums[cell] *= decay[cell]; });
-      queries.add(sums, x, gain, Stage{stage});
+      Arithmetic::add(softmaxes, weights, factors, Stage{stage});
     });
 
-    total = over_quad<Sum>(total);
-    queries.finish(sums);
-    const PerRow inverse = per_row([&](int half) { return 1 / total[half]; });
-    store_strip<kDim>(place.in(a.values, shape, kDim), [&](Cell cell) { return sums[cell] * inverse[cell]; });
-    const PerRow excess = queries.excess();
-    const auto out = place.in(a.log_sum_exp, shape, 1);
-    store_per_row(out.first, per_row([&](int half) {
-                    return (top[half] - excess[half]) * scale[half] * kLn2 + logf(total[half]);
-                  }),
-                  out.count);
+    unrolled<kStrips>([&](int strip) {
+      RunningSoftmax<kDim>& softmax = softmaxes[strip];
+      queries.finish(softmax.sums);
+      softmax.finish();
+      if (a.values != nullptr) softmax.store_values(place.strip(strip).in(a.values, shape, kDim));
+      if (a.log_sum_exp == nullptr) return;
+      softmax.store_log_sum_exp(place.strip(strip).in(a.log_sum_exp, shape, 1), Arithmetic::scale(strip),
+                                queries.excess());
+    });
+    if (a.out == nullptr) return;
+    // The state takes the place of the stages, which other warps may still be reading.
+    barrier();
+    State<kDim, 1>::template sum<SparseForward::kWarps>(a.mix.states);
+    unrolled<kStrips>(
+        [&](int strip) { store_mix(a.problem, a.mix, place.strip(strip), softmaxes[strip].sums, a.out); });
   }
 };
 

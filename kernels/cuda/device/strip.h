@@ -26,6 +26,16 @@ SLA2_DEVICE void unrolled(Work work) {
   for (int i = 0; i < kCount; ++i) work(i);
 }
 
+/// The same, but each turn ends before the next starts. Left alone, the assembler starts the products of all turns
+/// first, and spills to hold their results. It moves nothing across these branches, which it cannot know are all taken.
+template <int kCount, class Work>
+SLA2_DEVICE void unrolled_apart(Work work) {
+  static_assert(kCount < kLanes);
+  unrolled<kCount>([&](int i) {
+    if (thread_count() > i + 1) work(i);
+  });
+}
+
 template <int kColumns, class Work>
 SLA2_DEVICE void for_cells(Work work) {
   unrolled<kColumns / 8>([&](int fragment) { unrolled<4>([&](int index) { work(Cell{fragment, index}); }); });
@@ -39,14 +49,6 @@ SLA2_DEVICE void for_pairs(Work work) {
   });
 }
 
-template <int kColumns>
-struct Strip {
-  std::array<FragmentD<float>, kColumns / 8> fragments;
-
-  SLA2_DEVICE float& operator[](Cell cell) { return fragments[cell.fragment][cell.index]; }
-  SLA2_DEVICE float operator[](Cell cell) const { return fragments[cell.fragment][cell.index]; }
-};
-
 /// A number for each of the quad's two rows.
 struct PerRow {
   Pair halves;
@@ -56,6 +58,24 @@ struct PerRow {
   SLA2_DEVICE float& operator[](Cell cell) { return halves[cell.half()]; }
   SLA2_DEVICE float operator[](Cell cell) const { return halves[cell.half()]; }
 };
+
+template <int kColumns>
+struct Strip {
+  std::array<FragmentD<float>, kColumns / 8> fragments;
+
+  SLA2_DEVICE float& operator[](Cell cell) { return fragments[cell.fragment][cell.index]; }
+  SLA2_DEVICE float operator[](Cell cell) const { return fragments[cell.fragment][cell.index]; }
+
+  SLA2_DEVICE void multiply(PerRow factor) {
+    for_cells<kColumns>([&](Cell cell) { (*this)[cell] *= factor[cell]; });
+  }
+};
+
+/// The cell of a wider strip that a cell of its kColumns columns number `group` is.
+template <int kColumns = 16>
+SLA2_DEVICE Cell in_group(int group, Cell cell) {
+  return {kColumns / 8 * group + cell.fragment, cell.index};
+}
 
 template <class Value>
 SLA2_DEVICE PerRow per_row(Value value) {
@@ -84,7 +104,9 @@ struct PerColumn {
 template <int kColumns>
 SLA2_DEVICE PerColumn<kColumns> load_per_column(const float* numbers) {
   PerColumn<kColumns> x;
-  unrolled<kColumns / 8>([&](int i) { x.pairs[i] = load_pair(numbers + Cell{i, 0}.column()); });
+  // With the lane's part added first, the rest of each address ends up in the instruction, and takes no register.
+  const float* own = numbers + Cell{0, 0}.column();
+  unrolled<kColumns / 8>([&](int i) { x.pairs[i] = load_pair(item(own, i, 8)); });
   return x;
 }
 
@@ -177,11 +199,9 @@ template <int kColumns, class T, class Work>
 SLA2_DEVICE void for_present_pairs(Rows<T> rows, Work work) {
   unrolled<2>([&](int half) {
     if (row_of_half(half) >= rows.count) return;
-    T* row = rows[row_of_half(half)];
-    unrolled<kColumns / 8>([&](int fragment) {
-      const Cell first{fragment, 2 * half};
-      work(row + first.column(), first, Cell{fragment, 2 * half + 1});
-    });
+    T* own = rows[row_of_half(half)] + Cell{0, 0}.column();
+    unrolled<kColumns / 8>(
+        [&](int fragment) { work(item(own, fragment, 8), Cell{fragment, 2 * half}, Cell{fragment, 2 * half + 1}); });
   });
 }
 

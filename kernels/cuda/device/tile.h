@@ -2,7 +2,7 @@
 
 #include "kernels/cuda/device/strip.h"
 
-// Matrices of 8-bit and 16-bit numbers in shared memory, and their products with strips.
+// Matrices of 16-bit numbers in shared memory, and products of strips with those and with matrices of bytes.
 
 namespace sla2::kernels::cuda {
 
@@ -16,6 +16,7 @@ template <int kRows, int kRowBytes>
 struct Tile {
   static constexpr int kBytes = kRows * kRowBytes;
   static constexpr int kChunks = kRowBytes / kChunkBytes;
+  static_assert(kChunks % 8 == 0);
 
   Shared start;
 
@@ -25,8 +26,7 @@ struct Tile {
   /// Chunk `chunk + further` of a row, where the sum does not carry into the eights. The two are apart so that what is
   /// the same for all lanes ends up in the instruction.
   SLA2_DEVICE Shared at(int row, int chunk, int further = 0) const {
-    const int order = kChunks >= 8 ? row % 8 : row / 2 % 4;
-    return start + row * kRowBytes + kChunkBytes * (chunk / 8 * 8 + exclusive_or(chunk % 8 + further, order));
+    return start + row * kRowBytes + kChunkBytes * (chunk / 8 * 8 + exclusive_or(chunk % 8 + further, row % 8));
   }
 
   /// Starts the copy, which all kThreads threads share. Rows past the end become zeros.
@@ -42,6 +42,16 @@ struct Tile {
     unrolled<kRows / kRowsAtOnce>([&](int i) {
       copy_async(from_row(i * kRowsAtOnce).at(row, chunk), from, i * kRowsAtOnce < present);
       from += kRowsAtOnce * rows.stride;
+    });
+  }
+
+  /// Writes a left factor to the first 16 rows, from step `first` on.
+  template <size_t kSteps>
+  SLA2_DEVICE void store(const std::array<FragmentA, kSteps>& x, int first = 0) const {
+    unrolled<kSteps>([&](int step) {
+      unrolled<4>([&](int i) {
+        store_shared(at(row_of_half(i % 2), 2 * (first + step), i / 2) + 4 * place_in_quad(), from_bits(x[step][i]));
+      });
     });
   }
 
@@ -84,10 +94,9 @@ SLA2_DEVICE void pipeline(int count, Fetch fetch, Use use) {
   }
 }
 
-/// The dot products of the rows that left(step) gives with the first kColumns rows of a 16-bit tile.
+/// Adds the dot products of the rows that left(step) gives with the first kColumns rows of a 16-bit tile.
 template <Element kElement, int kColumns, class Left, class Right>
-SLA2_DEVICE Strip<kColumns> dot_products(Left left, Right tile) {
-  Strip<kColumns> out{};
+SLA2_DEVICE void add_dot_products(Strip<kColumns>& out, Left left, Right tile) {
   unrolled<Right::kChunks / 2>([&](int step) {
     const FragmentA a = left(step);
     unrolled<kColumns / 16>([&](int group) {
@@ -95,61 +104,85 @@ SLA2_DEVICE Strip<kColumns> dot_products(Left left, Right tile) {
       unrolled<2>([&](int i) { add_16_bit_product<kElement>(out.fragments[2 * group + i], a, b[i]); });
     });
   });
+}
+
+template <Element kElement, int kColumns, class Left, class Right>
+SLA2_DEVICE Strip<kColumns> dot_products(Left left, Right tile) {
+  Strip<kColumns> out{};
+  add_dot_products<kElement>(out, left, tile);
   return out;
 }
 
-/// Lets dot_products read an Operand in registers.
-template <class Steps>
-SLA2_DEVICE auto steps_of(const Steps& operand) {
-  return [&operand](int step) { return operand[step]; };
+// These let dot_products read an Operand in registers, or the first 16 rows of a tile. Past their end they start again,
+// so the other factor's rows may be in two parts, side by side.
+
+template <size_t kSteps>
+SLA2_DEVICE auto steps_of(const std::array<FragmentA, kSteps>& operand) {
+  return [&operand](int step) { return operand[step % kSteps]; };
 }
 
-/// Adds the product of `left` and the first 16 kSteps rows of a 16-bit tile.
+template <int kRows, int kRowBytes>
+SLA2_DEVICE auto steps_of(Tile<kRows, kRowBytes> tile) {
+  return [tile](int step) { return tile.as_left_factor(step % (kRowBytes / 32)); };
+}
+
+/// Adds the product of `left` and the first 16 kSteps rows of a 16-bit tile, from its 16 columns number `first` on.
 template <Element kElement, int kColumns, size_t kSteps, class Right>
-SLA2_DEVICE void add_product(Strip<kColumns>& out, const std::array<FragmentA, kSteps>& left, Right tile) {
+SLA2_DEVICE void add_product(Strip<kColumns>& out, const std::array<FragmentA, kSteps>& left, Right tile,
+                             int first = 0) {
   unrolled<kSteps>([&](int step) {
     unrolled<kColumns / 16>([&](int group) {
-      const auto b = tile.from_row(16 * step).as_right_factors(group);
+      const auto b = tile.from_row(16 * step).as_right_factors(first + group);
       unrolled<2>([&](int i) { add_16_bit_product<kElement>(out.fragments[2 * group + i], left[step], b[i]); });
     });
   });
 }
 
-/// The dot products of `left`'s rows with the first 16 rows of a tile, all in signed bytes. They are exact.
-template <size_t kSteps, class Right>
-SLA2_DEVICE Strip<16> int8_dot_products(const std::array<FragmentA, kSteps>& left, Right tile) {
-  static_assert(kSteps * 32 * 127 * 127 < 1U << 22U);
-  const Word bias = to_bits(kIntegerBias);
-  std::array<FragmentD<Word>, 2> sums = {{{bias, bias, bias, bias}, {bias, bias, bias, bias}}};
-  unrolled<kSteps>([&](int step) {
-    const auto b = tile.rows_as_columns(step);
-    unrolled<2>([&](int i) { mma_int8(sums[i], left[step], b[i]); });
+/// The dot products of the rows that left(strip, step) gives with the first kColumns rows of a tile, all in signed
+/// bytes. They are exact. The strips share what is loaded of the tile.
+template <int kStrips, int kColumns, class Left, class Right>
+SLA2_DEVICE std::array<Strip<kColumns>, kStrips> int8_dot_products(Left left, Right tile) {
+  static_assert(Right::kChunks * kChunkBytes * 127 * 127 < 1U << 22U);
+  std::array<std::array<FragmentD<Word>, kColumns / 8>, kStrips> sums;
+  unrolled<kStrips>([&](int strip) {
+    for_cells<kColumns>([&](Cell cell) { sums[strip][cell.fragment][cell.index] = to_bits(kIntegerBias); });
   });
-  Strip<16> out;
-  for_cells<16>([&](Cell cell) { out[cell] = from_bits(sums[cell.fragment][cell.index]) - kIntegerBias; });
+  unrolled<Right::kChunks / 2>([&](int step) {
+    std::array<FragmentA, kStrips> a;
+    unrolled<kStrips>([&](int strip) { a[strip] = left(strip, step); });
+    unrolled<kColumns / 16>([&](int group) {
+      const auto b = tile.from_row(16 * group).rows_as_columns(step);
+      unrolled<2 * kStrips>([&](int i) { mma_int8(sums[i / 2][2 * group + i % 2], a[i / 2], b[i % 2]); });
+    });
+  });
+  std::array<Strip<kColumns>, kStrips> out;
+  unrolled<kStrips>([&](int strip) {
+    for_cells<kColumns>(
+        [&](Cell cell) { out[strip][cell] = from_bits(sums[strip][cell.fragment][cell.index]) - kIntegerBias; });
+  });
   return out;
 }
 
-/// The same in E4M3, with the sums rounded to float16 after each step.
-template <size_t kSteps, class Right>
-SLA2_DEVICE Strip<16> e4m3_dot_products(const std::array<FragmentA, kSteps>& left, Right tile) {
-  std::array<std::array<Word, 2>, 2> sums{};
-  unrolled<kSteps>([&](int step) {
+/// The same with 16 rows in E4M3, and the sums rounded to float16 after each step.
+template <int kStrips, class Left, class Right>
+SLA2_DEVICE std::array<Strip<16>, kStrips> e4m3_dot_products(Left left, Right tile) {
+  std::array<std::array<std::array<Word, 2>, 2>, kStrips> sums{};
+  unrolled<Right::kChunks / 2>([&](int step) {
     const auto b = tile.rows_as_columns(step);
-    unrolled<2>([&](int i) { add_e4m3_product(sums[i], left[step], b[i]); });
+    unrolled<2 * kStrips>([&](int i) { add_e4m3_product(sums[i / 2][i % 2], left(i / 2, step), b[i % 2]); });
   });
-  Strip<16> out;
-  for_cells<16>([&](Cell cell) { out[cell] = unpack_float16(sums[cell.fragment][cell.half()])[cell.index % 2]; });
+  std::array<Strip<16>, kStrips> out;
+  unrolled<kStrips>([&](int strip) {
+    for_cells<16>(
+        [&](Cell cell) { out[strip][cell] = unpack_float16(sums[strip][cell.fragment][cell.half()])[cell.index % 2]; });
+  });
   return out;
 }
 
-/// The cell of a wider strip that a cell of its 16 columns number `group` is.
-SLA2_DEVICE Cell in_group(int group, Cell cell) { return {2 * group + cell.fragment, cell.index}; }
-
-/// The keys and values of a key block, in 16 bits.
-template <int kDim>
+/// kRows keys and their values, each in kParts parts of 16 bits.
+template <int kDim, int kRows = kKeyRows, int kParts = 1>
 struct KeyStage {
-  using Tokens = Tile<kKeyRows, 2 * kDim>;
+  using Tokens = Tile<kRows, 2 * kDim * kParts>;
   static constexpr int kBytes = 2 * Tokens::kBytes;
 
   Shared start;
@@ -158,10 +191,21 @@ struct KeyStage {
   SLA2_DEVICE Tokens values() const { return {start + Tokens::kBytes}; }
 
   template <int kThreads>
+  SLA2_DEVICE void fetch(Rows<const uint16_t> k, Rows<const uint16_t> v) const {
+    keys().template fetch<kThreads>(k);
+    values().template fetch<kThreads>(v);
+  }
+
+  template <int kThreads>
   SLA2_DEVICE void fetch(const Problem& problem, int head, int block) const {
     const Place place{head, block * kKeyRows};
-    keys().template fetch<kThreads>(place.in(problem.k, problem.shape));
-    values().template fetch<kThreads>(place.in(problem.v, problem.shape));
+    fetch<kThreads>(place.in(problem.k, problem.shape), place.in(problem.v, problem.shape));
+  }
+
+  /// Adds the product of `left` and some of the keys or the values.
+  template <Element kElement, class Left>
+  static SLA2_DEVICE void add_weighted(Strip<kDim>& out, const Left& left, Tokens tokens) {
+    unrolled<kParts>([&](int part) { add_product<kElement>(out, left, tokens, part * kDim / 16); });
   }
 };
 

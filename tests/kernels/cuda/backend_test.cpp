@@ -27,8 +27,11 @@ TEST(Cuda, HasNoBankConflict) {
     const Routing routing = whole_routing(defined_routing(problem, 1));
     EXPECT_NO_THROW(results_of(*backend, problem, routing));
     for (const Quantization mode : {Quantization::kInt8, Quantization::kFp8}) {
-      EXPECT_NO_THROW(backend->sparse(inputs_of(*backend, problem, routing), mode));
+      EXPECT_NO_THROW(backend->forward(inputs_of(*backend, problem, routing), problem.alpha_logit, mode, false));
     }
+    const at::Tensor few = problem.k.narrow(2, 0, 5).to(at::kFloat);
+    const BiasedInputs biased{problem.q.narrow(2, 0, 5), few, few, at::zeros({1, 1, 1, 5})};
+    EXPECT_NO_THROW(backend->biased_backward(biased, backend->biased(biased)));
   }
 }
 
@@ -67,6 +70,50 @@ TEST(Cuda, GetsTheLinearBranchRightOnItsOwn) {
     for (const auto member : {&Results::out, &Results::d_q, &Results::d_k, &Results::d_v}) {
       EXPECT_LE(relative_error(actual.*member, expected.*member), tolerance(type)) << type;
     }
+  }
+}
+
+TEST(Cuda, SubtractsAccuratelyWhateverShareOfTheTotalIsKept) {
+  // Block 0, which is kept, holds most of channel 3's weight, on either side of the share at which the
+  // subtraction gives way to a sum. Its values are far larger than the others.
+  for (const double lead : {4.0, 4.8, 5.5, 9.0, 16.0}) {
+    SCOPED_TRACE(lead);
+    const Problem problem = random_problem(256, 64, at::kHalf);
+    problem.alpha_logit.fill_(-30);
+    problem.q.select(3, 3).add_(4);
+    problem.k.narrow(2, 0, kKeyBlock).select(3, 3).add_(lead);
+    problem.k.narrow(2, kKeyBlock, 3 * kKeyBlock).select(3, 3).sub_(lead);
+    problem.v.narrow(2, 0, kKeyBlock).mul_(8);
+    const Routing routing = whole_routing(at::zeros({1, 1, 2, 1}, at::kInt));
+    expect_close(results_of(*emulated_backend(), problem, routing), defined_results(problem, routing));
+  }
+}
+
+TEST(Cuda, StaysAccurateWhenTheRowTermMovesFromBlockToBlock) {
+  // Each key block has higher scores than the one before, and values about another mean.
+  for (const at::ScalarType type : {at::kBFloat16, at::kHalf}) {
+    const Problem problem = random_problem(320, 64, type);
+    const at::Tensor block = at::arange(320).floor_divide(kKeyBlock).unsqueeze(1);
+    problem.q.narrow(3, 0, 8).fill_(2);
+    problem.k.narrow(3, 0, 8).add_(0.5 * block);
+    problem.v.add_(5 * block);
+    const Routing routing = whole_routing(at::arange(5, at::kInt).expand({1, 1, 3, 5}));
+    const Results actual = results_of(*emulated_backend(), problem, routing);
+    EXPECT_LE(relative_error(actual.d_q, defined_results(problem, routing).d_q), tolerance(type)) << type;
+  }
+}
+
+TEST(Cuda, SumsTheCentroidsGradientsOverRunsOfQueryBlocks) {
+  // Nine query blocks make runs of two, and a last one of one. One query block leaves every key out.
+  const Problem problem = random_problem(1100, 128, at::kBFloat16);
+  const Problem few = random_problem(18, 128, at::kFloat);
+  const at::Tensor bias = few.q.narrow(3, 0, 9).mT();
+  bias.select(2, 4).fill_(-1e30);
+  const SparseOutput grad{problem.grad.to(at::kFloat), problem.v.select(3, 0).to(at::kFloat)};
+  const Gradients actual = emulated_backend()->biased_backward({problem.q, few.k, few.v, bias}, grad);
+  const Gradients expected = composed::backend().biased_backward({problem.q.to(at::kFloat), few.k, few.v, bias}, grad);
+  for (const auto member : {&Gradients::q, &Gradients::k, &Gradients::v}) {
+    EXPECT_LE(relative_error(actual.*member, expected.*member), tolerance(at::kBFloat16));
   }
 }
 
@@ -143,6 +190,9 @@ TEST(Cuda, NeverReadsAValueOnTheHost) {
     const Results results = results_of(*backend, problem, routing, mode);
     for (const at::Tensor& result : {results.out, results.d_k, results.d_alpha_logit}) EXPECT_TRUE(result.is_meta());
   }
+  const at::Tensor centroids = at::empty({8, 40, 1182, 128}, at::kMeta);
+  const BiasedInputs tail{x, centroids, centroids, at::empty({8, 40, 591, 1182}, at::kMeta)};
+  EXPECT_EQ(backend->biased_backward(tail, backend->biased(tail)).k.sizes(), centroids.sizes());
 }
 
 /// A use of the given kernel's fragments, to break.

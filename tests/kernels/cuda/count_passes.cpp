@@ -96,18 +96,24 @@ void count_pass(const std::string& pass, int64_t tokens, int64_t keep) {
   const reference::Problem p = reference::random_problem(tokens, 128, at::kBFloat16);
   const Routing routing = banded_routing(tokens, keep);
   const at::Tensor floats = p.v.to(at::kFloat);
+  // The centroids of 480p, at any length.
+  const at::Tensor centroids = floats.narrow(2, 0, 512);
+  const BiasedInputs tail{p.q, centroids, centroids, at::zeros({1, 1, query_blocks(tokens), 512})};
+  const SparseOutput tail_grad{floats, at::zeros({1, 1, tokens})};
   // As the operators in kernels/attention.cpp call the back end.
   const auto inputs = [&] { return Inputs{p.q, p.k, p.v, backend->key_mean(p.k), routing}; };
-  const auto forward = [&](Quantization mode) {
+  const auto forward = [&](Quantization mode, bool keep_sparse) {
     whole_routing(backend->route(p.q, p.k, p.proj_q, p.proj_k, keep));
-    const Inputs x = inputs();
-    backend->mix(x, backend->sparse(x, mode).values, p.alpha_logit);
+    backend->forward(inputs(), p.alpha_logit, mode, keep_sparse);
   };
   const std::map<std::string, std::function<void()>> passes = {
-      {"int8", [&] { forward(Quantization::kInt8); }},
-      {"fp8", [&] { forward(Quantization::kFp8); }},
-      {"none", [&] { forward(Quantization::kNone); }},
-      {"backward", [&] { backend->backward(inputs(), floats, p.alpha_logit, p.grad); }}};
+      {"int8", [&] { forward(Quantization::kInt8, /*keep_sparse=*/false); }},
+      {"int8-training", [&] { forward(Quantization::kInt8, /*keep_sparse=*/true); }},
+      {"fp8-training", [&] { forward(Quantization::kFp8, /*keep_sparse=*/true); }},
+      {"none", [&] { forward(Quantization::kNone, /*keep_sparse=*/false); }},
+      {"backward", [&] { backend->backward(inputs(), floats, p.alpha_logit, p.grad); }},
+      {"tail", [&] { backend->biased(tail); }},
+      {"tail-backward", [&] { backend->biased_backward(tail, tail_grad); }}};
   TORCH_CHECK(passes.contains(pass), "there is no pass named ", pass);
   print_counts(pass, tokens, keep, passes.at(pass));
 }

@@ -11,10 +11,12 @@ import roofline
 from roofline import GPUS, Step
 
 PASSES = {
-    "int8": "Forward, `int8`",
-    "fp8": "Forward, native `fp8`",
+    "int8": "Forward, `int8` or native `fp8`",
+    "int8-training": "The same, keeping Oˢ for a backward pass",
     "none": "Forward, `none`",
     "backward": "Backward",
+    "tail": "Attention over the 512 centroids, forward",
+    "tail-backward": "The same, backward",
 }
 
 

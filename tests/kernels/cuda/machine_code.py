@@ -23,6 +23,7 @@ LIMITS = {
     80: Limits(164 * 1024, 64, 32),
     89: Limits(100 * 1024, 48, 24),
     90: Limits(228 * 1024, 64, 32),
+    100: Limits(228 * 1024, 64, 32),
     120: Limits(100 * 1024, 48, 24),
 }
 # The system takes this much of the shared memory for each thread block.

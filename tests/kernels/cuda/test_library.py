@@ -12,7 +12,7 @@ import pytest
 from . import machine_code
 from .machine_code import LIMITS
 
-ARCHITECTURES = [80, 89, 90, 120]
+ARCHITECTURES = [80, 89, 90, 100, 120]
 HEADS = [64, 128]
 
 
@@ -40,15 +40,23 @@ def products(operations):
 @pytest.mark.parametrize("dim", HEADS)
 def test_every_product_is_on_the_tensor_cores(opcodes, architecture, dim):
     kernels = opcodes[architecture]
-    int8 = "IMMA.16832.S8.S8"
-    assert products(kernels[f"SparseForward<EightBits<{dim}, int8>>"]) == {int8}
-    (fp8,) = products(kernels[f"SparseForward<EightBits<{dim}, fp8>>"]) ^ {int8}
-    assert fp8.startswith("QMMA.16832.F16.E4M3.E4M3" if architecture in (89, 120) else "HMMA.16816")
+    int8, linear = "IMMA.16832.S8.S8", "HMMA.16816.F32"
+    assert products(kernels[f"SparseForward<EightBits<{dim}, int8>>"]) == {int8, linear}
+    fp8 = products(kernels[f"SparseForward<EightBits<{dim}, fp8>>"])
+    assert {int8, linear} <= fp8
+    if architecture in (89, 120):
+        (native,) = fp8 - {int8, linear}
+        assert native.startswith("QMMA.16832.F16.E4M3.E4M3")
+    else:
+        assert all(product.startswith("HMMA.16816") for product in fp8 - {int8})
     for element, product in {"bfloat16": "HMMA.16816.F32.BF16", "float16": "HMMA.16816.F32"}.items():
-        for name in ("SparseForward<SixteenBits<{}, {}>>", "QueryBackward<{}, {}>", "KeyBackward<{}, {}>"):
-            assert products(kernels[name.format(dim, element)]) == {product}
-    for name in ("BlockStates", "Mix", "QueryMixBackward", "KeyMixBackward"):
-        assert products(kernels[f"{name}<{dim}>"]) == {"HMMA.1688.F32.TF32"}
+        assert products(kernels[f"SparseForward<SixteenBits<{dim}, {element}>>"]) == {product, linear}
+        for name in ("QueryBackward", "KeyBackward", "BiasedForward", "BiasedQueryBackward", "BiasedKeyBackward"):
+            assert products(kernels[f"{name}<{dim}, {element}>"]) == {product}
+    for name in ("Mix", "QueryMixBackward", "KeyMixBackward"):
+        assert products(kernels[f"{name}<{dim}>"]) == {linear}
+    for block in (64, 128):
+        assert products(kernels[f"BlockStates<{dim}, {block}>"]) == {"HMMA.1688.F32.TF32"}
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
@@ -56,7 +64,7 @@ def test_sparse_kernels_copy_asynchronously_and_nothing_adds_atomically(opcodes,
     for name, operations in opcodes[architecture].items():
         families = {operation.split(".")[0] for operation in operations}
         assert not families & {"ATOM", "ATOMG", "ATOMS", "RED", "REDG"}, name
-        if name.startswith(("SparseForward", "QueryBackward", "KeyBackward")):
+        if name.startswith(("SparseForward", "QueryBackward", "KeyBackward", "Biased")):
             assert {"LDGSTS", "LDSM"} <= families, name
 
 
@@ -69,7 +77,7 @@ def test_every_kernel_fits_without_spills(library, opcodes, architecture):
         assert not any(operation.startswith(("STL", "LDL")) for operation in opcodes[architecture][kernel.name]), kernel
         # sm_86 runs the code of sm_80, with the shared memory of sm_89.
         assert kernel.shared_bytes + machine_code.RESERVED_BYTES <= LIMITS[89].shared_bytes, kernel
-        assert kernel.resident_blocks >= 1, kernel
+        assert kernel.resident_blocks >= (2 if "EightBits" in kernel.name else 1), kernel
 
 
 def test_holds_the_fused_norms(opcodes):

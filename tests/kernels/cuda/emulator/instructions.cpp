@@ -184,6 +184,7 @@ Word load_word(const void* address) { return read_global<Word>(address); }
 std::array<Word, 4> load_words(const void* address) { return read_global<std::array<Word, 4>>(address); }
 Pair load_pair(const float* address) { return read_global<Pair>(address); }
 void store_word(void* address, Word word) { write_global(address, word); }
+void store_words(void* address, std::array<Word, 4> words) { write_global(address, words); }
 void store_pair(float* address, Pair pair) { write_global(address, pair); }
 
 void note_read(const void* address, int bytes) {

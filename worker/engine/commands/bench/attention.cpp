@@ -112,9 +112,12 @@ Phases time_once(const kernels::Backend& backend, const Problem& p, int64_t keep
   phases.route = stopwatch.lap();
   const kernels::Inputs inputs{p.q, p.k, p.v, backend.key_mean(p.k), routing};
   phases.smooth = stopwatch.lap();
-  const at::Tensor sparse = backend.sparse(inputs, mode).values;
+  // The cuda back end mixes in its sparse kernel, so there the two phases count as one.
+  const bool fused = backend.name() == "cuda";
+  const at::Tensor sparse =
+      fused ? backend.forward(inputs, p.alpha_logit, mode, backward).sparse : backend.sparse(inputs, mode).values;
   phases.sparse = stopwatch.lap();
-  backend.mix(inputs, sparse, p.alpha_logit);
+  if (!fused) backend.mix(inputs, sparse, p.alpha_logit);
   phases.mix = stopwatch.lap();
   if (backward) {
     backend.backward(inputs, sparse, p.alpha_logit, p.grad);

@@ -69,9 +69,9 @@ Results on_processor(const Results& x) {
 }
 
 Results results_of(const Backend& backend, const Problem& p, const Inputs& inputs, Quantization mode) {
-  const at::Tensor sparse = backend.sparse(inputs, mode).values;
+  const auto [out, sparse] = backend.forward(inputs, p.alpha_logit, mode, /*keep_sparse=*/true);
   const Gradients d = backend.backward(inputs, sparse, p.alpha_logit, p.grad);
-  return on_processor({backend.mix(inputs, sparse, p.alpha_logit), d.q, d.k, d.v, d.alpha_logit});
+  return on_processor({out, d.q, d.k, d.v, d.alpha_logit});
 }
 
 std::string against_definition(const Backend& backend, at::Device device, int64_t dim, at::ScalarType type) {
@@ -89,7 +89,7 @@ std::string against_definition(const Backend& backend, at::Device device, int64_
     if (!inputs.routing.blocks.cpu().equal(defined.blocks)) throw std::runtime_error("the routing differs" + where);
     worst.add(where, results_of(backend, p, inputs, Quantization::kNone), expected);
     for (const Quantization mode : kQuantized) {
-      const at::Tensor out = backend.mix(inputs, backend.sparse(inputs, mode).values, p.alpha_logit).cpu();
+      const at::Tensor out = backend.forward(inputs, p.alpha_logit, mode, /*keep_sparse=*/false).out.cpu();
       quantized.add(fmt::format("the {} output{}", quantization_name(mode), where), relative_error(out, expected.out),
                     output_tolerance(type, mode));
     }
@@ -104,8 +104,8 @@ void require_identical(const Results& first, const Results& second, const char* 
 }
 
 std::string on_long_heads(const Backend& backend, at::Device device, int64_t tokens) {
-  // At 480p, six heads are more than a GPU's linear branch takes at a time.
-  const Problem p = moved(random_problem(tokens, 128, at::kBFloat16, 1, tokens < kTokensAt480p ? 1 : 6), device);
+  // At 480p, 14 heads are more than a GPU's linear branch takes at a time.
+  const Problem p = moved(random_problem(tokens, 128, at::kBFloat16, 1, tokens < kTokensAt480p ? 1 : 14), device);
   const int64_t keep = std::max<int64_t>(3, kept_blocks(key_blocks(tokens), 0.97));
   const Routing routing = route_with(backend, p, keep);
   const Inputs inputs{p.q, p.k, p.v, backend.key_mean(p.k), routing};
