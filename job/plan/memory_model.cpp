@@ -8,13 +8,21 @@
 #include "job/spec/job_ranks.h"
 #include "job/spec/settings.h"
 #include "job/spec/shape.h"
+#include "kernels/blocks.h"
+#include "model/spec/part_sizes.h"
 
 namespace sla2 {
 namespace {
 
 constexpr double kGib = 0x1p30;
 constexpr double kFloat = 4;
-constexpr double kUmt5Bytes = 11.4e9;
+constexpr double kVaeBytes = 0.51e9;
+// The large tensors that the VAE holds at once.
+constexpr double kEncoding = 11;
+constexpr double kDecoding = 13;
+constexpr double kPatchNumbers = 64;
+// Calibration lets heads wait for one backward pass until their outputs take so many bytes.
+constexpr double kHeldForBackward = 0x1p29;
 constexpr double kUmt5Width = 4096;
 
 // 64 weights share a float32 scale.
@@ -46,11 +54,18 @@ struct Rank {
   }
   double weights() const { return sizes.layers * block_weights() + embedding_weights(); }
 
-  // What autograd keeps of a block for a token: the residual stream, and the inputs of norms, are float32.
+  // Where the norms are fused, nothing between the residual stream and a product is float32.
+  bool is_fused() const { return hardware == Hardware::kGpu && width() != kFloat; }
+
+  // What autograd keeps of a block for a token: the residual stream, and the inputs of unfused norms, are float32.
   double kept_per_token(const Workload& work) const {
-    const double narrow = work.lora_rank > 0 ? 9 : 11;
-    return (6 * kFloat + narrow * width() + kept_by_attention(work)) * sizes.dim + 2 * width() * sizes.ffn_dim;
+    const double narrow = (work.lora_rank > 0 ? 9 : 11) + (is_fused() ? 2 : 0);
+    return ((is_fused() ? 3 : 6) * kFloat + narrow * width() + kept_by_attention(work)) * sizes.dim +
+           width() * (2 * sizes.ffn_dim + 10 * work.lora_rank);
   }
+
+  // A token's rotation, and so many copies of its latents.
+  double beside_a_token(double latents) const { return kFloat * (sizes.head_dim + latents * kPatchNumbers); }
 
   // For a token and a channel, beyond what full attention keeps.
   double kept_by_attention(const Workload& work) const {
@@ -75,12 +90,15 @@ struct Rank {
 
   Bytes activations(const Workload& work) const {
     const double boundary = kFloat * sizes.dim;
-    const double gradients = 3 * boundary + width() * sizes.ffn_dim;
+    // The peak is at the start of a block's backward pass. With LoRA, the hidden layer's gradient has two terms.
+    const double hidden = width() * sizes.ffn_dim * (is_fused() && work.lora_rank > 0 ? 2 : 1);
+    const double gradients = (is_fused() ? 2 : 3) * boundary + hidden + beside_a_token(4);
     if (!job.parallel().recompute()) return {own_tokens() * (sizes.layers * kept_per_token(work) + gradients)};
     const double working = own_tokens() * (kept_per_token(work) + gradients);
     const double inputs = own_tokens() * sizes.layers * boundary;
-    // The embedding's output stays, and the next input is on its way back.
-    if (offloads(v1::Parallel::OFFLOAD_ACTIVATIONS)) return {working + 3 * own_tokens() * boundary, inputs};
+    // The next input is on its way back, and a trained embedding keeps its output.
+    const double near = own_tokens() * boundary * (work.lora_rank > 0 ? 1 : 2);
+    if (offloads(v1::Parallel::OFFLOAD_ACTIVATIONS)) return {working + near, inputs};
     return {working + inputs};
   }
 
@@ -91,10 +109,11 @@ struct Rank {
   }
 
   // What is sharded, offloaded or packed is there for the block that computes, and on its way for the next.
-  double frozen_in_turn(double shards, bool packed) const {
+  double frozen_in_turn(double shards, bool packed, double other_part = 0) const {
     const bool streams = offloads(v1::Parallel::OFFLOAD_WEIGHTS);
     if (!streams && shards == 1) return packed ? width() * block_weights() : 0;
-    return block_weights() * (width() + (packed ? kPacked : width()) * (streams && shards > 1 ? 1 + 1 / shards : 1));
+    const double next = std::max(block_weights() * (packed ? kPacked : width()), other_part);
+    return block_weights() * width() + next * (streams && shards > 1 ? 1 + 1 / shards : 1);
   }
 
   Bytes training(v1::Stage stage, const v1::Training& settings) const {
@@ -115,7 +134,8 @@ struct Rank {
     // With LoRA, the teacher is the frozen weights that are there anyway.
     const bool packed = lora && job.finetune().has_base_bits();
     if (lora || work.teacher_passes > 0) bytes += frozen(is_full ? shards : 1, packed);
-    if (lora) bytes.device += frozen_in_turn(is_full ? shards : 1, packed);
+    // In the backward pass, the embeddings are what comes after the first block.
+    if (lora) bytes.device += frozen_in_turn(is_full ? shards : 1, packed, embedding_bytes());
     if (shards > 1) {
       const bool sums_rounds = !is_full && settings.batch() > ranks / job.parallel().sequence();
       // Gloo reduces a copy.
@@ -124,20 +144,54 @@ struct Rank {
     }
     Bytes passing = activations(work);
     if (stage == v1::STAGE_FINETUNE && job.finetune().sample_every() > 0)
-      passing.device = std::max(passing.device, vae());
+      passing.device = std::max(passing.device, vae(kDecoding));
     return bytes += passing;
   }
 
-  // A frozen model on so many ranks, with one block's activations and whatever else is there at the time.
+  // A frozen model on so many ranks, with what is there at the fullest moment of a block.
   Bytes inference(double ranks, double beside) const {
-    const double block = std::ceil(most_tokens(job) / ranks) * (8 * kFloat * sizes.dim + 2 * width() * sizes.ffn_dim);
-    return frozen(ranks, /*packed=*/false) += {frozen_in_turn(ranks, /*packed=*/false) + block + beside};
+    const double stream = kFloat * sizes.dim;
+    const double attending = 2 * stream + width() * sizes.dim * (ranks > 1 ? 12 : 8);
+    const double widening = 2 * stream + width() * (2 * sizes.dim + 2 * sizes.ffn_dim);
+    const double block = is_fused() ? std::max(attending, widening) : 8 * stream + 2 * width() * sizes.ffn_dim;
+    return with_frozen(ranks, std::ceil(most_tokens(job) / ranks) * (block + beside_a_token(4)) + beside);
   }
 
-  // The VAE works on four frames of 96 channels at full size, and holds about a dozen such tensors.
-  double vae() const {
+  Bytes with_frozen(double ranks, double working) const {
+    return frozen(ranks, /*packed=*/false) += {frozen_in_turn(ranks, /*packed=*/false) + working};
+  }
+
+  // Two routers, one of them with gradients and moments; and what fits them, in the midst of a block's attention.
+  Bytes calibration() const {
+    const double ranks = frozen_ranks(job);
+    const double tokens = most_tokens(job);
+    const double square = kFloat * sizes.head_dim * sizes.head_dim;
+    const double routers = 5 * 2 * square * sizes.layers * sizes.dim / sizes.head_dim;
+    const double key_blocks = std::ceil(tokens / kernels::kKeyBlock);
+    const double blocks = std::min<double>(std::ceil(tokens / kernels::kQueryBlock), job.calibrate().query_blocks());
+    // For each head: the sampled queries' outputs for each key block, and the linear branch's states.
+    const double outputs = kFloat * blocks * job.calibrate().queries_per_block() * key_blocks * sizes.head_dim;
+    const double heads = std::min(std::ceil(sizes.dim / sizes.head_dim / ranks), std::ceil(kHeldForBackward / outputs));
+    const double fitting = heads * (outputs + square * key_blocks) + (heads - 1) * 2 * square * blocks +
+                           std::max(outputs / 2, 2 * square * blocks) + 2 * kFloat * tokens * sizes.head_dim;
+    const double block = (kFloat + width() * (ranks > 1 ? 8 : 5)) * sizes.dim + beside_a_token(2);
+    Bytes bytes = with_frozen(ranks, std::ceil(tokens / ranks) * block + routers + fitting);
+    bytes.device = std::max(bytes.device, inference(ranks, routers).device);
+    return bytes;
+  }
+
+  // The VAE's weights, and so many tensors of four frames and 96 channels at full size.
+  double vae(double tensors) const {
     const Shape shape = std::ranges::max(shapes_of(job.data()), {}, [](const Shape& s) { return s.width * s.height; });
-    return job.model().vae() == "pixels" ? 0 : 12 * 96 * 4 * kFloat * shape.width * shape.height;
+    return job.model().vae() == "pixels" ? 0 : kVaeBytes + tensors * 96 * 4 * kFloat * shape.width * shape.height;
+  }
+
+  // The model waits while a video is decoded.
+  Bytes evaluation() const {
+    if (!has_samples(job)) return inference(frozen_ranks(job), 0);
+    Bytes bytes = inference(frozen_ranks(job), vae(0));
+    bytes.device = std::max(bytes.device, frozen(frozen_ranks(job), /*packed=*/false).device + vae(kDecoding));
+    return bytes;
   }
 
   double recordings() const {
@@ -154,15 +208,15 @@ struct Rank {
   std::map<v1::Stage, Bytes> stages() const {
     if (job.calibrate().has_recordings()) return {{v1::STAGE_CALIBRATE, {recordings()}}};
     std::map<v1::Stage, Bytes> all;
-    const double text_encoder = sizes.text_dim == kUmt5Width ? kUmt5Bytes : 0;
+    const double text_encoder = sizes.text_dim == kUmt5Width ? model::kTextEncoderGpuBytes : 0;
     Bytes& prepare = all[v1::STAGE_PREPARE] = job.data().has_prompts() ? inference(1, 0) : Bytes();
-    prepare.device = std::max(prepare.device, vae() + text_encoder);
+    prepare.device = std::max(prepare.device, vae(kEncoding) + text_encoder);
     if (job.has_pretrain())
       all[v1::STAGE_PRETRAIN] = training(v1::STAGE_PRETRAIN, settings::training_of(job.pretrain()));
-    if (job.has_calibrate()) all[v1::STAGE_CALIBRATE] = inference(frozen_ranks(job), 0);
+    if (job.has_calibrate()) all[v1::STAGE_CALIBRATE] = calibration();
     if (!job.has_finetune()) return all;
     all[v1::STAGE_FINETUNE] = training(v1::STAGE_FINETUNE, settings::training_of(job.finetune()));
-    if (!job.evaluate().skip()) all[v1::STAGE_EVALUATE] = inference(frozen_ranks(job), has_samples(job) ? vae() : 0);
+    if (!job.evaluate().skip()) all[v1::STAGE_EVALUATE] = evaluation();
     return all;
   }
 };

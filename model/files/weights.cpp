@@ -17,14 +17,15 @@ Weights::Weights(WeightIndex index) : index_(std::move(index)) {
 
 ScaledTensor Weights::stored(const std::string& name) const {
   const std::string& stored_name = index_.stored_name(name);
-  return {tensors_.at(stored_name), scales_.contains(stored_name) ? scales_.at(stored_name) : at::Tensor()};
+  return {tensors_.at(stored_name).to(device_), scales_.contains(stored_name) ? scales_.at(stored_name) : at::Tensor()};
 }
 
 at::Tensor Weights::rows(const std::string& name, const at::Tensor& indices) const {
-  const auto [values, scale] = stored(name);
+  const std::string& stored_name = index_.stored_name(name);
+  const auto pick = [&](const at::Tensor& all) { return all.index_select(0, indices.to(all.device())).to(device_); };
+  const at::Tensor scale = scales_.contains(stored_name) ? scales_.at(stored_name) : at::Tensor();
   const bool has_one_for_each = scale.defined() && scale.numel() > 1;
-  return ScaledTensor{values.index_select(0, indices), has_one_for_each ? scale.index_select(0, indices) : scale}
-      .widened();
+  return ScaledTensor{pick(tensors_.at(stored_name)), has_one_for_each ? pick(scale) : scale}.widened();
 }
 
 at::Tensor Weights::take(const std::string& name) {
@@ -33,11 +34,14 @@ at::Tensor Weights::take(const std::string& name) {
   return result;
 }
 
-void Weights::keep(const NamedShapes& shapes, at::Device device) {
+void Weights::keep(const NamedShapes& shapes, at::Device device, size_t most_bytes) {
+  device_ = device;
+  size_t bytes = 0;
   NamedTensors kept;
   for (const auto& [name, shape] : shapes) {
     const auto entry = tensors_.extract(index_.stored_name(name));
-    kept[entry.key()] = entry.mapped().to(device);
+    bytes += entry.mapped().nbytes();
+    kept[entry.key()] = bytes <= most_bytes ? entry.mapped().to(device) : entry.mapped();
     note_work();
   }
   tensors_ = std::move(kept);

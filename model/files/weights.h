@@ -33,11 +33,13 @@ class Weights {
   at::Tensor rows(const std::string& name, const at::Tensor& indices) const;
   /// The value for the last time: its part of the file leaves memory with the result.
   at::Tensor take(const std::string& name);
-  /// Keeps only these tensors, on `device` and in their stored types.
-  void keep(const NamedShapes& shapes, at::Device device);
+  /// Keeps only these tensors, in their stored types, and from now on gives them on `device`. Those beyond
+  /// `most_bytes` stay in their files, and are copied for each use.
+  void keep(const NamedShapes& shapes, at::Device device, size_t most_bytes);
 
  private:
   WeightIndex index_;
+  at::Device device_ = at::kCPU;
   /// Both by the index's stored names.
   NamedTensors tensors_;
   NamedTensors scales_;

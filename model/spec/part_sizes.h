@@ -7,6 +7,9 @@
 
 namespace sla2::model {
 
+/// A GPU holds so much of a text encoder, which is all of umT5 in 16 bits. In float32 it would fill a card of 24 GB.
+inline constexpr size_t kTextEncoderGpuBytes = 11'400'000'000;
+
 /// The sizes of a T5 v1.1 or umT5 encoder. The defaults are those of Wan2.1's umT5-xxl.
 struct T5Config {
   int64_t vocabulary = 256384;

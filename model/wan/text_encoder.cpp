@@ -73,13 +73,13 @@ struct TextEncoder::Parts {
   sentencepiece::SentencePieceProcessor tokenizer;
 };
 
-TextEncoder::TextEncoder(const std::string& source, at::Device device) {
+TextEncoder::TextEncoder(const std::string& source, at::Device device, size_t gpu_bytes) {
   auto parts = std::make_shared<Parts>(index_t5(PartFiles(source, Part::kTextEncoder)), device);
   const StoredT5& t5 = parts->t5;
   if (!parts->tokenizer.LoadFromSerializedProto(t5.tokenizer).ok()) {
     throw InputError(fmt::format("the tokenizer of {} is not a SentencePiece model", t5.weights.place()));
   }
-  parts->weights.keep(parameter_shapes(t5.config), device);
+  parts->weights.keep(parameter_shapes(t5.config), device, gpu_bytes);
   parts_ = std::move(parts);
 }
 

@@ -7,6 +7,8 @@
 #include <string_view>
 #include <vector>
 
+#include "model/spec/part_sizes.h"
+
 namespace sla2::model {
 
 /// The encoder of T5 v1.1 or umT5, with its tokenizer.
@@ -16,7 +18,8 @@ namespace sla2::model {
 class TextEncoder {
  public:
   /// The weights keep their stored type, and on the CPU stay mapped. Each is widened to float32 while it is used.
-  explicit TextEncoder(const std::string& source, at::Device device = at::kCPU);
+  explicit TextEncoder(const std::string& source, at::Device device = at::kCPU,
+                       size_t gpu_bytes = kTextEncoderGpuBytes);
 
   int64_t width() const;
   /// The cleaned caption's tokens and the end token: from 1 to kTextLength in all.

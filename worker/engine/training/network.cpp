@@ -133,7 +133,8 @@ at::Tensor Network::embed(const model::Conditions& input, Pass& pass) const {
     at::Tensor& tensor = pass.conditioning_.*condition;
     tensor = cut_off(tensor, tensor.requires_grad());
   }
-  return pass.embedding_.tokens;
+  // Without a gradient to hand back, the pass need not keep them.
+  return pass.embedding_.tokens.requires_grad() ? pass.embedding_.tokens : std::exchange(pass.embedding_.tokens, {});
 }
 
 void Network::embed_backward(const at::Tensor& gradient, const Pass& pass) {

@@ -5,7 +5,7 @@ sla2_library(sla2_strict SHARED PCH engine
 target_include_directories(sla2_strict PRIVATE $<TARGET_PROPERTY:sla2_device,INTERFACE_INCLUDE_DIRECTORIES>)
 target_link_options(sla2_strict PRIVATE LINKER:--no-undefined)
 
-sla2_test(strict_test PCH engine SOURCES strict_test.cpp PRIVATE sla2_parallel sla2_strict)
+sla2_test(strict_test PCH engine SOURCES strict_test.cpp PRIVATE sla2_parallel sla2_strict sla2_wan)
 add_test(NAME strict_test_mpi
   COMMAND mpirun --allow-run-as-root --oversubscribe --mca btl self,vader -n 2 $<TARGET_FILE:strict_test> --gtest_brief=1)
 set_tests_properties(strict_test PROPERTIES ENVIRONMENT "GTEST_FILTER=-StrictRanks.*")

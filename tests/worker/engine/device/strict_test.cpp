@@ -5,6 +5,7 @@
 
 #include <thread>
 
+#include "model/wan/text_encoder.h"
 #include "tests/worker/engine/device/strict/counts.h"
 #include "tests/worker/engine/device/strict/memory.h"
 #include "worker/engine/device/gpu.h"
@@ -109,6 +110,21 @@ TEST(Offloading, ATensorComesBackWithoutAWaitOrWastedPages) {
   EXPECT_TRUE(back.cpu().equal(values));
   EXPECT_EQ(counts["host_waits"], 0);
   EXPECT_EQ(counts["peak_pinned_bytes"], values.nbytes());
+}
+
+TEST(Offloading, ATextEncoderTakesNoMoreThanItsShareOfTheGpu) {
+  constexpr size_t kShare = 10'000'000;
+  const auto encode = [](size_t gpu_bytes) {
+    at::Tensor features;
+    const nlohmann::json counts =
+        counts_of([&] { features = model::TextEncoder("google/flan-t5-small", gpu, gpu_bytes).encode("A cat."); });
+    return std::pair(features, counts["peak_bytes"].get<size_t>());
+  };
+  const auto [whole, whole_peak] = encode(model::kTextEncoderGpuBytes);
+  const auto [streamed, streamed_peak] = encode(kShare);
+  EXPECT_TRUE(streamed.equal(whole));
+  EXPECT_GT(whole_peak, 10 * kShare);
+  EXPECT_LT(streamed_peak, 2 * kShare);
 }
 
 TEST(StrictRanks, RefusesATensorThatNcclWould) {
