@@ -7,7 +7,8 @@ from torch.nn.attention.flex_attention import BlockMask, flex_attention
 from torch.nn.functional import scaled_dot_product_attention
 
 from gpu_trial.problem import QUERY_BLOCK, SPARSITY, Problem, Size, count_blocks, kept_blocks, random_problem
-from gpu_trial.timing import Attention, Findings, or_note, peers_type, time_kernel
+from gpu_trial.report import PASSES
+from gpu_trial.timing import Attention, Findings, faster_type, or_note, time_kernel
 
 
 def random_mask(device: torch.device, size: Size) -> BlockMask:
@@ -45,6 +46,6 @@ def _time_flex(device: torch.device, size: Size, dtype: torch.dtype) -> Findings
 
 
 def time_flex(device: torch.device, sizes: list[Size]) -> Findings:
-    dtype = peers_type(device)
+    dtype = faster_type(device, PASSES[0])
     for size in sizes:
         yield from or_note(f"FlexAttention, {size.name}", _time_flex(device, size, dtype))

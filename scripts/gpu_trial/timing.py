@@ -3,7 +3,7 @@
 import functools
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -32,8 +32,8 @@ DENSE_ON_GPUS = {
 }
 
 
-def milliseconds(work: Callable[[], object], device: torch.device) -> float:
-    """The median of up to five batches of calls, after one call to warm up. A batch hides the time of launching."""
+def milliseconds(work: Callable[[], object], device: torch.device, warm_up: bool = True) -> float:
+    """The median of up to five batches of calls, or the time of one slow call. A batch hides the time of launching."""
 
     def seconds_each(calls: int) -> float:
         started = time.perf_counter()
@@ -43,21 +43,30 @@ def milliseconds(work: Callable[[], object], device: torch.device) -> float:
             torch.cuda.synchronize()
         return (time.perf_counter() - started) / calls
 
-    cold = seconds_each(1)
-    # Dense attention, which has nothing to compile, and for whose second call there is no time.
-    if device.type == "cpu" and cold > 3:
-        return 1e3 * cold
+    if warm_up:
+        seconds_each(1)
     first = seconds_each(1)
     batches = [seconds_each(min(100, 1 + int(0.05 / first))) for _ in range(min(5, int(2 / first)))]
     return 1e3 * statistics.median(batches or [first])
 
 
-def time_kernel(kernel: str, attend: Attention, device: torch.device, size: Size, dtype: torch.dtype) -> Findings:
+def time_kernel(
+    kernel: str,
+    attend: Attention,
+    device: torch.device,
+    size: Size,
+    dtype: torch.dtype,
+    wanted: Sequence[str] = PASSES,
+    warm_up: bool = True,
+) -> Findings:
     problem, grad = random_problem(device, dtype, size.heads, size.tokens)
     frozen = Problem(*(x.detach() for x in problem))
-    works = lambda: attend(frozen), lambda: torch.autograd.grad(attend(problem), problem.trained[:3], grad)
-    for passes, work in zip(PASSES, works, strict=True):
-        took = milliseconds(work, device)
+    works = {
+        PASSES[0]: lambda: attend(frozen),
+        PASSES[1]: lambda: torch.autograd.grad(attend(problem), problem.trained[:3], grad),
+    }
+    for passes in wanted:
+        took = milliseconds(works[passes], device, warm_up)
         yield {"section": "timings", "size": size.name, "kernel": kernel, "passes": passes, "milliseconds": took}
 
 
@@ -86,22 +95,29 @@ def _dense(problem: Problem) -> Tensor:
     return scaled_dot_product_attention(problem.q, problem.k, problem.v)
 
 
-def peers_type(device: torch.device) -> torch.dtype:
+def faster_type(device: torch.device, passes: str) -> torch.dtype:
     """Without instructions for it, bfloat16 is several times slower on a processor than float32."""
 
     def short_run(dtype: torch.dtype) -> float:
-        problem, _ = random_problem(device, dtype, 1, 1024)
-        return milliseconds(lambda: _dense(problem), device)
+        return float(next(time_kernel("", _dense, device, Size("", 1, 1024), dtype, [passes]))["milliseconds"])
 
     return torch.bfloat16 if device.type == "cuda" else min(torch.bfloat16, torch.float32, key=short_run)
 
 
+def _time_dense_on_processor(device: torch.device, size: Size) -> Findings:
+    for passes in PASSES:
+        dtype = faster_type(device, passes)
+        # That has warmed it up, and a call at Wan's size can take a minute.
+        kernel = f"dense, {str(dtype).removeprefix('torch.')}"
+        yield from time_kernel(kernel, _dense, device, size, dtype, [passes], warm_up=False)
+
+
 def time_dense(device: torch.device, sizes: list[Size]) -> Findings:
-    dtype = peers_type(device)
-    backends = DENSE_ON_GPUS if device.type == "cuda" else {str(dtype)[len("torch.") :]: SDPBackend.FLASH_ATTENTION}
     for size in sizes:
-        for name, backend in backends.items():
+        if device.type == "cpu":
+            yield from _time_dense_on_processor(device, size)
+            continue
+        for name, backend in DENSE_ON_GPUS.items():
+            kernel = f"dense, {name}"
             with sdpa_kernel(backend):
-                yield from or_note(
-                    f"dense, {name}, {size.name}", time_kernel(f"dense, {name}", _dense, device, size, dtype)
-                )
+                yield from or_note(f"{kernel}, {size.name}", time_kernel(kernel, _dense, device, size, torch.bfloat16))

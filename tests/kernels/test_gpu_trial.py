@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -11,7 +12,7 @@ import pytest
 import torch
 from gpu_trial import building, checks, flex, machine, processes
 from gpu_trial.problem import Size, random_problem
-from gpu_trial.report import Report
+from gpu_trial.report import PASSES, Report
 
 CPU = torch.device("cpu")
 
@@ -43,10 +44,19 @@ def test_checks_times_and_leaves_a_report(library, tmp_path):
 
 def test_a_part_that_dies_is_reported_and_the_others_go_on(tmp_path):
     (tmp_path / "libsla2_ops.so").write_text("no library")
-    done = trial(tmp_path, "--library", tmp_path / "libsla2_ops.so", "--tokens=200", "--skip=flex", "--skip=sla2")
+    done = trial(tmp_path, "--library", tmp_path / "libsla2_ops.so", "--skip=flex", "--skip=dense")
     assert done.returncode == 1 and done.stdout == (tmp_path / "report.txt").read_text()
     assert "FAILED the part 'checks': ended with status 1" in done.stdout and "libsla2_ops.so" in done.stdout
-    assert " ms (1.0x)" in done.stdout and str(processes.ROOT) not in done.stdout
+    assert "FAILED the part 'sla2'" in done.stdout and str(processes.ROOT) not in done.stdout
+
+
+def test_speed_is_against_the_fastest_dense_kernel_of_each_pass():
+    report = Report()
+    for kernel, times in {"sla2": (2, 5), "dense, a": (40, 100), "dense, b": (30, 120), "Flex": (3,)}.items():
+        for passes, took in zip(PASSES, times, strict=False):
+            report.add("timings", size="Wan", kernel=kernel, passes=passes, milliseconds=took)
+    rows = [" ".join(line.split()) for line in report.to_text().splitlines()]
+    assert {"sla2 2.00 ms (15.0x) 5.00 ms (20.0x)", "Flex 3.00 ms (10.0x) -"} <= set(rows)
 
 
 def test_a_gpu_that_pytorch_cannot_use_is_no_reason_to_try_the_processor(monkeypatch):
@@ -106,5 +116,5 @@ def test_the_build_is_for_the_gpu_that_was_found(tmp_path, monkeypatch):
     report.add("machine", architecture="sm_86")
     assert building.build(tmp_path, time.monotonic() + 300, report) == tmp_path / "build/lib/libsla2_ops.so"
     commands = (tmp_path / "build.log").read_text()
-    assert "code=sm_86" in commands and commands.count("code=sm_") == 1 and "lib/libsla2_cuda.so" in commands
+    assert set(re.findall(r"code=(sm_\d+)", commands)) == {"sm_86"} and "lib/libsla2_cuda.so" in commands
     assert report.passed and report.machine["nvcc"].startswith("release 13")
