@@ -59,8 +59,8 @@ int check_job(const Arguments& arguments) {
 }
 
 int clean_output(const Arguments& arguments) {
-  const Cleaning cleaning = plan_cleaning(arguments.folder, arguments.all);
   const OutputLock lock(StoredRun(arguments.folder).whole_job().output(), random_id());
+  const Cleaning cleaning = plan_cleaning(arguments.folder, arguments.all);
   if (cleaning.needless.empty() && !cleaning.unfinished.empty())
     throw InputError(cleaning.unfinished.front().string() + " has no whole result yet, so it needs all that it has");
   for (const std::filesystem::path& folder : cleaning.unfinished)

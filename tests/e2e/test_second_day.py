@@ -203,6 +203,15 @@ def test_low_rank_updates_are_started_from_too(job, fresh, lora):
     torch.testing.assert_close(*(load_file(run.output / "model" / WEIGHTS) for run in (job, fresh)), rtol=0, atol=1e-7)
 
 
+def test_low_rank_updates_of_a_new_model_need_its_seed(fresh, tmp_path):
+    new = ["model={new: {dim: 8, heads: 1, layers: 1}, vae: pixels, text_encoder: google/flan-t5-small}"]
+    new += ["calibrate=null", "finetune={steps: 1, batch: 1, lora: {rank: 2}}", "evaluate.skip=true"]
+    fresh.run(*new, engine=True)
+    heir = [*new, f"finetune.from={fresh.output}/checkpoints/step-000001"]
+    fresh.run(*heir, f"output={tmp_path}/same", engine=True)
+    assert "LoRA for another model" in fresh.run(*heir, f"output={tmp_path}/other", "seed=9", status=2, engine=True)
+
+
 def test_a_run_and_its_checkpoints_are_sampled_as_their_exports_are(job, tmp_path):
     video = tmp_path / "video.mp4"
     job.sla2("export", job.output / "checkpoints/step-000002", "--out", tmp_path / "second")

@@ -22,7 +22,9 @@ model::Lora read_lora(const Context& context, const checkpoint::Checkpoints& che
     if (!context.is_leader()) return;
     const ArtifactList recorded = checkpoints.manifest(step)->origin.inputs();
     const bool is_alike = source.has_pretrain() == context.job.has_pretrain() &&
-                          source.model().has_base() == context.job.model().has_base();
+                          source.model().has_base() == context.job.model().has_base() &&
+                          // A new model's weights are its seed's.
+                          (source.model().has_base() || source.has_pretrain() || source.seed() == context.job.seed());
     if (is_alike && find_changed(recorded, base_inputs(context)) == nullptr) return;
     throw InputError(
         "finetune.from has LoRA for another model than this job's; `sla2 export` it, and give that as model.base");
