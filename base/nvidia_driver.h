@@ -2,10 +2,10 @@
 
 namespace sla2 {
 
-/// Throws InputError if there are GPUs whose driver is too old for this build's CUDA. To the CUDA runtime, and so to
-/// LibTorch, that looks like a machine without GPUs. Does nothing without libcuda.so.1, with the toolkit's stub of it,
-/// or if CUDA_VISIBLE_DEVICES hides all GPUs.
-void check_nvidia_driver();
+/// Whether the machine may have GPUs. It has none without libcuda.so.1, with the toolkit's stub of it, or if
+/// CUDA_VISIBLE_DEVICES hides them. Throws InputError if their driver is too old for this build's CUDA: to LibTorch,
+/// that looks like a machine without any.
+bool check_nvidia_driver();
 
 /// Ends an error about the GPUs.
 inline constexpr const char* kHowToUseProcessors = "to compute on processors, set CUDA_VISIBLE_DEVICES to nothing";

@@ -3,15 +3,25 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 
 #include "base/error.h"
+#include "job/plan/stage_table.h"
 #include "job/spec/job_ranks.h"
 
 namespace sla2 {
 namespace {
 
 constexpr int kMostRanksAdvised = 1024;
+
+// Sharding, and whether to recompute.
+constexpr std::array<std::pair<v1::Parallel::Shard, bool>, 6> kByCost{{{v1::Parallel::SHARD_NONE, false},
+                                                                       {v1::Parallel::SHARD_OPTIMIZER, false},
+                                                                       {v1::Parallel::SHARD_NONE, true},
+                                                                       {v1::Parallel::SHARD_OPTIMIZER, true},
+                                                                       {v1::Parallel::SHARD_FULL, false},
+                                                                       {v1::Parallel::SHARD_FULL, true}}};
 
 std::string changes(const v1::Job& from, const v1::Job& to) {
   std::vector<std::string> keys;
@@ -22,7 +32,8 @@ std::string changes(const v1::Job& from, const v1::Job& to) {
   if (from.has_min_ranks() && !to.has_min_ranks()) keys.emplace_back("no min_ranks");
   if (was.has_shard_ranks() && !now.has_shard_ranks()) keys.emplace_back("no parallel.shard_ranks");
   if (now.recompute() != was.recompute()) keys.emplace_back("parallel.recompute: true");
-  if (now.shard() != was.shard()) keys.emplace_back("parallel.shard: full");
+  if (now.shard() != was.shard())
+    keys.emplace_back(now.shard() == v1::Parallel::SHARD_FULL ? "parallel.shard: full" : "parallel.shard: optimizer");
   if (now.sequence() != was.sequence()) keys.push_back(fmt::format("parallel.sequence: {}", now.sequence()));
   if (now.frozen_ranks() != was.frozen_ranks())
     keys.push_back(fmt::format("parallel.frozen_ranks: {}", now.frozen_ranks()));
@@ -34,6 +45,15 @@ std::string changes(const v1::Job& from, const v1::Job& to) {
   }
   if (to.finetune().has_lora() != from.finetune().has_lora()) keys.emplace_back("finetune.lora: {rank: 32}");
   return fmt::format("{}", fmt::join(keys, ", "));
+}
+
+v1::Job on_ranks(v1::Job job, int ranks) {
+  job.set_ranks(ranks);
+  job.clear_min_ranks();
+  v1::Parallel& parallel = *job.mutable_parallel();
+  parallel.set_sequence(std::min(parallel.sequence(), ranks));
+  if (parallel.frozen_ranks() > ranks) parallel.set_frozen_ranks(ranks);
+  return job;
 }
 
 struct Fitter {
@@ -64,11 +84,11 @@ struct Fitter {
     for (const auto& [weights, activations] : {std::pair{false, false}, {false, true}, {true, false}, {true, true}}) {
       for (int sequence = job.parallel().sequence(); sequence <= fewest_ranks(job); ++sequence) {
         if (job.ranks() % sequence != 0 || fewest_ranks(job) % sequence != 0) continue;
-        for (const auto& [shard, recompute] : {std::pair{false, false}, {false, true}, {true, false}, {true, true}}) {
+        for (const auto& [shard, recompute] : kByCost) {
           v1::Job other = job;
           other.mutable_parallel()->set_sequence(sequence);
           if (recompute || activations) other.mutable_parallel()->set_recompute(true);
-          if (shard) other.mutable_parallel()->set_shard(v1::Parallel::SHARD_FULL);
+          other.mutable_parallel()->set_shard(std::max(shard, job.parallel().shard()));
           if (weights) offload(other, v1::Parallel::OFFLOAD_WEIGHTS);
           if (activations) offload(other, v1::Parallel::OFFLOAD_ACTIVATIONS);
           add_frozen_ranks(other);
@@ -77,6 +97,26 @@ struct Fitter {
       }
     }
     return std::nullopt;
+  }
+
+  // With every setting, and as many ranks as are of use.
+  std::string what_is_left(const v1::Job& job) const {
+    const auto heads = static_cast<int>(std::lround(sizes.dim / sizes.head_dim));
+    v1::Job least = on_ranks(job, kMostRanksAdvised);
+    v1::Parallel& parallel = *least.mutable_parallel();
+    parallel.Clear();
+    parallel.set_shard(v1::Parallel::SHARD_FULL);
+    parallel.set_sequence(kMostRanksAdvised);
+    parallel.set_frozen_ranks(heads);
+    parallel.set_recompute(true);
+    parallel.add_offload(v1::Parallel::OFFLOAD_WEIGHTS);
+    parallel.add_offload(v1::Parallel::OFFLOAD_ACTIVATIONS);
+    const StageMemory memory = tensor_gib(least, sizes, hardware);
+    const auto [stage, gib] = *std::ranges::max_element(memory, {}, &StageMemory::value_type::second);
+    return fmt::format(
+        "No number of ranks helps: {} needs {:.1f} GiB at the least. Take a smaller data.size or "
+        "data.frames, or a smaller model or text encoder.",
+        stage_name(stage), with_overhead(gib, hardware));
   }
 
   // What takes more than the job has, or trains less, comes last.
@@ -101,22 +141,24 @@ struct Fitter {
 
 }  // namespace
 
-void fit_to_memory(v1::Job& job) {
-  for (v1::Job& variant : *job.mutable_variants()) fit_to_memory(variant);
+void fit_to_memory(v1::Job& job, int processes) {
+  for (v1::Job& variant : *job.mutable_variants()) fit_to_memory(variant, processes);
   if (!job.has_model()) return;
   // Jobs for GPUs are often submitted from a machine without any.
   const Fitter fitter{sizes_of(transformer_config(job.model())),
                       job.device() == v1::Job::DEVICE_CPU ? Hardware::kProcessor : Hardware::kGpu};
-  if (!job.parallel().auto_()) {
-    if (!job.parallel().has_frozen_ranks()) fitter.add_frozen_ranks(job);
-    return;
+  const v1::Job given = processes > 0 ? on_ranks(job, processes) : job;
+  std::optional<v1::Job> fitting = given;
+  if (job.parallel().auto_()) {
+    fitting = fitter.cheapest_parallel(given);
+  } else if (!job.parallel().has_frozen_ranks()) {
+    fitter.add_frozen_ranks(*fitting);
   }
-  const std::optional<v1::Job> fitting = fitter.cheapest_parallel(job);
   if (!fitting) {
     throw InputError(fmt::format("parallel.auto cannot make {} fit. {}", job.name(),
-                                 memory_advice(job, fitter.sizes, fitter.hardware).value()));
+                                 memory_advice(given, fitter.sizes, fitter.hardware).value()));
   }
-  *job.mutable_parallel() = fitting->parallel();
+  if (!changes(given, *fitting).empty()) job = *fitting;
 }
 
 std::optional<std::string> memory_advice(const v1::Job& job, const ModelSizes& sizes, Hardware hardware) {
@@ -125,11 +167,10 @@ std::optional<std::string> memory_advice(const v1::Job& job, const ModelSizes& s
   std::vector<std::string> ways;
   for (const v1::Job& other : fitter.ways_to_fit(job))
     ways.push_back(fmt::format("{:.1f} GiB with {}", peak_gib(other, sizes, hardware), changes(job, other)));
-  return fmt::format(
-      "On {} a rank needs about {:.1f} GiB, and parallel.memory_gib is {}. {}",
-      hardware == Hardware::kGpu ? "GPUs" : "processors", peak_gib(job, sizes, hardware), job.parallel().memory_gib(),
-      ways.empty() ? "No number of ranks helps: take a smaller data.size or data.frames, or a smaller model."
-                   : fmt::format("It needs {}.", fmt::join(ways, "; or ")));
+  return fmt::format("On {} a rank needs about {:.1f} GiB, and parallel.memory_gib is {}. {}",
+                     hardware == Hardware::kGpu ? "GPUs" : "processors", peak_gib(job, sizes, hardware),
+                     job.parallel().memory_gib(),
+                     ways.empty() ? fitter.what_is_left(job) : fmt::format("It needs {}.", fmt::join(ways, "; or ")));
 }
 
 }  // namespace sla2

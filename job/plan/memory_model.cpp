@@ -210,7 +210,7 @@ struct Rank {
     std::map<v1::Stage, Bytes> all;
     const double text_encoder = sizes.text_dim == kUmt5Width ? model::kTextEncoderGpuBytes : 0;
     Bytes& prepare = all[v1::STAGE_PREPARE] = job.data().has_prompts() ? inference(1, 0) : Bytes();
-    prepare.device = std::max(prepare.device, vae(kEncoding) + text_encoder);
+    prepare.device = std::max({prepare.device, vae(kEncoding), text_encoder});
     if (job.has_pretrain())
       all[v1::STAGE_PRETRAIN] = training(v1::STAGE_PRETRAIN, settings::training_of(job.pretrain()));
     if (job.has_calibrate()) all[v1::STAGE_CALIBRATE] = calibration();

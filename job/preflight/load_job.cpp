@@ -31,12 +31,12 @@ v1::Job load_job(const std::filesystem::path& path, const std::vector<std::strin
 }
 
 v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<std::string>& overrides,
-                         const v1::Rerun& rerun) {
+                         const v1::Rerun& rerun, int processes) {
   Faults faults;
   v1::Job job = read(path, overrides, rerun, faults);
   for (const std::string& doubt : faults.doubts()) spdlog::warn("{}", doubt);
   check_inputs(job, std::move(faults));
-  fit_to_memory(job);
+  fit_to_memory(job, processes);
   require_leave(job, review_all(job, rerun), rerun);
   return job;
 }

@@ -13,7 +13,7 @@ v1::Job load_job(const std::filesystem::path& path, const std::vector<std::strin
 /// and ends with fit_to_memory().
 /// Throws InputError too if the job would throw training away, and `rerun` does not allow that.
 v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<std::string>& overrides = {},
-                         const v1::Rerun& rerun = {});
+                         const v1::Rerun& rerun = {}, int processes = 0);
 
 /// review() of the job and each variant. Tasks have their full names.
 std::vector<TaskRevision> review_all(const v1::Job& job, const v1::Rerun& rerun);

@@ -234,9 +234,9 @@ void check_ranks(const v1::Job& job, Faults& faults) {
              given > 0 && given < job.ranks() && (job.ranks() % given != 0 || job.min_ranks() % given != 0)) {
     faults.add("parallel.shard_ranks", fmt::format("ranks and min_ranks have to be multiples of {}", given));
   }
-  if (frozen_ranks(job) > job.ranks()) {
-    faults.add("parallel.frozen_ranks",
-               fmt::format("{} is more than ranks, which is {}", frozen_ranks(job), job.ranks()));
+  if (frozen_ranks(job) > fewest_ranks(job)) {
+    faults.add("parallel.frozen_ranks", fmt::format("{} is more than the {} ranks that the job may have to do with",
+                                                    frozen_ranks(job), fewest_ranks(job)));
   }
   if (offloads(job, v1::Parallel::OFFLOAD_ACTIVATIONS) && !job.parallel().recompute()) {
     faults.add("parallel.offload", "activations are offloaded only with parallel.recompute: true");
@@ -281,6 +281,8 @@ void add_variant(v1::Job& job, v1::Job variant, Faults& faults) {
   check_variant_name(job, variant.name(), faults);
   if (job.variants_size() == kMaxVariants) faults.add("variants", fmt::format("a job has at most {}", kMaxVariants));
   if (!variant.variants().empty()) faults.add("variants", "a variant has no variants of its own");
+  if (variant.parallel().has_timeout_seconds() && gpu_timeout(variant) != gpu_timeout(job))
+    faults.add("parallel.timeout_seconds", "is the job's, for all its variants");
   faults.throw_if_any();
 
   variant.set_output(variant_folder(job, variant.name()));

@@ -176,7 +176,28 @@ def test_sharding_within_machines_sends_one_gradient_between_them(every_gang):
     # Each GPU sends its half, in float32.
     budget = 1.02 * 4 * sum(tensor.numel() for tensor in weights.values()) / 2
     assert not strict.over_budget(job, "finetune@hybrid step", bytes_between_machines=budget)
-    assert strict.over_budget(job, "finetune@full step", bytes_between_machines=4 * budget)
+    assert strict.over_budget(job, "finetune@full step", bytes_between_machines=budget)
+
+
+def test_with_the_14b_jobs_five_rounds_that_is_under_a_fifth_of_the_bytes(job):
+    settings = [
+        "data={size: 32x32, frames: 1}",
+        f"data.path={job.check()['job']['data']['path']}",
+        "evaluate.skip=true",
+    ]
+    settings += [
+        "attention.method=full",
+        "finetune.steps=1",
+        "finetune.batch=10",
+        "parallel={shard: full, sequence: 2}",
+    ]
+    hybrid = variants(hybrid={"parallel.shard_ranks": 2})
+    strict.run(job, 4, *settings, hybrid, SLA2_STRICT_MACHINE_GPUS="2", SLA2_KERNEL="composed")
+    before, after = (
+        sum(line["bytes_between_machines"] for line in strict.counts(job, f"{task} step"))
+        for task in ("finetune", "finetune@hybrid")
+    )
+    assert 0 < after < before / 5
 
 
 def weights_of(job):
@@ -204,9 +225,12 @@ def test_one_gpu_distills_from_prompts_and_offloading_changes_no_bit(job):
     for offload in ("null", "[weights, activations]"):
         shutil.rmtree(job.output, ignore_errors=True)
         strict.run(job, 1, *settings, f"parallel.offload={offload}")
-        outcomes.append((job.outcome(), strict.counts(job, "finetune step")[0]["peak_bytes"]))
+        outcomes.append((job.outcome(), strict.counts(job, "finetune step")[0]))
     assert outcomes[0][0] == outcomes[1][0]
-    assert outcomes[0][1] != outcomes[1][1]
+    (_, whole), (_, offloaded) = outcomes
+    inputs = LAYERS * 180 * 128 * 4
+    assert offloaded["bytes_to_host"] - whole["bytes_to_host"] == inputs
+    assert offloaded["bytes_to_gpu"] - whole["bytes_to_gpu"] > 2 * inputs
 
     sample = [job.bin / "sla2", "sample", "--model", job.output, "--prompt", "One.", "--latents-out"]
     for name, flags in (("whole", []), ("offloaded", ["--offload"])):
@@ -231,7 +255,9 @@ def test_a_killed_job_resumes_byte_for_byte_under_a_coordinator(job, monkeypatch
     process = job.start_until("checkpoints/step-000002", job.command(*settings))
     process.kill()
     process.wait()
+    saved = (job.output / "checkpoints/step-000002/checkpoint.json").stat()
     job.run(*settings)
+    assert (job.output / "checkpoints/step-000002/checkpoint.json").stat().st_mtime_ns == saved.st_mtime_ns
     assert job.report()["kernel"] == "cuda" and weights_of(job) == expected
 
 
@@ -268,3 +294,8 @@ def test_a_driver_that_is_too_old_is_no_reason_to_take_the_processor(job, build)
     for command in (job.command(engine=True), sample):
         done = subprocess.run(command, env=os.environ | old, capture_output=True, text=True)
         assert done.returncode == 2 and "12.8" in done.stderr, done.stderr
+    # A machine without GPUs may have such a driver all the same.
+    done = subprocess.run(
+        job.command("finetune=null", "evaluate=null", engine=True), env=os.environ | old | {"FAKE_CUDA_DEVICES": "0"}
+    )
+    assert done.returncode == 0

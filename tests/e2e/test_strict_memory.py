@@ -45,6 +45,22 @@ def test_each_stage_is_within_a_tenth_of_its_estimate(job, sizes, size, frames):
     assert {stage: estimate[stage] for stage in tasks} == pytest.approx(peaks, rel=0.1)
 
 
+def test_so_is_a_vae_of_wans_width(job):
+    """Its weights are most of the peak at this size, so they are taken out."""
+    from model import tiny_wan
+
+    vae = tiny_wan.vae(base_dim=96)
+    vae.save_pretrained(job.file.parent / "codec/vae")
+    weights = sum(parameter.nbytes for parameter in vae.parameters()) / 2**30
+    settings = ["model={new: {dim: 64, heads: 1, layers: 1}, text_encoder: google/flan-t5-small}", *SHORT]
+    settings += [f"model.vae={job.file.parent}/codec", "calibrate=null", "data.size=64x64", "data.frames=9"]
+    estimate = job.check(*settings)["gpu_tensors_gib"]
+    strict.run(job, 1, *settings)
+    for stage in ("prepare", "evaluate"):
+        peak = strict.counts(job, stage)[0]["peak_bytes"] / 2**30
+        assert estimate[stage] - weights == pytest.approx(peak - weights, rel=0.1)
+
+
 def test_the_14b_model_is_planned_within_24_gb(job):
     (job.file.parent / "config.json").write_text(json.dumps({"dim": 5120, "ffn_dim": 13824, "num_layers": 40}))
     forecast = job.check(f"model.base={job.file.parent}")

@@ -67,9 +67,10 @@ TEST_F(Plan, AGangHasWholeGroupsOfShards) {
   EXPECT_EQ(plan_tasks(load(job))[1].rank_multiple(), 12);
   EXPECT_THAT(refusal(job, {"min_ranks=8"}), HasSubstr("have to be multiples of 6"));
   EXPECT_THAT(refusal(job, {"parallel.shard=none"}), HasSubstr("no effect without parallel.shard"));
-  EXPECT_THAT(refusal(job, {"parallel.frozen_ranks=25"}), HasSubstr("25 is more than ranks"));
+  EXPECT_THAT(refusal(job, {"parallel.frozen_ranks=13"}), HasSubstr("13 is more than the 12 ranks"));
   EXPECT_THAT(refusal(job, {"parallel.offload=activations"}), HasSubstr("only with parallel.recompute"));
   EXPECT_THAT(refusal(job, {"finetune.base_bits=8"}), HasSubstr("needs finetune.lora"));
+  EXPECT_THAT(refusal(job, {"variants.other={parallel.timeout_seconds: 9}"}), HasSubstr("for all its variants"));
 }
 
 TEST_F(Plan, EachPartOfAModelHasAChainOfItsOwn) {
@@ -232,10 +233,10 @@ TEST_F(Inputs, TheAdviceMakesTheJobFit) {
 class Fitting : public JobFixture {
  public:
   // Of the 14B model.
-  v1::Job fitted(const std::vector<std::string>& overrides) const {
+  v1::Job fitted(const std::vector<std::string>& overrides, int processes = 0) const {
     folder.write("base/config.json", R"({"dim": 5120, "ffn_dim": 13824, "num_layers": 40, "num_heads": 40})");
     v1::Job job = load("model: {base: base}\ndata: {path: clips}\ncalibrate:\nfinetune:", overrides);
-    fit_to_memory(job);
+    fit_to_memory(job, processes);
     return job;
   }
 };
@@ -262,6 +263,19 @@ TEST_F(Fitting, AutoTakesWhatCheckAdvisesAndNoMore) {
   EXPECT_TRUE(large.parallel().recompute() && large.parallel().offload().empty());
   EXPECT_THAT(error_of([&] { fitted({"parallel={auto: true, memory_gib: 23}"}); }),
               ::testing::AllOf(HasSubstr("parallel.auto cannot make job fit"), HasSubstr("finetune.lora")));
+}
+
+TEST_F(Fitting, AutoShardsNoMoreThanItMustOverTheProcessesThatThereAre) {
+  const v1::Job job = fitted({"parallel={auto: true, memory_gib: 180}"}, /*processes=*/8);
+  EXPECT_EQ(job.ranks(), 8);
+  EXPECT_EQ(job.parallel().shard(), v1::Parallel::SHARD_OPTIMIZER);
+  EXPECT_EQ(fitted({"ranks=16", "parallel={auto: true, memory_gib: 80}"}, /*processes=*/5).parallel().sequence() % 2,
+            1);
+}
+
+TEST_F(Fitting, ARefusalNamesTheStageThatNothingShrinks) {
+  EXPECT_THAT(error_of([&] { fitted({"parallel={auto: true, memory_gib: 12}"}); }),
+              HasSubstr("No number of ranks helps: prepare needs 13.7 GiB"));
 }
 
 // The paper gives 52.75 TFLOP for the 1.3B model's full attention, and 1.82 at 97%.

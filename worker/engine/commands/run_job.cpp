@@ -147,10 +147,10 @@ int run_job(const std::filesystem::path& job_file, const std::vector<std::string
     v1::Assignment assignment;
     v1::Job& job = *assignment.mutable_job();
     // Rank 0 goes first, so that a fault in the job is told once.
-    if (!mpi || mpi->rank() == 0) job = load_checked_job(job_file, overrides, rerun);
+    if (!mpi || mpi->rank() == 0) job = load_checked_job(job_file, overrides, rerun, mpi ? mpi->size() : 1);
     if (mpi) mpi->barrier();
     if (mpi && mpi->rank() > 0) job = load_job(job_file, overrides, rerun);
-    if (mpi && mpi->rank() > 0) fit_to_memory(job);
+    if (mpi && mpi->rank() > 0) fit_to_memory(job, mpi->size());
     const at::Device device = choose_device(job.device(), mpi ? mpi->local_rank() : 0, mpi ? mpi->local_size() : 1);
     world = mpi ? mpi->connect(device, gpu_timeout(job)) : parallel::single_rank();
     check_devices(*world, device);

@@ -17,11 +17,6 @@ namespace {
 
 bool has_driver() { return dlopen("libcuda.so.1", RTLD_LAZY) != nullptr; }
 
-bool are_gpus_hidden() {
-  const char* visible = std::getenv("CUDA_VISIBLE_DEVICES");
-  return visible != nullptr && *visible == '\0';
-}
-
 const Module& load_module() {
   // Without this, cuBLAS adds up in any order.
   setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8", /*replace=*/0);
@@ -50,10 +45,7 @@ bool is_strict() {
 }
 
 int open_gpus() {
-  if (!is_strict()) {
-    if (are_gpus_hidden() || !has_driver()) return 0;
-    check_nvidia_driver();
-  }
+  if (!is_strict() && !check_nvidia_driver()) return 0;
   try {
     return gpu_module().count_gpus();
   } catch (const std::runtime_error& error) {

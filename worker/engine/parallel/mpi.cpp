@@ -198,14 +198,13 @@ MpiSession::MpiSession() : caller_(std::make_shared<Caller>()) {
   caller_->call([] { return MPI_Comm_set_errhandler(MPI_COMM_WORLD, MPI_ERRORS_RETURN); });
   caller_->call([&] { return MPI_Comm_split_type(MPI_COMM_WORLD, MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &machine); });
   caller_->call([&] { return MPI_Comm_rank(MPI_COMM_WORLD, &rank_); });
+  caller_->call([&] { return MPI_Comm_size(MPI_COMM_WORLD, &size_); });
   caller_->call([&] { return MPI_Comm_rank(machine, &local_rank_); });
   caller_->call([&] { return MPI_Comm_size(machine, &local_size_); });
 }
 
 std::unique_ptr<Communicator> MpiSession::connect(at::Device device, std::chrono::seconds gpu_timeout) const {
-  int size = 0;
-  caller_->call([&] { return MPI_Comm_size(MPI_COMM_WORLD, &size); });
-  const std::string host = device.is_cpu() || size == local_size_ ? "127.0.0.1" : outward_address();
+  const std::string host = device.is_cpu() || size_ == local_size_ ? "127.0.0.1" : outward_address();
   return std::make_unique<MpiCommunicator>(caller_, MPI_COMM_WORLD,
                                            Rendezvous{.host = host, .device = device, .gpu_timeout = gpu_timeout});
 }

@@ -14,8 +14,9 @@ class MpiSession {
  public:
   MpiSession();
 
-  /// These two need nothing of LibTorch, and so may come before the choice of a device.
+  /// These need nothing of LibTorch, and so may come before the choice of a device.
   int rank() const { return rank_; }
+  int size() const { return size_; }
   void barrier() const;
 
   /// This process's place among those on its machine.
@@ -34,6 +35,7 @@ class MpiSession {
  private:
   std::shared_ptr<Caller> caller_;
   int rank_ = 0;
+  int size_ = 1;
   int local_rank_ = 0;
   int local_size_ = 1;
 };
