@@ -56,6 +56,8 @@ MPI_Datatype type_of(const at::Tensor& tensor) {
       return MPI_INT64_T;
     case at::kByte:
       return MPI_UINT8_T;
+    case at::kChar:
+      return MPI_INT8_T;
     case at::kBFloat16:
       return MPI_UINT16_T;
     default:
