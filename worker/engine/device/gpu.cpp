@@ -87,12 +87,12 @@ void empty_caches(c10::Device device) {
   at::accelerator::emptyHostCache();
 }
 
-Span::Span(c10::Device device, const std::string& name) : is_open_(device.is_cuda()) {
-  if (is_open_) gpu_module().begin_span(name);
+Span::Span(c10::Device device, const std::string& name) : module_(device.is_cuda() ? &gpu_module() : nullptr) {
+  if (module_ != nullptr) module_->begin_span(name);
 }
 
 Span::~Span() {
-  if (is_open_) gpu_module().end_span();
+  if (module_ != nullptr) module_->end_span();
 }
 
 }  // namespace sla2::device

@@ -7,6 +7,8 @@
 
 namespace sla2::device {
 
+class Module;
+
 /// Whether SLA2_DEVICE asks for the tests' strict stand-in. Throws InputError if it names anything else.
 bool is_strict();
 
@@ -40,7 +42,8 @@ class Span {
   ~Span();
 
  private:
-  bool is_open_;
+  /// Null on the processor.
+  const Module* module_;
 };
 
 }  // namespace sla2::device

@@ -189,7 +189,7 @@ at::Tensor attend(const at::Tensor& q, const at::Tensor& k, const at::Tensor& v,
   const bool has_mask = mask && mask->defined();
   const bool is_narrow = q.itemsize() == 2 && q.size(-1) <= 256;
   const bool is_fused = q.dim() == 4 && q.stride(-1) == 1 && k.stride(-1) == 1 && v.stride(-1) == 1 && !grouped &&
-                        !(has_mask && (mask->requires_grad() || mask->scalar_type() == at::kBool));
+                        (!has_mask || (!mask->requires_grad() && mask->scalar_type() != at::kBool));
   const bool is_free = !at::globalContext().deterministicAlgorithms();
   const char* kernel = is_narrow && is_free ? "cudnn" : is_narrow && !has_mask ? "flash" : "efficient";
   count(std::string(is_fused ? kernel : "math") + "_attention");
