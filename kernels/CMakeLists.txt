@@ -5,7 +5,9 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(avx2 -mavx2 -mfma -mf16c -Wa,-mbranches-within-32B-boundaries)
   set(avx512 ${avx2} -mavx512f -mavx512bw -mavx512dq -mavx512vl)
   set(avx512_vnni ${avx512} -mavx512vnni -mavx512bf16)
-  foreach(name avx2 avx512 avx512_vnni)
+  # The matrix units' instructions are written as assembly, and need no flag.
+  set(amx ${avx512_vnni})
+  foreach(name avx2 avx512 avx512_vnni amx)
     string(TOUPPER "SLA2_${name}" macro)
     list(APPEND cpu_sources cpu/${name}.cpp)
     set_source_files_properties(cpu/${name}.cpp PROPERTIES COMPILE_OPTIONS "${${name}}" COMPILE_DEFINITIONS ${macro})
@@ -28,10 +30,10 @@ endif()
 
 file(GLOB methods CONFIGURE_DEPENDS methods/*.cpp)
 sla2_library(sla2_ops SHARED PCH tensor
-  SOURCES attention.cpp branches.cpp checks.cpp quantization.cpp routing.cpp selection.cpp start_up_check.cpp
-          composed/backend.cpp composed/linear.cpp composed/sparse.cpp cpu/backend.cpp cuda/open.cpp
-          norms/fused.cpp norms/norms.cpp norms/start_up_check.cpp norms/stock.cpp
-          ${methods}
+  SOURCES attention.cpp backend.cpp branches.cpp checks.cpp quantization.cpp routing.cpp selection.cpp
+          start_up_check.cpp composed/backend.cpp composed/linear.cpp composed/sparse.cpp cpu/backend.cpp
+          cuda/open.cpp norms/fused.cpp norms/gelu.cpp norms/norms.cpp norms/row_kernels.cpp
+          norms/start_up_check.cpp norms/stock.cpp ${methods}
   PUBLIC sla2::torch
   PRIVATE sla2_cpu_kernels ${CMAKE_DL_LIBS})
 

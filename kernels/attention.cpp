@@ -137,8 +137,7 @@ TwoTensors attend_with_autograd(const Tensor& q, const Tensor& k, const Tensor& 
 /// The choice is made here, and not by the caller, so that a graph traced without gradients can still give them.
 Tensor output_with_autograd(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& blocks,
                             const Tensor& counts, const Tensor& alpha_logit, std::string_view quantization) {
-  if (at::GradMode::is_enabled() &&
-      (q.requires_grad() || k.requires_grad() || v.requires_grad() || alpha_logit.requires_grad())) {
+  if (wants_gradient({q, k, v, alpha_logit})) {
     return std::get<0>(attend_operator().call(q, k, v, blocks, counts, alpha_logit, quantization));
   }
   const at::AutoDispatchBelowADInplaceOrView below_autograd;

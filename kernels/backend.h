@@ -29,6 +29,16 @@ struct MixedOutput {
   at::Tensor out, sparse;
 };
 
+/// float32 [heads]. With the centroid tail, alpha is the sigmoid of gain * the contrast's log-sum-exp + bias.
+struct CentroidWeights {
+  at::Tensor gain, bias;
+};
+
+struct CentroidOutput {
+  at::Tensor out;
+  SparseOutput contrast;  ///< the sparse branch's results less the tail's
+};
+
 /// Each has the shape and type of what it is the gradient of. alpha_logit is absent where the step has none.
 struct Gradients {
   at::Tensor q, k, v, alpha_logit;
@@ -42,6 +52,8 @@ class Backend {
 
   virtual std::string name() const = 0;
   virtual bool serves(at::Device device, int64_t head_dim, at::ScalarType type) const = 0;
+  /// The type of the factors in its unquantized products, for inputs of `type`.
+  virtual at::ScalarType product_type(at::ScalarType /*type*/) const { return at::kFloat; }
 
   /// Each query block's best `keep` key blocks, in ascending order, as Routing::blocks.
   virtual at::Tensor route(const at::Tensor& q, const at::Tensor& k, const at::Tensor& proj_q, const at::Tensor& proj_k,
@@ -58,10 +70,7 @@ class Backend {
   /// sparse and mix in one step, which a back end may fuse. Unless `keep_sparse`, as for a backward pass, it need not
   /// give MixedOutput::sparse.
   virtual MixedOutput forward(const Inputs& inputs, const at::Tensor& alpha_logit, Quantization quantization,
-                              bool /*keep_sparse*/) const {
-    const at::Tensor values = sparse(inputs, quantization).values;
-    return {mix(inputs, values, alpha_logit), values};
-  }
+                              bool keep_sparse) const;
 
   /// The backward pass of mix, sparse and key_mean together. It is the same in every quantization mode: the softmax
   /// is computed again from the unquantized inputs, and `sparse` enters the gradient of alpha_logit alone.
@@ -73,6 +82,13 @@ class Backend {
 
   virtual SparseOutput biased(const BiasedInputs& inputs) const = 0;
   virtual Gradients biased_backward(const BiasedInputs& inputs, const SparseOutput& grad) const = 0;
+
+  /// forward with the centroid tail. Unless `keep_contrast`, as for a backward pass, it need not give the contrast.
+  virtual CentroidOutput centroid(const Inputs& inputs, const CentroidWeights& weights, Quantization quantization,
+                                  bool keep_contrast) const;
+  /// Gradients::alpha_logit is for each query: float32 [batch, heads, tokens].
+  virtual Gradients centroid_backward(const Inputs& inputs, const CentroidWeights& weights,
+                                      const SparseOutput& contrast, const at::Tensor& grad) const;
 };
 
 }  // namespace sla2::kernels

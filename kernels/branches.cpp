@@ -16,9 +16,6 @@ using ThreeTensors = std::tuple<Tensor, Tensor, Tensor>;
 using Context = torch::autograd::AutogradContext;
 using Tensors = torch::autograd::variable_list;
 
-/// Whether only the shapes of the results are wanted.
-bool has_no_values(const Tensor& q) { return q.is_meta() || q.numel() == 0; }
-
 TwoTensors empty_results(const Tensor& q) {
   const at::TensorOptions floats = q.options().dtype(at::kFloat);
   return {at::empty_symint(q.sym_sizes(), floats), at::empty_symint(q.sym_sizes().slice(0, 3), floats)};

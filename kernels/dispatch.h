@@ -3,6 +3,8 @@
 #include <ATen/ATen.h>
 #include <ATen/core/dispatch/Dispatcher.h>
 
+#include <algorithm>
+
 #include "kernels/selection.h"
 
 // What the files that register operators with PyTorch share.
@@ -10,6 +12,13 @@
 namespace sla2::kernels {
 
 inline at::Tensor empty_as(const at::Tensor& x) { return at::empty_symint(x.sym_sizes(), x.options()); }
+
+/// Whether only the shapes of the results are wanted.
+inline bool has_no_values(const at::Tensor& q) { return q.is_meta() || q.numel() == 0; }
+
+inline bool wants_gradient(at::TensorList inputs) {
+  return at::GradMode::is_enabled() && std::ranges::any_of(inputs, &at::Tensor::requires_grad);
+}
 
 /// The back end for `q`, shielded from autocast, which would lower the precision of composed's products.
 class ActiveBackend {

@@ -20,4 +20,7 @@ inline constexpr float kLeastMagnitude = 1e-30F;
 /// A query whose linear weights sum to no more than this has no linear branch: its output is the sparse one.
 inline constexpr float kLeastLinearWeight = 1e-30F;
 
+/// The bias of a centroid that has no weight. It is finite, so that a query with no other still has a softmax.
+inline constexpr float kLeftOutBias = -1e30F;
+
 }  // namespace sla2::kernels

@@ -54,7 +54,7 @@ bool still_works(at::Device device) {
   }
 }
 
-/// What `open` gives, if `check` finds no mismatch in it. `otherwise` says what happens without it.
+/// What `open` gives, if `check` finds no mismatch in it. `otherwise` begins the warning.
 template <class Kernels, class Check>
 Kernels open_and_check(at::Device device, const std::function<Kernels()>& open, const Check& check, bool demanded,
                        const char* otherwise) {
@@ -75,7 +75,7 @@ Kernels open_and_check(at::Device device, const std::function<Kernels()>& open, 
                              "\nThis process can no longer use that GPU. SLA2_KERNEL=composed leaves the kernels out");
   }
   if (demanded) throw std::invalid_argument("SLA2_KERNEL is 'cuda', but those kernels " + fault);
-  TORCH_WARN("sla2: ", otherwise, ", because the cuda kernels ", fault);
+  TORCH_WARN("sla2: ", otherwise, " ", fault);
   return nullptr;
 }
 
@@ -145,6 +145,8 @@ const std::vector<Candidate>& tuned_backends() {
   static const std::vector<Candidate> candidates = [] {
     std::vector<Candidate> all;
     for (const cpu::InstructionSet& set : cpu::instruction_sets()) {
+      if (set.is_withheld)
+        TORCH_WARN("sla2: this processor has ", set.name, ", but Linux refuses this process its use");
       all.push_back({cpu::make_backend(set.name, *set.kernels), set.runs_here});
     }
     return all;
@@ -156,30 +158,37 @@ std::shared_ptr<const Backend> choose_gpu_backend(at::Device device,
                                                   const std::function<std::shared_ptr<const Backend>()>& open,
                                                   bool demanded) {
   const auto check = [&](const std::shared_ptr<const Backend>& backend) { return find_mismatch(*backend, device); };
-  return open_and_check(device, open, check, demanded, "the composed back end is used, which is far slower");
+  return open_and_check(device, open, check, demanded,
+                        "the composed back end is used, which is far slower, because the cuda kernels");
 }
 
-fused::SharedLauncher choose_norm_launcher(at::Device device, const std::function<fused::SharedLauncher()>& open,
-                                           bool demanded) {
-  return open_and_check(device, open, fused::find_mismatch, demanded, "the norms are left unfused, which is slower");
+fused::SharedKernels choose_norm_kernels(at::Device device, const std::function<fused::SharedKernels()>& open,
+                                         bool demanded) {
+  return open_and_check(device, open, fused::find_mismatch, demanded,
+                        "the norms are left unfused, which is slower, because their kernels");
 }
 
-fused::SharedLauncher select_norm_launcher(at::Device device) {
+fused::SharedKernels select_norm_kernels(at::Device device) {
+  if (device.is_cpu() && processor_kernels() != nullptr) {
+    static const fused::SharedKernels of_processor =
+        choose_norm_kernels(device, [] { return fused::on_processor(*processor_kernels()); }, /*demanded=*/false);
+    return of_processor;
+  }
   if (!device.is_cuda() || wanted_kernel() == composed::backend().name()) return nullptr;
   struct Choice {
     std::mutex mutex;
-    std::optional<fused::SharedLauncher> launcher;
+    std::optional<fused::SharedKernels> kernels;
   };
   static std::array<Choice, kMostGpus> choices;
 
   device.set_index(std::max<c10::DeviceIndex>(device.index(), 0));
   Choice& choice = choices.at(device.index());
   const std::scoped_lock lock(choice.mutex);
-  if (!choice.launcher) {
-    choice.launcher =
-        choose_norm_launcher(device, [&] { return cuda::open_gpu(device).launcher; }, wanted_kernel() == kCuda);
+  if (!choice.kernels) {
+    choice.kernels = choose_norm_kernels(
+        device, [&] { return fused::on_gpu(cuda::open_gpu(device).launcher); }, wanted_kernel() == kCuda);
   }
-  return *choice.launcher;
+  return *choice.kernels;
 }
 
 const Backend& select_backend(at::Device device, int64_t head_dim, at::ScalarType type) {
@@ -187,6 +196,16 @@ const Backend& select_backend(at::Device device, int64_t head_dim, at::ScalarTyp
   const Backend& of_processor = processor_backend();
   if (device.is_cuda() && wanted_kernel() != composed::backend().name()) return gpu_backend(device, head_dim, type);
   return of_processor.serves(device, head_dim, type) ? of_processor : composed::backend();
+}
+
+const cpu::Kernels* processor_kernels() {
+  static const cpu::Kernels* const chosen = []() -> const cpu::Kernels* {
+    for (const cpu::InstructionSet& set : cpu::instruction_sets()) {
+      if (set.name == kernel_name()) return set.kernels;
+    }
+    return nullptr;
+  }();
+  return chosen;
 }
 
 std::string kernel_name() { return processor_backend().name(); }

@@ -8,15 +8,21 @@
 #include "kernels/backend.h"
 
 namespace sla2::kernels {
-namespace cuda {
-class Launcher;
+namespace cpu {
+struct Kernels;
+}
+namespace fused {
+class RowKernels;
 }
 
 /// The back end that this process uses for such heads. The first call for a device runs the start-up check on it.
 const Backend& select_backend(at::Device device, int64_t head_dim, at::ScalarType type);
 
-/// What runs the fused norms on `device`, or null for stock ATen. The first call for a GPU runs their start-up check.
-std::shared_ptr<const cuda::Launcher> select_norm_launcher(at::Device device);
+/// What runs the fused norms on `device`, or null for stock ATen. The first call for it runs their start-up check.
+std::shared_ptr<const fused::RowKernels> select_norm_kernels(at::Device device);
+
+/// What the processor's back end is made of, or null if that is composed.
+const cpu::Kernels* processor_kernels();
 
 /// A tuned back end, and whether this machine has its instructions.
 struct Candidate {
@@ -39,7 +45,7 @@ std::shared_ptr<const Backend> choose_gpu_backend(at::Device device,
                                                   bool demanded);
 
 /// The same for the fused norms.
-std::shared_ptr<const cuda::Launcher> choose_norm_launcher(
-    at::Device device, const std::function<std::shared_ptr<const cuda::Launcher>()>& open, bool demanded);
+std::shared_ptr<const fused::RowKernels> choose_norm_kernels(
+    at::Device device, const std::function<std::shared_ptr<const fused::RowKernels>()>& open, bool demanded);
 
 }  // namespace sla2::kernels

@@ -24,7 +24,7 @@ constexpr double kTolerance = 1e-2;
 
 using Results = std::vector<std::pair<std::string, at::Tensor>>;
 
-Results probe(const Backend& backend, at::Device device, int64_t dim, at::ScalarType type) {
+Results probe(const Backend& backend, at::Device device, int64_t dim, at::ScalarType type, bool with_centroids) {
   const at::Generator generator = at::detail::createCPUGenerator(/*seed_val=*/1);
   const auto random = [&](at::IntArrayRef shape) { return at::randn(shape, generator, at::kFloat).to(device); };
   const std::vector<at::Tensor> x = random({4, 1, 1, kTokens, dim}).to(type).unbind();
@@ -38,33 +38,45 @@ Results probe(const Backend& backend, at::Device device, int64_t dim, at::Scalar
   const MixedOutput int8 = backend.forward(inputs, alpha_logit, Quantization::kInt8, /*keep_sparse=*/true);
   const SparseOutput upstream{x[3].to(at::kFloat), random({1, 1, kTokens})};
   // This runs the code of the backward pass above, so one kept block is enough.
-  const Routing narrow = whole_routing(blocks.narrow(3, 0, 1));
-  const Gradients alone = backend.sparse_backward({x[0], x[1], x[2], inputs.key_mean, narrow}, upstream);
+  const Inputs narrow{x[0], x[1], x[2], inputs.key_mean, whole_routing(blocks.narrow(3, 0, 1))};
+  const Gradients alone = backend.sparse_backward(narrow, upstream);
   const BiasedInputs few{x[0].narrow(2, 0, kFewQueries), random({1, 1, kFewKeys, dim}), random({1, 1, kFewKeys, dim}),
                          random({1, 1, query_blocks(kFewQueries), kFewKeys})};
   const Gradients of_few = backend.biased_backward(
       few, {upstream.values.narrow(2, 0, kFewQueries), upstream.log_sum_exp.narrow(2, 0, kFewQueries)});
-  return {{"the routing", blocks},
-          {"the sparse branch", sparse},
-          {"the int8 sparse branch", int8.sparse},
-          {"the fp8 sparse branch", backend.sparse(inputs, Quantization::kFp8).values},
-          {"the int8 output", int8.out},
-          {"the gradient of q", gradients.q},
-          {"the gradient of k", gradients.k},
-          {"the gradient of v", gradients.v},
-          {"the gradient of alpha_logit", gradients.alpha_logit},
-          {"the log-sum-exp", log_sum_exp},
-          {"the sparse branch's gradient of q", alone.q},
-          {"the sparse branch's gradient of k", alone.k},
-          {"the biased branch", backend.biased(few).values},
-          {"the biased branch's gradient of q", of_few.q},
-          {"the biased branch's gradient of k", of_few.k}};
+  Results results = {{"the routing", blocks},
+                     {"the sparse branch", sparse},
+                     {"the int8 sparse branch", int8.sparse},
+                     {"the fp8 sparse branch", backend.sparse(inputs, Quantization::kFp8).values},
+                     {"the int8 output", int8.out},
+                     {"the gradient of q", gradients.q},
+                     {"the gradient of k", gradients.k},
+                     {"the gradient of v", gradients.v},
+                     {"the gradient of alpha_logit", gradients.alpha_logit},
+                     {"the log-sum-exp", log_sum_exp},
+                     {"the sparse branch's gradient of q", alone.q},
+                     {"the sparse branch's gradient of k", alone.k},
+                     {"the biased branch", backend.biased(few).values},
+                     {"the biased branch's gradient of q", of_few.q},
+                     {"the biased branch's gradient of k", of_few.k}};
+  if (with_centroids) {
+    const CentroidWeights weights{at::full({1}, 0.7F), at::full({1}, 0.4F)};
+    const CentroidOutput mixed = backend.centroid(narrow, weights, Quantization::kNone, /*keep_contrast=*/true);
+    const Gradients d = backend.centroid_backward(narrow, weights, mixed.contrast, x[3]);
+    results.insert(results.end(), {{"the output with centroids", mixed.out},
+                                   {"the centroid tail's gradient of q", d.q},
+                                   {"the centroid tail's gradient of k", d.k},
+                                   {"the centroid tail's gradient of v", d.v}});
+  }
+  return results;
 }
 
 std::optional<std::string> compare(const Backend& backend, at::Device device, int64_t dim, at::ScalarType type) {
+  // A GPU makes the centroid tail of the kernels that are probed anyway.
+  const bool with_centroids = device.is_cpu();
   // On the processor, since a caller who allows TF32 would change composed's codes on a GPU.
-  const Results expected = probe(composed::backend(), at::kCPU, dim, type);
-  const Results actual = probe(backend, device, dim, type);
+  const Results expected = probe(composed::backend(), at::kCPU, dim, type, with_centroids);
+  const Results actual = probe(backend, device, dim, type, with_centroids);
   for (size_t i = 0; i < expected.size(); ++i) {
     const at::Tensor right = expected[i].second.to(at::kFloat);
     const auto error = ((actual[i].second.cpu() - right).norm() / right.norm()).item<double>();
@@ -80,10 +92,9 @@ std::optional<std::string> compare_all(const Backend& backend, at::Device device
   at::init_num_threads();
   for (const int64_t dim : {64, 128}) {
     for (const at::ScalarType type : {at::kFloat, at::kBFloat16, at::kHalf}) {
-      if (!backend.serves(device, dim, type)) continue;
+      // Inputs that are widened for the products run the code of the wider type.
+      if (!backend.serves(device, dim, type) || backend.product_type(type) != type) continue;
       if (auto mismatch = compare(backend, device, dim, type)) return mismatch;
-      // A back end that takes float32 computes in it, and runs the same code for the other types.
-      if (type == at::kFloat) break;
     }
   }
   return std::nullopt;

@@ -2,6 +2,6 @@
 
 namespace sla2::kernels::cpu {
 
-constinit const Kernels kAvx512Kernels = kKernels;
+constinit const Kernels kAvx512Kernels = kernels_in<Float32>();
 
 }  // namespace sla2::kernels::cpu

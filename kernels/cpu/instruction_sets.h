@@ -10,6 +10,7 @@ struct InstructionSet {
   const char* name;  ///< as in SLA2_KERNEL
   const Kernels* kernels;
   bool runs_here;
+  bool is_withheld = false;  ///< the processor has it, and the system refuses it to this process
 };
 
 /// Those that this build has kernels for, fastest first. Only x86-64 has any.

@@ -2,6 +2,7 @@
 
 #include <cstdint>
 
+#include "kernels/cuda/norms/launch.h"
 #include "kernels/quantization.h"
 
 // What the ATen side of the CPU back ends asks of the vector code: the steps of kernels/backend.h, for one head.
@@ -55,9 +56,21 @@ struct MixInputs {
   const float* alpha_logit;  ///< [query blocks]
 };
 
+/// With the centroid tail, alpha is the sigmoid of gain * margin + bias.
+struct CentroidMixing {
+  float gain, bias;
+};
+
+/// The sparse branch's results less the centroid tail's. Both are null where no backward pass follows.
+template <class Float>
+struct CentroidContrast {
+  Float* difference;  ///< [tokens, dim], of the values
+  Float* margin;      ///< [tokens], of the log-sum-exps
+};
+
 struct HeadGradients {
   Destination q, k, v;
-  float* alpha_logit;  ///< [query blocks]
+  float* alpha_logit;  ///< [query blocks], or [tokens] with the centroid tail
 };
 
 /// Each step overwrites its last arguments.
@@ -66,23 +79,65 @@ struct Steps {
   void (*key_mean)(Team& team, const Source& k, Index tokens, float* mean);
   void (*sparse)(Team& team, const Head& head, Quantization quantization, float* values, float* log_sum_exp);
   void (*mix)(Team& team, const Head& head, const MixInputs& inputs, const Destination& out);
+  /// `sparse` may be null.
+  void (*forward)(Team& team, const Head& head, Quantization quantization, const float* alpha_logit,
+                  const Destination& out, float* sparse);
   void (*backward)(Team& team, const Head& head, const MixInputs& inputs, const Source& grad, const HeadGradients& out);
   /// Adds to out.q, and leaves out.alpha_logit alone.
   void (*sparse_backward)(Team& team, const Head& head, const SparseGradients& grad, const HeadGradients& out);
+  void (*centroid)(Team& team, const Head& head, Quantization quantization, const CentroidMixing& mixing,
+                   const Destination& out, const CentroidContrast<float>& contrast);
+  void (*centroid_backward)(Team& team, const Head& head, const CentroidMixing& mixing,
+                            const CentroidContrast<const float>& contrast, const Source& grad,
+                            const HeadGradients& out);
 };
 
-/// The one kernel source, compiled for one instruction set.
+/// Arrays of `count` elements. With a `grad`, `out` is the gradient of `x`.
+struct GeluArguments {
+  Element element;
+  Index count;
+  const void *x, *grad;
+  void* out;
+};
+
+/// What a transformer block does between its products.
+struct RowSteps {
+  void (*add_norm)(Team& team, const cuda::norms::AddNormArguments& arguments);
+  void (*add_norm_backward)(Team& team, const cuda::norms::AddNormBackwardArguments& arguments);
+  void (*head_norm)(Team& team, const cuda::norms::HeadNormArguments& arguments);
+  void (*head_norm_backward)(Team& team, const cuda::norms::HeadNormBackwardArguments& arguments);
+  void (*gelu)(Team& team, const GeluArguments& arguments);
+};
+
+/// What a thread calls before and after its share of a step.
+struct ThreadSetup {
+  void (*enter)();
+  void (*leave)();
+};
+
+/// The one kernel source, compiled for one instruction set and one format of the unquantized products.
 struct Kernels {
   Steps heads_of_64;
   Steps heads_of_128;
+  RowSteps rows;
+  ThreadSetup thread_setup;
 
   /// For measuring a thread's peak: each does nothing but multiply and add, and returns how many operations it did.
   double (*spin_on_floats)();
   double (*spin_on_bytes)();
+
+  /// Those that take over for bfloat16 inputs and multiply in that type, or null.
+  const Kernels* in_bfloat16;
+
+  const Kernels& serving(Element inputs) const {
+    return inputs == Element::kBFloat16 && in_bfloat16 != nullptr ? *in_bfloat16 : *this;
+  }
 };
 
 extern const Kernels kAvx2Kernels;
 extern const Kernels kAvx512Kernels;
 extern const Kernels kAvx512VnniKernels;
+extern const Kernels kAvx512Bf16Kernels;
+extern const Kernels kAmxKernels;
 
 }  // namespace sla2::kernels::cpu

@@ -24,7 +24,7 @@ class FlushDenormals {
 
 }  // namespace
 
-Team::Team(Index size, Workspace& workspace) : size_(size), workspace_(workspace) {}
+Team::Team(Index size, Workspace& workspace, ThreadSetup setup) : size_(size), workspace_(workspace), setup_(setup) {}
 
 Workspace::Scope Team::scope() { return Workspace::Scope(workspace_); }
 
@@ -32,12 +32,14 @@ void Team::run(Index items, bool in_runs, const void* work, void (*caller)(const
   std::atomic<Index> next = 0;
   const auto take_items = [&](Index thread) {
     [[maybe_unused]] const FlushDenormals flush;
+    setup_.enter();
     while (next < items) {
       // Runs get shorter towards the end, so that the threads finish together.
       const Index length = in_runs ? std::max<Index>(1, (items - next) / (4 * size_)) : 1;
       const Index first = next.fetch_add(length);
       for (Index item = first; item < std::min(first + length, items); ++item) caller(work, item, thread);
     }
+    setup_.leave();
   };
   if (size_ == 1 || items == 1) {
     take_items(0);

@@ -8,7 +8,7 @@ namespace sla2::kernels::cpu {
 /// The threads and the scratch memory that work on one head.
 class Team {
  public:
-  Team(Index size, Workspace& workspace);
+  Team(Index size, Workspace& workspace, ThreadSetup setup);
 
   Index size() const { return size_; }
 
@@ -43,6 +43,7 @@ class Team {
 
   Index size_;
   Workspace& workspace_;
+  ThreadSetup setup_;
 };
 
 }  // namespace sla2::kernels::cpu

@@ -164,6 +164,8 @@ class Tuned final : public Backend {
            (type == at::kBFloat16 || type == at::kHalf);
   }
 
+  at::ScalarType product_type(at::ScalarType type) const override { return type; }
+
   Tensor route(const Tensor& q, const Tensor& k, const Tensor& proj_q, const Tensor& proj_k,
                int64_t keep) const override {
     const Heads all(*launcher_, q);

@@ -48,10 +48,10 @@ Tensor in_pairs(const Tensor& x) {
 /// The launches on tensors of one shape.
 class Rows : public torch::CustomClassHolder {
  public:
-  Rows(SharedLauncher launcher, const Tensor& x, at::ScalarType narrow_type, double eps)
-      : launcher_(std::move(launcher)), sizes_(x.sizes().vec()), narrow_type_(narrow_type), eps_(eps) {}
+  Rows(SharedKernels kernels, const Tensor& x, at::ScalarType narrow_type, double eps)
+      : kernels_(std::move(kernels)), sizes_(x.sizes().vec()), narrow_type_(narrow_type), eps_(eps) {}
 
-  const norms::NormKernels& kernels() const { return launcher_->norm_kernels(); }
+  const RowKernels& kernels() const { return *kernels_; }
 
   norms::RowShape shape() const {
     const auto members = static_cast<unsigned>(divide_up(sizes_[2] / 2, norms::kMemberPairs));
@@ -70,31 +70,23 @@ class Rows : public torch::CustomClassHolder {
   Tensor wide(bool wanted) const { return make(wanted, sizes_, at::kFloat); }
   Tensor narrow(bool wanted) const { return make(wanted, sizes_, narrow_type_); }
   Tensor moments(bool wanted) const { return make(wanted, {sizes_[0], sizes_[1], 2}, at::kFloat); }
-  Tensor partial_sums(bool wanted) const { return make(wanted, {sizes_[0], runs(true), sizes_[2]}, at::kFloat); }
-
-  template <class Arguments>
-  void launch(const cuda::Kernel<Arguments>& kernel, bool sums,
-              const std::type_identity_t<Arguments>& arguments) const {
-    const int team = shape().team;
-    const int threads = std::max(team, cuda::kLanes);
-    launcher_->launch(kernel, static_cast<int>(divide_up(sizes_[0] * runs(sums), threads / team)), threads, &arguments);
+  Tensor partial_sums(bool wanted) const {
+    return make(wanted, {sizes_[0], norms::summed_runs(shape().tokens), sizes_[2]}, at::kFloat);
   }
 
   void check_device(std::initializer_list<Tensor> tensors) const {
     for (const Tensor& x : tensors) {
-      TORCH_CHECK_VALUE(!x.defined() || x.device() == launcher_->device(), "a norm on ", launcher_->device(),
+      TORCH_CHECK_VALUE(!x.defined() || x.device() == kernels_->device(), "a norm on ", kernels_->device(),
                         " got a tensor of ", x.sizes(), " on ", x.device());
     }
   }
 
  private:
-  int64_t runs(bool sums) const { return sums ? divide_up(sizes_[1], norms::kSummedRows) : sizes_[1]; }
-
   Tensor make(bool wanted, at::IntArrayRef sizes, at::ScalarType type) const {
-    return wanted ? at::empty(sizes, at::device(launcher_->device()).dtype(type)) : Tensor();
+    return wanted ? at::empty(sizes, at::device(kernels_->device()).dtype(type)) : Tensor();
   }
 
-  SharedLauncher launcher_;
+  SharedKernels kernels_;
   std::vector<int64_t> sizes_;
   at::ScalarType narrow_type_;
   double eps_;
@@ -142,10 +134,10 @@ struct AddNorm : torch::autograd::Function<AddNorm> {
     const Tensor normed = rows->narrow(weight.defined());
     const Tensor moments = rows->moments(weight.defined());
     // A copy that dense() makes lasts until the launch has returned.
-    rows->launch(rows->kernels().add_norm, false,
-                 {rows->shape(), read<float>(dense(x)), read<uint16_t>(dense(branch)), read<float>(dense(gate)),
-                  read<float>(dense(weight)), read<float>(dense(bias)), write<float>(added), write<uint16_t>(normed),
-                  write<float>(moments)});
+    rows->kernels().run(norms::AddNormArguments{rows->shape(), read<float>(dense(x)), read<uint16_t>(dense(branch)),
+                                                read<float>(dense(gate)), read<float>(dense(weight)),
+                                                read<float>(dense(bias)), write<float>(added), write<uint16_t>(normed),
+                                                write<float>(moments)});
 
     const Tensor sum = branch.defined() ? added : x;
     remember(context, rows, {x, branch, gate, weight, bias});
@@ -168,12 +160,11 @@ struct AddNorm : torch::autograd::Function<AddNorm> {
     const Tensor d_gate = rows->partial_sums(of_gate);
     const Tensor d_weight = rows->partial_sums(of_weight && normed);
     const Tensor d_bias = rows->partial_sums(of_bias && normed);
-    const bool sums = d_gate.defined() || d_weight.defined() || d_bias.defined();
-    rows->launch(rows->kernels().add_norm_backward.at(sums), sums,
-                 {rows->shape(), read<float>(dense(d_sum)), read<uint16_t>(dense(d_normed)),
-                  read<float>(dense(saved[0])), read<float>(saved[1]), read<float>(dense(saved[2])),
-                  read<float>(dense(saved[3])), read<uint16_t>(dense(saved[4])), write<float>(d_x),
-                  write<uint16_t>(d_branch), write<float>(d_gate), write<float>(d_weight), write<float>(d_bias)});
+    rows->kernels().run(norms::AddNormBackwardArguments{
+        rows->shape(), read<float>(dense(d_sum)), read<uint16_t>(dense(d_normed)), read<float>(dense(saved[0])),
+        read<float>(saved[1]), read<float>(dense(saved[2])), read<float>(dense(saved[3])),
+        read<uint16_t>(dense(saved[4])), write<float>(d_x), write<uint16_t>(d_branch), write<float>(d_gate),
+        write<float>(d_weight), write<float>(d_bias)});
 
     const auto total = [](const Tensor& partial) { return partial.defined() ? partial.sum(1, true) : partial; };
     return {normed ? d_x : d_sum, d_branch, total(d_gate), total(d_weight), total(d_bias), {}};
@@ -190,8 +181,8 @@ struct NormalizeHeads : torch::autograd::Function<NormalizeHeads> {
     const int64_t head_dim = width / heads;
     Tensor out = at::empty_strided({x.size(0), heads, x.size(1), head_dim}, {x.size(1) * width, head_dim, width, 1},
                                    x.options());
-    rows->launch(rows->kernels().head_norm, false,
-                 {inputs(*rows, dense(x), dense(weight), dense(turns), head_dim), write<uint16_t>(out)});
+    rows->kernels().run(
+        norms::HeadNormArguments{inputs(*rows, dense(x), dense(weight), dense(turns), head_dim), write<uint16_t>(out)});
     remember(context, rows, {x, weight});
     context->save_for_backward({x, weight, turns});
     return out;
@@ -204,10 +195,9 @@ struct NormalizeHeads : torch::autograd::Function<NormalizeHeads> {
     const Tensor d_out = in_pairs(upstream[0]);
     const Tensor d_x = rows->narrow(of_x);
     const Tensor d_weight = rows->partial_sums(of_weight);
-    rows->launch(
-        rows->kernels().head_norm_backward.at(of_weight), of_weight,
-        {inputs(*rows, dense(saved[0]), dense(saved[1]), dense(saved[2]), d_out.size(3)), read<uint16_t>(d_out),
-         d_out.stride(0), d_out.stride(1), d_out.stride(2), write<uint16_t>(d_x), write<float>(d_weight)});
+    rows->kernels().run(norms::HeadNormBackwardArguments{
+        inputs(*rows, dense(saved[0]), dense(saved[1]), dense(saved[2]), d_out.size(3)), read<uint16_t>(d_out),
+        d_out.stride(0), d_out.stride(1), d_out.stride(2), write<uint16_t>(d_x), write<float>(d_weight)});
     return {d_x, of_weight ? d_weight.sum(at::IntArrayRef{0, 1}) : Tensor(), {}, {}, {}};
   }
 
@@ -234,7 +224,7 @@ bool serves(const Tensor& x, const HeadNorm& norm) {
   return serves_sizes(x) && is_16_bits(x.scalar_type()) && x.size(2) / norm.heads % 2 == 0;
 }
 
-Stream add_and_norm(const SharedLauncher& launcher, const Tensor& x, const Branch& branch, const LayerNorm& norm) {
+Stream add_and_norm(const SharedKernels& kernels, const Tensor& x, const Branch& branch, const LayerNorm& norm) {
   const auto of_each_sample = [&](const Tensor& vector, bool used) -> Optional {
     if (!used || !vector.defined()) return std::nullopt;
     return vector.to(at::kFloat).expand({x.size(0), 1, x.size(2)});
@@ -244,15 +234,15 @@ Stream add_and_norm(const SharedLauncher& launcher, const Tensor& x, const Branc
   const variable_list results =
       AddNorm::apply(x, adds ? Optional(branch.values) : std::nullopt, of_each_sample(branch.gate, adds),
                      of_each_sample(norm.weight, normalizes), of_each_sample(norm.bias, normalizes),
-                     c10::make_intrusive<Rows>(launcher, x, narrow_type(branch, norm), norm.eps));
+                     c10::make_intrusive<Rows>(kernels, x, narrow_type(branch, norm), norm.eps));
   return {results[0], normalizes ? results[1] : Tensor()};
 }
 
-Tensor normalize_heads(const SharedLauncher& launcher, const Tensor& x, const HeadNorm& norm) {
+Tensor normalize_heads(const SharedKernels& kernels, const Tensor& x, const HeadNorm& norm) {
   Optional turns;
   if (norm.rotation.defined()) turns = at::view_as_real(norm.rotation.detach().to(at::kComplexFloat));
   return NormalizeHeads::apply(x, norm.weight.to(at::kFloat), turns, norm.heads,
-                               c10::make_intrusive<Rows>(launcher, x, x.scalar_type(), norm.eps));
+                               c10::make_intrusive<Rows>(kernels, x, x.scalar_type(), norm.eps));
 }
 
 }  // namespace sla2::kernels::fused

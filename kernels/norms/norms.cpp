@@ -26,8 +26,8 @@ Stream add_and_norm(const at::Tensor& x, const Branch& branch, const LayerNorm& 
     check_vector("weight", norm.weight, x);
     check_vector("bias", norm.bias, x);
   }
-  const auto launcher = fused::serves(x, branch, norm) ? select_norm_launcher(x.device()) : nullptr;
-  return launcher ? fused::add_and_norm(launcher, x, branch, norm) : stock::add_and_norm(x, branch, norm);
+  const auto kernels = fused::serves(x, branch, norm) ? select_norm_kernels(x.device()) : nullptr;
+  return kernels ? fused::add_and_norm(kernels, x, branch, norm) : stock::add_and_norm(x, branch, norm);
 }
 
 void check_head_norm(const at::Tensor& x, const HeadNorm& norm) {
@@ -43,8 +43,8 @@ void check_head_norm(const at::Tensor& x, const HeadNorm& norm) {
 
 at::Tensor normalize_heads(const at::Tensor& x, const HeadNorm& norm) {
   check_head_norm(x, norm);
-  const auto launcher = fused::serves(x, norm) ? select_norm_launcher(x.device()) : nullptr;
-  return launcher ? fused::normalize_heads(launcher, x, norm) : stock::normalize_heads(x, norm);
+  const auto kernels = fused::serves(x, norm) ? select_norm_kernels(x.device()) : nullptr;
+  return kernels ? fused::normalize_heads(kernels, x, norm) : stock::normalize_heads(x, norm);
 }
 
 }  // namespace sla2::kernels

@@ -2,8 +2,8 @@
 
 #include <ATen/core/Tensor.h>
 
-// What a transformer block does between its products, to tensors of [samples, tokens, width]. On a GPU, beside products
-// in 16 bits, each function is one kernel in each direction. Everywhere else it is stock ATen. Gradients reach all
+// What a transformer block does between its products, to tensors of [samples, tokens, width]. Beside products in 16
+// bits, each function is one kernel in each direction. Otherwise it is stock ATen. Gradients reach all
 // tensors but the rotation. Bad shapes throw c10::ValueError.
 
 namespace sla2::kernels {

@@ -31,9 +31,9 @@ constexpr std::array kCases = {Case{2, cuda::norms::kWidestRow / kHeadDim, at::k
 
 using Results = std::vector<std::pair<std::string, at::Tensor>>;
 
-/// Without a launcher, in stock ATen on the processor.
-Results probe(const SharedLauncher& launcher, const Case& sizes) {
-  const at::Device device = launcher ? launcher->device() : at::kCPU;
+/// Without kernels, in stock ATen on the processor.
+Results probe(const SharedKernels& kernels, const Case& sizes) {
+  const at::Device device = kernels ? kernels->device() : at::kCPU;
   const at::Generator generator = at::detail::createCPUGenerator(/*seed_val=*/1);
   const auto random = [&](at::IntArrayRef shape, at::ScalarType type) {
     return at::randn(shape, generator, at::kFloat).to(type).to(device);
@@ -45,11 +45,11 @@ Results probe(const SharedLauncher& launcher, const Case& sizes) {
   const at::Tensor x = rows(at::kFloat).requires_grad_();
   const Branch branch{rows(sizes.type).requires_grad_(), vector()};
   const LayerNorm norm{vector(), vector(), kEps, sizes.type};
-  const Stream stream = launcher ? add_and_norm(launcher, x, branch, norm) : stock::add_and_norm(x, branch, norm);
+  const Stream stream = kernels ? add_and_norm(kernels, x, branch, norm) : stock::add_and_norm(x, branch, norm);
   const HeadNorm of_heads{sizes.heads, vector(),
                           at::view_as_complex(random({sizes.tokens, 1, kHeadDim / 2, 2}, at::kFloat)), kEps};
   const at::Tensor heads =
-      launcher ? normalize_heads(launcher, stream.normed, of_heads) : stock::normalize_heads(stream.normed, of_heads);
+      kernels ? normalize_heads(kernels, stream.normed, of_heads) : stock::normalize_heads(stream.normed, of_heads);
   const at::Tensor of_sum = stream.sum * rows(at::kFloat);
   (of_sum.sum() + (heads * random(heads.sizes(), at::kFloat)).sum()).backward();
 
@@ -67,13 +67,13 @@ Results probe(const SharedLauncher& launcher, const Case& sizes) {
   return results;
 }
 
-std::optional<std::string> compare_all(const SharedLauncher& launcher) {
+std::optional<std::string> compare_all(const SharedKernels& kernels) {
   at::init_num_threads();
   // The caller may be autograd's own thread for that GPU, and it is waiting.
   c10::AutogradState::get_tls_state().set_multithreading_enabled(false);
   for (const Case& sizes : kCases) {
     const Results expected = probe(nullptr, sizes);
-    const Results actual = probe(launcher, sizes);
+    const Results actual = probe(kernels, sizes);
     for (size_t i = 0; i < expected.size(); ++i) {
       const at::Tensor right = expected[i].second.detach().to(at::kFloat);
       const auto error = ((actual[i].second.detach().cpu() - right).norm() / right.norm()).item<double>();
@@ -88,9 +88,9 @@ std::optional<std::string> compare_all(const SharedLauncher& launcher) {
 
 }  // namespace
 
-std::optional<std::string> find_mismatch(const SharedLauncher& launcher) {
+std::optional<std::string> find_mismatch(const SharedKernels& kernels) {
   // The caller may be without gradients, or under autocast. Those are settings of its thread.
-  return std::async(std::launch::async, [&] { return compare_all(launcher); }).get();
+  return std::async(std::launch::async, [&] { return compare_all(kernels); }).get();
 }
 
 }  // namespace sla2::kernels::fused

@@ -40,7 +40,7 @@ MethodSpec sla2() {
           .tensors = {proj_q, proj_k, {"alpha_logit", {kQueryBlocks}}},
           .centroid_tensors = {proj_q, proj_k, {"alpha_gain", {}, kOnes}, {"alpha_bias", {}}},
           .products = products,
-          .kept = [](const HeadWork& work) { return KeptNumbers{work.centroids ? 2.0 : 1.0, 1}; }};
+          .kept = [](const HeadWork&) { return KeptNumbers{1, 1}; }};
 }
 
 MethodSpec full() {

@@ -9,6 +9,7 @@
 #include "base/activity.h"
 #include "base/digest.h"
 #include "base/error.h"
+#include "kernels/norms/gelu.h"
 #include "kernels/norms/norms.h"
 #include "model/wan/cross_attention.h"
 #include "model/wan/qk_norm.h"
@@ -201,7 +202,7 @@ at::Tensor Dit::block(int64_t layer, const at::Tensor& tokens, const Conditionin
   const Linear& widen = weights.linear("ffn.net.0.proj");
   x = kernels::add_and_norm(x.sum, {join_heads(cross, cross_attention(qkv.q, qkv.k, qkv.v, conditioning.text_bias))},
                             modulated_norm(modulation[3], modulation[4], config_.eps, widen));
-  const at::Tensor hidden = at::gelu(widen(x.normed), "tanh");
+  const at::Tensor hidden = kernels::gelu(widen(x.normed));
   return kernels::add_and_norm(x.sum, {weights.linear("ffn.net.2")(hidden), modulation[5]}, {}).sum;
 }
 

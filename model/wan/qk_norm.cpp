@@ -120,13 +120,12 @@ struct Fused : torch::autograd::Function<Fused> {
 }  // namespace
 
 at::Tensor normalize_and_rotate(const at::Tensor& x, const kernels::HeadNorm& norm) {
-  const at::ScalarType wide = at::promote_types(x.scalar_type(), at::kFloat);
-  if (!x.is_cpu() || wide != at::kFloat) return kernels::normalize_heads(x, norm);
+  if (!x.is_cpu() || x.scalar_type() != at::kFloat) return kernels::normalize_heads(x, norm);
   kernels::check_head_norm(x, norm);
-  const at::Tensor turns = norm.rotation.defined() ? at::view_as_real(norm.rotation).flatten(1) : at::empty({0}, wide);
+  const at::Tensor turns = norm.rotation.defined() ? at::view_as_real(norm.rotation).flatten(1) : at::empty({0});
   const at::Tensor rows =
-      Fused::apply(x.to(wide).contiguous(), norm.weight.to(wide).contiguous(), turns.contiguous(), norm.eps);
-  return rows.to(x.scalar_type()).unflatten(2, {norm.heads, -1}).transpose(1, 2);
+      Fused::apply(x.contiguous(), norm.weight.to(at::kFloat).contiguous(), turns.contiguous(), norm.eps);
+  return rows.unflatten(2, {norm.heads, -1}).transpose(1, 2);
 }
 
 }  // namespace sla2::model

@@ -1,6 +1,7 @@
 find_path(SLA2_SIMDE simde/x86/avx2.h REQUIRED)
 
-sla2_library(sla2_emulated_kernels SOURCES emulation/avx2.cpp emulation/avx512.cpp emulation/avx512_vnni.cpp)
+sla2_library(sla2_emulated_kernels
+  SOURCES emulation/amx.cpp emulation/avx2.cpp emulation/avx512.cpp emulation/avx512_vnni.cpp)
 target_include_directories(sla2_emulated_kernels PRIVATE $<TARGET_PROPERTY:sla2_cpu_kernels,INTERFACE_INCLUDE_DIRECTORIES>)
 # Vectors wider than the baseline's draw a note about the calling convention, which no other file shares.
 target_compile_options(sla2_emulated_kernels PRIVATE -O2 -ffp-contract=off -Wno-psabi)
@@ -12,8 +13,8 @@ sla2_configure(sla2_backend_tests PCH tensor
   PUBLIC sla2_ops sla2_definition GTest::gtest)
 
 sla2_test(sla2_kernels_test PCH tensor
-  SOURCES operator_test.cpp selection_test.cpp workspace_test.cpp
-  PRIVATE sla2_emulated_kernels sla2_backend_tests)
+  SOURCES gelu_test.cpp operator_test.cpp selection_test.cpp workspace_test.cpp
+  PRIVATE sla2_emulated_kernels sla2_backend_tests sla2_operator_checks)
 
 sla2_test(sla2_kernels_sanitized_test PCH tensor
   SOURCES sanitized.cpp

@@ -73,6 +73,16 @@ TEST_P(EveryBackend, StaysAccurateWhenTheKeptBlockHoldsNearlyAllLinearWeight) {
             std::max(1e-4, tolerance(type())));
 }
 
+TEST_P(EveryBackend, LeavesNoRoundingOfTheKeptBlocksInTheLinearBranch) {
+  // The kept blocks are few and light enough to be subtracted from the total, and their values are far larger.
+  const Problem problem = gaussian(8 * kKeyBlock, 64);
+  problem.v.narrow(2, 0, 3 * kKeyBlock).add_(30);
+  problem.alpha_logit.fill_(-30);
+  const Routing routing = whole_routing(at::arange(3, at::kInt).expand({1, 1, 4, 3}));
+  EXPECT_LE(relative_error(output(problem, routing, Quantization::kNone), defined_results(problem, routing).out),
+            std::max(2e-4, 2 * tolerance(type())));
+}
+
 TEST_P(EveryBackend, GivesTheSameBitsInOneStepAsInTwo) {
   const Problem problem = gaussian(200, 64, 1, 2);
   const Inputs inputs = inputs_of(backend(), problem, route(problem, 2));
@@ -99,23 +109,25 @@ TEST_P(EveryBackend, GivesTheLogSumExpOfTheKeptScores) {
 
 /// Compares both results of a branch, and the gradients that flow back from both, with softmax(scores(q, k)) v.
 void expect_softmax(const std::array<at::Tensor, 3>& qkv, const auto& scores, const SparseOutput& actual,
-                    const auto& backward) {
-  std::array<at::Tensor, 3> x;
-  std::ranges::transform(qkv, x.begin(),
-                         [](const at::Tensor& given) { return given.to(at::kDouble).requires_grad_(); });
-  const at::Tensor dense = scores(x[0], x[1]);
-  const SparseOutput expected{dense.softmax(3).matmul(x[2]), dense.logsumexp(3)};
+                    const auto& backward, double (*allowed_error)(double)) {
   const at::Tensor d_values = qkv[0].flip(2).to(at::kFloat);
   const SparseOutput grad{d_values, 8 * d_values.select(3, 0) + 4};
-  ((expected.values * grad.values).sum() + (expected.log_sum_exp * grad.log_sum_exp).sum()).backward();
-
-  const double allowed = tolerance(qkv[0].scalar_type());
+  const auto defined_in = [&](at::ScalarType type) {
+    std::array<at::Tensor, 3> x;
+    std::ranges::transform(qkv, x.begin(),
+                           [&](const at::Tensor& given) { return given.to(type).clone().requires_grad_(); });
+    const at::Tensor dense = scores(x[0], x[1]).to(type);
+    const SparseOutput out{dense.softmax(3).matmul(x[2]), dense.logsumexp(3)};
+    ((out.values * grad.values).sum() + (out.log_sum_exp * grad.log_sum_exp).sum()).backward();
+    return std::array{out.values, out.log_sum_exp, x[0].grad(), x[1].grad(), x[2].grad()};
+  };
+  const std::array expected = defined_in(at::kDouble);
+  const std::array plain = defined_in(qkv[0].scalar_type());
   const Gradients d = backward(grad);
-  EXPECT_LE(relative_error(actual.values, expected.values), allowed);
-  EXPECT_LE(relative_error(actual.log_sum_exp, expected.log_sum_exp), allowed);
-  EXPECT_LE(relative_error(d.q, x[0].grad()), allowed);
-  EXPECT_LE(relative_error(d.k, x[1].grad()), allowed);
-  EXPECT_LE(relative_error(d.v, x[2].grad()), allowed);
+  const std::array results{actual.values, actual.log_sum_exp, d.q, d.k, d.v};
+  for (size_t i = 0; i < results.size(); ++i) {
+    EXPECT_LE(relative_error(results[i], expected[i]), allowed_error(relative_error(plain[i], expected[i]))) << i;
+  }
 }
 
 TEST_P(EveryBackend, TakesGradientsFromBothResultsOfTheSparseBranch) {
@@ -129,7 +141,7 @@ TEST_P(EveryBackend, TakesGradientsFromBothResultsOfTheSparseBranch) {
         {problem.q, problem.k, problem.v},
         [&](const at::Tensor& q, const at::Tensor& k) { return defined_scores(q, k, inputs.routing); },
         backend().sparse(inputs, Quantization::kNone),
-        [&](const SparseOutput& grad) { return backend().sparse_backward(inputs, grad); });
+        [&](const SparseOutput& grad) { return backend().sparse_backward(inputs, grad); }, allowed_error);
   }
 }
 
@@ -145,7 +157,22 @@ TEST_P(EveryBackend, AttendsToAFewKeysWithABias) {
     expect_softmax(
         {q, inputs.k, inputs.v},
         [&](const at::Tensor& x, const at::Tensor& k) { return x.matmul(k.mT()) / 8 + by_query; },
-        backend().biased(inputs), [&](const SparseOutput& grad) { return backend().biased_backward(inputs, grad); });
+        backend().biased(inputs), [&](const SparseOutput& grad) { return backend().biased_backward(inputs, grad); },
+        allowed_error);
+  }
+}
+
+// The operator's tests hold composed's tail to the definition.
+TEST_P(EveryBackend, MixesInTheCentroidsAsComposedDoes) {
+  // The last keeps every block, and so has no tail.
+  for (const auto& [tokens, dim, keep] : {std::tuple{330, 128, 2}, {200, 64, 1}, {70, 64, 2}}) {
+    SCOPED_TRACE(tokens);
+    const Problem problem = gaussian(tokens, dim, 1, 2);
+    problem.q.add_(0.5);
+    problem.k.add_(1);
+    const Routing routing = route(problem, keep);
+    expect_close(results_with_centroids(backend(), problem, routing),
+                 results_with_centroids(composed::backend(), problem, routing), 2 * tolerance(type()));
   }
 }
 

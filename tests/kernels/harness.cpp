@@ -9,6 +9,13 @@
 
 namespace sla2::kernels::testing {
 
+void add_subjects(const SharedBackend& backend, std::vector<Subject>& subjects) {
+  subjects.push_back({backend->name(), backend});
+  if (backend->product_type(at::kBFloat16) == at::kBFloat16) {
+    subjects.push_back({backend->name() + "_in_bfloat16", backend, at::kBFloat16, /*rounds_every_factor=*/true});
+  }
+}
+
 /// Bytes of 0xFF are a NaN in every floating-point type.
 void poison_scratch_memory() {
   at::parallel_for(0, at::get_num_threads(), 1, [](int64_t /*first*/, int64_t /*last*/) {
@@ -38,6 +45,24 @@ at::Tensor EveryBackend::output(const Problem& problem, const Routing& routing, 
   return backend().forward(inputs, problem.alpha_logit, quantization, /*keep_sparse=*/false).out;
 }
 
+double EveryBackend::allowed_error(double of_plain) {
+  return std::max(tolerance(type()), GetParam().rounds_every_factor ? 2 * of_plain : 0);
+}
+
+void EveryBackend::expect_as_defined(const Problem& problem, const Routing& routing) {
+  const Results expected = defined_results(problem, routing);
+  const auto actual = errors(run(problem, routing), expected);
+  const auto plain = errors(defined_results(problem, routing, type()), expected);
+  for (size_t i = 0; i < actual.size(); ++i) {
+    // A plain version can give NaN, which must excuse nothing.
+    EXPECT_LE(actual[i].second, std::min(0.02, allowed_error(plain[i].second))) << actual[i].first;
+  }
+  for (const Quantization mode : {Quantization::kInt8, Quantization::kFp8}) {
+    EXPECT_LE(relative_error(output(problem, routing, mode), expected.out), output_tolerance(type(), mode))
+        << quantization_name(mode);
+  }
+}
+
 Inputs inputs_of(const Backend& backend, const Problem& problem, const Routing& routing) {
   return {problem.q, problem.k, problem.v, backend.key_mean(problem.k), routing};
 }
@@ -49,6 +74,19 @@ Results results_of(const Backend& backend, const Problem& problem, const Routing
   poison_scratch_memory();
   const Gradients d = backend.backward(inputs, sparse, problem.alpha_logit, problem.grad);
   return {out, d.q, d.k, d.v, d.alpha_logit};
+}
+
+Results results_with_centroids(const Backend& backend, const Problem& problem, const Routing& routing) {
+  const int64_t heads = problem.q.size(1);
+  const CentroidWeights weights{at::tensor({0.7F, 1.2F}).narrow(0, 0, heads),
+                                at::tensor({0.4F, -0.3F}).narrow(0, 0, heads)};
+  const Inputs inputs = inputs_of(backend, problem, routing);
+  poison_scratch_memory();
+  const CentroidOutput result = backend.centroid(inputs, weights, Quantization::kNone, /*keep_contrast=*/true);
+  EXPECT_TRUE(backend.centroid(inputs, weights, Quantization::kNone, /*keep_contrast=*/false).out.equal(result.out));
+  poison_scratch_memory();
+  const Gradients d = backend.centroid_backward(inputs, weights, result.contrast, problem.grad);
+  return {result.out, d.q, d.k, d.v, d.alpha_logit};
 }
 
 void expect_close(const Results& actual, const Results& expected, std::optional<double> allowed) {

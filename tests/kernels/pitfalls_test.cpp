@@ -21,11 +21,7 @@ TEST_P(EveryBackend, GivesPaddingNoWeight) {
       for (const int64_t first : {int64_t{0}, key_blocks(tokens) - keep}) {
         const Routing routing =
             whole_routing(at::arange(first, first + keep, at::kInt).expand({1, 1, query_blocks(tokens), keep}));
-        const Results expected = defined_results(problem, routing);
-        expect_close(run(problem, routing), expected);
-        for (const Quantization mode : {Quantization::kInt8, Quantization::kFp8}) {
-          EXPECT_LE(relative_error(output(problem, routing, mode), expected.out), output_tolerance(type(), mode));
-        }
+        expect_as_defined(problem, routing);
       }
     }
   }
@@ -68,12 +64,9 @@ TEST_P(EveryBackend, QuantizesZerosToZeros) {
   problem.k.narrow(2, kKeyBlock, kKeyBlock).zero_();
   const Routing routing = whole_routing(at::tensor({0, 1, 1, 3}, at::kInt).view({1, 1, 2, 2}));
   for (const Problem& zeros : {problem, zero_keys}) {
-    const Results expected = defined_results(zeros, routing);
-    expect_close(run(zeros, routing), expected);
+    expect_as_defined(zeros, routing);
     for (const Quantization mode : kModes) {
-      const at::Tensor out = output(zeros, routing, mode);
-      EXPECT_LE(relative_error(out, expected.out), output_tolerance(type(), mode)) << quantization_name(mode);
-      EXPECT_EQ(out.select(3, 5).abs().max().item<double>(), 0);
+      EXPECT_EQ(output(zeros, routing, mode).select(3, 5).abs().max().item<double>(), 0) << quantization_name(mode);
     }
   }
 }
@@ -88,11 +81,11 @@ TEST_P(EveryBackend, DoesNotOverflowInFloat16) {
 }
 
 /// No result may be much further from the definition than the definition itself is, when computed in that type.
-void expect_as_accurate_as_plain(const Results& actual, const Problem& problem, const Routing& routing) {
+void expect_as_accurate_as_plain(const Results& actual, const Problem& problem, const Routing& routing, double times) {
   const Results exact = defined_results(problem, routing);
   const Results plain = defined_results(problem, routing, problem.q.scalar_type());
   for (const auto member : {&Results::out, &Results::d_q, &Results::d_k, &Results::d_v, &Results::d_alpha_logit}) {
-    const double allowed = std::min(0.05, 4 * relative_error(plain.*member, exact.*member) + 1e-5);
+    const double allowed = std::min(0.05, times * relative_error(plain.*member, exact.*member) + 1e-5);
     EXPECT_LE(relative_error(actual.*member, exact.*member), allowed);
   }
 }
@@ -107,7 +100,7 @@ TEST_P(EveryBackend, StaysAccurateOnLargeInputs) {
       problem.v *= scale;
       const Routing routing = route(problem, 2);
       EXPECT_TRUE(routing.blocks.equal(defined_routing(problem, 2)));
-      expect_as_accurate_as_plain(run(problem, routing), problem, routing);
+      expect_as_accurate_as_plain(run(problem, routing), problem, routing, type == at::kBFloat16 ? 2 : 4);
       EXPECT_TRUE(output(problem, routing, Quantization::kInt8).isfinite().all().item<bool>());
       EXPECT_TRUE(output(problem, routing, Quantization::kFp8).isfinite().all().item<bool>());
     }

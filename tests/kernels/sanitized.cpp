@@ -8,7 +8,7 @@ namespace sla2::kernels::testing {
 std::vector<Subject> subjects_under_test() {
   std::vector<Subject> all;
   for (const cpu::InstructionSet& set : cpu::instruction_sets()) {
-    if (set.runs_here) all.push_back({std::string(set.name), cpu::make_backend(set.name, *set.kernels)});
+    if (set.runs_here) add_subjects(cpu::make_backend(set.name, *set.kernels), all);
   }
   return all;
 }

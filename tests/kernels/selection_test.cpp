@@ -1,6 +1,7 @@
 #include "kernels/selection.h"
 
 #include <ATen/ATen.h>
+#include <ATen/Parallel.h>
 #include <gmock/gmock.h>
 
 #include <iostream>
@@ -10,6 +11,7 @@
 #include "kernels/start_up_check.h"
 #include "tests/kernels/emulation/kernels.h"
 #include "tests/kernels/harness.h"
+#include "worker/engine/commands/selftest/operator_checks.h"
 
 namespace sla2::kernels::testing {
 
@@ -22,7 +24,7 @@ std::vector<Subject> subjects_under_test() {
     const bool runs_here = native != tuned_backends().end() && native->runs_here;
     const SharedBackend backend =
         runs_here ? native->backend : cpu::make_backend(std::string(name) + "_emulated", *kernels);
-    all.push_back({backend->name(), backend});
+    add_subjects(backend, all);
     std::cout << name << (runs_here ? " runs natively\n" : " is emulated\n");
   }
   return all;
@@ -38,9 +40,9 @@ using ::testing::ThrowsMessage;
 Candidate candidate(const char* name, bool runs_here, bool faulty) {
   static const cpu::Kernels kFaulty = [] {
     cpu::Kernels kernels = kEmulatedAvx2;
-    kernels.heads_of_64.sparse = [](cpu::Team& team, const cpu::Head& head, Quantization mode, float* values,
-                                    float* log_sum_exp) {
-      kEmulatedAvx2.heads_of_64.sparse(team, head, mode, values, log_sum_exp);
+    kernels.heads_of_64.forward = [](cpu::Team& team, const cpu::Head& head, Quantization mode, const float* logits,
+                                     const cpu::Destination& out, float* values) {
+      kEmulatedAvx2.heads_of_64.forward(team, head, mode, logits, out, values);
       if (mode == Quantization::kInt8) std::fill_n(values, 64, 0.0F);
     };
     return kernels;
@@ -78,6 +80,55 @@ TEST(Selection, HasAnEmulationOfEveryTunedBackEndThatPassesTheCheck) {
   }
   for (const auto& [name, kernels] : kEmulatedKernels) {
     EXPECT_EQ(find_mismatch(*cpu::make_backend(name, *kernels), at::kCPU), std::nullopt) << name;
+  }
+}
+
+TEST(Selection, HasEmulationsThatAgreeWithThisProcessor) {
+  const Problem problem = random_problem(200, 64, at::kBFloat16);
+  const Routing routing = whole_routing(defined_routing(problem, 2));
+  for (const auto& [name, kernels] : kEmulatedKernels) {
+    for (const Candidate& tuned : tuned_backends()) {
+      if (tuned.backend->name() != name || !tuned.runs_here) continue;
+      SCOPED_TRACE(name);
+      // They add in other orders, so a few results round the other way.
+      expect_close(results_of(*cpu::make_backend(name, *kernels), problem, routing, Quantization::kInt8),
+                   results_of(*tuned.backend, problem, routing, Quantization::kInt8), 1e-3);
+    }
+  }
+}
+
+TEST(Selection, HasProductsInBFloat16ThatPassTheSelftest) {
+  for (const cpu::Kernels* kernels : {&kEmulatedAvx512Bf16, &kEmulatedAmx}) {
+    const auto checks = selftest::check_backend(*cpu::make_backend("emulated", *kernels), at::kCPU, 2100);
+    EXPECT_EQ(checks.size(), 5);
+    for (const auto& [name, passed, detail] : checks) EXPECT_TRUE(passed) << name << ": " << detail;
+  }
+}
+
+/// Too long for the CUDA emulator, which shares EveryBackend's tests.
+TEST(ProcessorBackends, MixInSeveralBlocksOfCentroidsWithTheSameBitsOnAnyThreads) {
+  const int threads = at::get_num_threads();
+  for (const Subject& subject : subjects_under_test()) {
+    if (subject.backend.get() == &composed::backend()) continue;
+    SCOPED_TRACE(subject.name);
+    const Problem problem = random_problem(kKeyBlock * (kKeyBlock + 2) + 9, 64, subject.type);
+    const Routing routing = whole_routing(defined_routing(problem, 1));
+    at::set_num_threads(1);
+    const Results alone = results_with_centroids(*subject.backend, problem, routing);
+    at::set_num_threads(3);
+    expect_identical(results_with_centroids(*subject.backend, problem, routing), alone);
+    expect_close(alone, results_with_centroids(composed::backend(), problem, routing), 2 * tolerance(subject.type));
+  }
+  at::set_num_threads(threads);
+}
+
+TEST(Selection, KeepsFloat32ProductsForOtherInputsThanBFloat16) {
+  for (const Candidate& tuned : tuned_backends()) {
+    const std::string name = tuned.backend->name();
+    EXPECT_EQ(tuned.backend->product_type(at::kFloat), at::kFloat) << name;
+    EXPECT_EQ(tuned.backend->product_type(at::kHalf), at::kFloat) << name;
+    EXPECT_EQ(tuned.backend->product_type(at::kBFloat16) == at::kBFloat16, name == "amx" || name == "avx512_bf16")
+        << name;
   }
 }
 

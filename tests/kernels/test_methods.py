@@ -183,6 +183,17 @@ def test_the_branches_pass_opcheck():
     torch.library.opcheck(operators.sparse.default, (q, k, v, *routing, "int8"))
     few = draw(2, 2, 70, 64), draw(2, 2, 70, 64), torch.randn(2, 2, 3, 70)
     torch.library.opcheck(operators.biased.default, (q, *few))
+    for keeps in (False, True):
+        torch.library.opcheck(operators.centroid.default, (q, k, v, *routing, draw(2), draw(2), "int8", keeps))
+
+
+def test_centroids_give_the_same_bits_with_and_without_gradients_and_keep_nothing_without():
+    q, k, v = inputs((1, 1, 300))
+    arguments = q, k, v, *operators.route(q, k, *torch.randn(2, 2, 64, 64), 0.6), draw(2), draw(2), "int8", False
+    with torch.no_grad():
+        out, difference, margin = operators.centroid(*arguments)
+    assert difference.numel() == margin.numel() == 0
+    assert torch.equal(operators.centroid(*arguments)[0], out)
 
 
 @pytest.mark.parametrize(

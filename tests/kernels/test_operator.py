@@ -125,6 +125,6 @@ def test_no_wide_instruction_can_leak(build):
         text=True,
         check=True,
     ).stdout
-    shared = re.findall(r":avx\w+\.cpp\.o:\w+ [TWi] (.*)", listing)
+    shared = re.findall(r":(?:avx\w+|amx)\.cpp\.o:\w+ [TWi] (.*)", listing)
     assert "team.cpp.o" in listing
     assert shared == []

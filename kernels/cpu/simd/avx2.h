@@ -33,6 +33,12 @@ inline Halves narrow(Bits x) {
 inline Floats from_float16(Halves x) { return _mm256_cvtph_ps(__m128i(x)); }
 inline Halves to_float16(Floats x) { return Halves(_mm256_cvtps_ph(x, _MM_FROUND_TO_NEAREST_INT)); }
 
+// Fractions are from -1/2 to 1/2.
+template <int kDegree>
+constexpr float kExp2Terms[kDegree] = {0.00132647352F, 0.00967151753F, 0.0555073377F, 0.24022242F, 0.693146978F};
+template <>
+constexpr float kExp2Terms<4>[4] = {0.00958285643F, 0.0559064334F, 0.240240986F, 0.693124192F};
+
 template <class Power>
 Floats exp2_from(Floats x, const Power& power_of_fraction) {
   // Adding this rounds to an integer, and leaves it in the low bits with float32's exponent bias.
@@ -40,6 +46,11 @@ Floats exp2_from(Floats x, const Power& power_of_fraction) {
   const Floats clamped = max(_mm256_set1_ps(-127), x);
   const Floats shifted = clamped + kShifter;
   return power_of_fraction(clamped - (shifted - kShifter)) * Floats(Bits(shifted) << 23);
+}
+
+inline Bits join_bytes(Bits a, Bits b, Bits c, Bits d) {
+  const auto select = [](uint32_t mask, Bits inside, Bits outside) { return (inside & mask) | (outside & ~mask); };
+  return select(0xFFFFU, select(0xFFU, a, b << 8), select(0xFF0000U, c << 16, d << 24));
 }
 
 inline Ints add_byte_products(Ints sum, Bits unsigned_bytes, Bits signed_bytes) {

@@ -35,13 +35,26 @@ inline Halves narrow(Bits x) { return Halves(_mm512_cvtepi32_epi16(__m512i(x)));
 inline Floats from_float16(Halves x) { return _mm512_cvtph_ps(__m256i(x)); }
 inline Halves to_float16(Floats x) { return Halves(_mm512_cvtps_ph(x, _MM_FROUND_TO_NEAREST_INT)); }
 
+// Fractions are from 0 to 1, since scalef rounds its power down.
+template <int kDegree>
+constexpr float kExp2Terms[kDegree] = {0.00186713249F, 0.0090170252F, 0.0557999168F, 0.240164449F, 0.693151312F};
+template <>
+constexpr float kExp2Terms<4>[4] = {0.0134267097F, 0.0522424334F, 0.241280224F, 0.693044842F};
+
 template <class Power>
 Floats exp2_from(Floats x, const Power& power_of_fraction) {
-  const Floats fraction = _mm512_reduce_ps(x, _MM_FROUND_TO_NEAREST_INT);
-  return _mm512_scalef_ps(power_of_fraction(fraction), x - fraction);
+  return _mm512_scalef_ps(power_of_fraction(_mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF)), x);
 }
 
-#ifdef SLA2_AVX512_VNNI
+inline Bits join_bytes(Bits a, Bits b, Bits c, Bits d) {
+  const auto insert = [](Bits words, Bits x, unsigned place) {
+    const Bits low_bytes = Bits{0, 4, 8, 12, 0, 4, 8, 12, 0, 4, 8, 12, 0, 4, 8, 12} * 0x01010101U;
+    return Bits(_mm512_mask_shuffle_epi8(__m512i(words), 0x1111111111111111U << place, __m512i(x), __m512i(low_bytes)));
+  };
+  return insert(insert(insert(a, b, 1), c, 2), d, 3);
+}
+
+#ifdef SLA2_BFLOAT16
 
 inline Ints add_byte_products(Ints sum, Bits unsigned_bytes, Bits signed_bytes) {
   return Ints(_mm512_dpbusd_epi32(__m512i(sum), __m512i(unsigned_bytes), __m512i(signed_bytes)));

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "kernels/cpu/simd/sparse_forward.h"
 #include "kernels/cpu/simd/states.h"
 #include "kernels/numerics.h"
 
@@ -10,14 +11,14 @@ namespace {
 
 /// A query block's side of the linear branch. The output of a query is
 /// sparse_share * its sparse output + linear_gain * phi(q) H.
-template <Index kDim>
+template <Index kDim, class Format>
 struct QueryFeatures {
   void read(const Head& head, Span span, const Channels<kDim>& z, float alpha_logit) {
     const float alpha = 1 / (1 + __builtin_expf(-alpha_logit));
     const float beta = 1 / (1 + __builtin_expf(alpha_logit));
     for (Index row = span.count; row < kQueryBlock; ++row) sparse_share[row] = linear_gain[row] = 0;
     read_tile<kDim>(head.q, span, phi, [&](Index row, const Channels<kDim>& q) __attribute__((always_inline)) {
-      const Channels<kDim> features = softmax(q);
+      const Channels<kDim> features = rounded<Format>(softmax<Format::kExpDegree>(q));
       const float total = (features * z).sum()[0];
       const bool absent = total <= kLeastLinearWeight;
       inverse_total[row] = absent ? 0 : 1 / total;
@@ -35,30 +36,66 @@ struct QueryFeatures {
   float linear_gain[kQueryBlock];  ///< linear_share * inverse_total
 };
 
-template <Index kDim>
+/// Its memory comes from the team's current scope.
+template <Index kDim, class Format>
+class Mixer {
+ public:
+  Mixer(Team& team, const Head& head, const float* alpha_logit)
+      : head_(head),
+        alpha_logit_(alpha_logit),
+        states_(unkept_states<kDim, Format>(team, head)),
+        scratches_(team.take<Scratch>(team.size())) {}
+
+  /// Writes a query block's output. It overwrites `values`, which are the sparse branch's.
+  void mix(Index block, Index thread, Tile<kQueryBlock, kDim>& values, const Destination& out) const {
+    QueryFeatures<kDim, Format>& queries = scratches_[thread].queries;
+    const Span span = span_of(block, kQueryBlock, head_.tokens);
+    queries.read(head_, span, states_[block].z(), alpha_logit_[block]);
+    const auto blend = [&](Index row, Index c, Floats linear) {
+      store(&values(row, c), load(&values(row, c)) * queries.sparse_share[row] + linear * queries.linear_gain[row]);
+    };
+    multiply_in<Format, kQueryBlock, kDim, kDim>(scratches_[thread].packer.left(queries.phi), operand(states_[block]),
+                                                 blend, queries_ahead<kDim>(head_.q, block + 1, head_.tokens),
+                                                 ahead(states_[smaller(block + 1, query_blocks(head_.tokens) - 1)]));
+    write_tile<kDim>(values, span, out);
+  }
+
+ private:
+  struct Scratch {
+    QueryFeatures<kDim, Format> queries;
+    Packer<Format, kQueryBlock, kDim> packer;
+  };
+
+  const Head& head_;
+  const float* alpha_logit_;
+  const State<kDim, Format>* states_;
+  Scratch* scratches_;
+};
+
+template <Index kDim, class Format>
 void mix(Team& team, const Head& head, const MixInputs& inputs, const Destination& out) {
   const auto scope = team.scope();
-  const State<kDim>* states = unkept_states<kDim>(team, head);
-  struct Scratch {
-    QueryFeatures<kDim> queries;
-    Tile<kQueryBlock, kDim> linear;
-  };
-  auto* scratches = team.take<Scratch>(team.size());
-  const Index blocks = query_blocks(head.tokens);
-  team.for_each(blocks, [&](Index block, Index thread) {
-    auto& [queries, linear] = scratches[thread];
-    const Span span = span_of(block, kQueryBlock, head.tokens);
-    const float* sparse = inputs.sparse + span.first * kDim;
-    queries.read(head, span, states[block].z(), inputs.alpha_logit[block]);
-    multiply<kQueryBlock, kDim, kDim>(operand(queries.phi), operand(states[block]), store_in(linear),
-                                      queries_ahead<kDim>({inputs.sparse, Element::kFloat32, kDim}, block, head.tokens),
-                                      queries_ahead<kDim>(head.q, block + 1, head.tokens),
-                                      ahead(states[smaller(block + 1, blocks - 1)]));
-    for (Index row = 0; row < span.count; ++row) {
-      write_token(out, span.first + row,
-                  Channels<kDim>::at(sparse + row * kDim) * splat(queries.sparse_share[row]) +
-                      Channels<kDim>::at(&linear(row, 0)) * splat(queries.linear_gain[row]));
-    }
+  const Mixer<kDim, Format> mixer(team, head, inputs.alpha_logit);
+  auto* values = team.take<Tile<kQueryBlock, kDim>>(team.size());
+  team.for_each(query_blocks(head.tokens), [&](Index block, Index thread) {
+    read_tile<kDim>({inputs.sparse, Element::kFloat32, kDim}, span_of(block, kQueryBlock, head.tokens), values[thread]);
+    mixer.mix(block, thread, values[thread], out);
+  });
+}
+
+template <Index kDim, class Format>
+void forward(Team& team, const Head& head, Quantization quantization, const float* alpha_logit, const Destination& out,
+             float* sparse) {
+  const auto scope = team.scope();
+  const Mixer<kDim, Format> mixer(team, head, alpha_logit);
+  with_sparse_branch<kDim, Format>(team, head, quantization, [&](const SoftmaxBranch<kDim>& branch) {
+    team.for_each(query_blocks(head.tokens), [&](Index block, Index thread) {
+      Tile<kQueryBlock, kDim>& values = branch.attend(block, thread).values;
+      if (sparse != nullptr) {
+        write_tile<kDim>(values, span_of(block, kQueryBlock, head.tokens), {sparse, Element::kFloat32, kDim});
+      }
+      mixer.mix(block, thread, values, out);
+    });
   });
 }
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "kernels/cpu/simd/mix.h"
+#include "kernels/cpu/simd/sparse_backward.h"
 
 // The backward pass of mix.h. With o = phi(q) H / (phi(q) Z), g the output's gradient, and s = linear_gain:
 //   d phi(q) = s (H g - (g . o) Z)      dH = sum s phi(q)^T g      dZ = -sum s (g . o) phi(q)
@@ -10,33 +11,21 @@
 namespace sla2::kernels::cpu {
 namespace {
 
-/// The gradients while both branches add to them, and what the sparse branch needs of the mix.
-template <Index kDim>
-struct Partial {
-  using KeyRows = Grid<float, kKeyBlock, kDim>;
-
-  Destination d_q;      ///< the result itself: it gets only two terms, so 16 bits lose little
-  KeyRows* d_k;         ///< one for each key block; of the smoothed keys
-  KeyRows* d_v;         ///< one for each key block
-  float* sparse_share;  ///< one for each query
-};
-
-template <Index kDim>
+template <Index kDim, class Format>
 class QueryMixBackward {
  public:
   /// Replaces the block's state with its gradient, writes its queries' part of `out`, and returns the gradient of its
   /// alpha_logit.
-  float run(const Head& head, Index block, const MixInputs& inputs, const Source& grad, State<kDim>* states,
+  float run(const Head& head, Index block, const MixInputs& inputs, const Source& grad, State<kDim, Format>* states,
             const Partial<kDim>& out) {
     const Span span = span_of(block, kQueryBlock, head.tokens);
-    State<kDim>& state = states[block];
+    State<kDim, Format>& state = states[block];
     const Channels<kDim> z = state.z();
     const float* sparse = inputs.sparse + span.first * kDim;
     queries_.read(head, span, z, inputs.alpha_logit[block]);
     read_tile<kDim>(grad, span, grad_);
-    transpose<kDim, kDim>(state, transposed_h_);
-    multiply<kQueryBlock, kDim, kDim>(
-        operand(grad_), operand(transposed_h_), store_in(h_times_grad_),
+    multiply_in<Format, kQueryBlock, kDim, kDim>(
+        left_.left(grad_), of_state_.transposed_right(state.unpacked(h_)), store_in(h_times_grad_),
         queries_ahead<kDim>({inputs.sparse, Element::kFloat32, kDim}, block, head.tokens));
 
     Channels<kDim> d_z{};
@@ -47,47 +36,49 @@ class QueryMixBackward {
       const auto h_g = Channels<kDim>::at(&h_times_grad_(row, 0));
       const Floats dot_linear = (phi * h_g).sum() * queries_.inverse_total[row];
       const float dot_sparse = (Channels<kDim>::at(&grad_(row, 0)) * Channels<kDim>::at(sparse + row * kDim)).sum()[0];
-      const Channels<kDim> weights = phi * splat(queries_.linear_gain[row]);
+      const Channels<kDim> weights = rounded<Format>(phi * splat(queries_.linear_gain[row]));
       // The softmax's Jacobian has a second term, in phi(q) . d phi(q). Here that is zero.
-      write_token(out.d_q, span.first + row, weights * (h_g - z * dot_linear));
+      write_token(out.d_q, span.first + row, phi * splat(queries_.linear_gain[row]) * (h_g - z * dot_linear));
       weights.store_at(&queries_.phi(row, 0));
       d_z = d_z - weights * dot_linear;
       mass = mass + weights;
       d_logit += queries_.sparse_share[row] * queries_.linear_share[row] * (dot_sparse - dot_linear[0]);
       out.sparse_share[span.first + row] = queries_.sparse_share[row];
     }
-    multiply<kDim, kQueryBlock, kDim>(transposed(queries_.phi), operand(grad_), store_in(state),
-                                      queries_ahead<kDim>(head.q, block + 1, head.tokens),
-                                      queries_ahead<kDim>(grad, block + 1, head.tokens),
-                                      ahead(states[smaller(block + 1, query_blocks(head.tokens) - 1)]));
+    state.template set_product<kQueryBlock>(left_.transposed_left(queries_.phi), right_.right(grad_), h_,
+                                            queries_ahead<kDim>(head.q, block + 1, head.tokens),
+                                            queries_ahead<kDim>(grad, block + 1, head.tokens),
+                                            ahead(states[smaller(block + 1, query_blocks(head.tokens) - 1)]));
     state.set_sums(d_z, mass);
     return d_logit;
   }
 
  private:
-  QueryFeatures<kDim> queries_;
+  QueryFeatures<kDim, Format> queries_;
   Tile<kQueryBlock, kDim> grad_;
-  Tile<kDim, kDim> transposed_h_;
+  Tile<kDim, kDim> h_;
   Tile<kQueryBlock, kDim> h_times_grad_;
+  Packer<Format, kQueryBlock, kDim> left_, right_;
+  Packer<Format, kDim, kDim> of_state_;
 };
 
-template <Index kDim>
+template <Index kDim, class Format>
 class KeyMixBackward {
  public:
   using KeyRows = typename Partial<kDim>::KeyRows;
 
   /// Overwrites d_k and d_v.
-  void run(const Head& head, Index block, const State<kDim>* d_states, KeyRows& d_k, KeyRows& d_v) {
-    const State<kDim>& d_state = d_states[block];
+  void run(const Head& head, Index block, const State<kDim, Format>* d_states, KeyRows& d_k, KeyRows& d_v) {
+    const State<kDim, Format>& d_state = d_states[block];
     const Span span = span_of(block, kKeyBlock, head.tokens);
-    read_key_features<kDim>(head, span, features_);
+    read_key_features<kDim, Format>(head, span, features_);
     read_tile<kDim>(head.v, span, values_);
-    transpose<kDim, kDim>(d_state, transposed_d_h_);
-    multiply<kKeyBlock, kDim, kDim>(operand(features_), operand(d_state), store_in(d_v),
-                                    keys_ahead<kDim>(head.k, block + 1, head.tokens),
-                                    keys_ahead<kDim>(head.v, block + 1, head.tokens));
-    multiply<kKeyBlock, kDim, kDim>(operand(values_), operand(transposed_d_h_), store_in(d_k),
-                                    ahead(d_states[smaller(block + 1, key_blocks(head.tokens) - 1)]));
+    multiply_in<Format, kKeyBlock, kDim, kDim>(left_.left(features_), operand(d_state), store_in(d_v),
+                                               keys_ahead<kDim>(head.k, block + 1, head.tokens),
+                                               keys_ahead<kDim>(head.v, block + 1, head.tokens));
+    multiply_in<Format, kKeyBlock, kDim, kDim>(left_.left(values_), of_state_.transposed_right(d_state.unpacked(d_h_)),
+                                               store_in(d_k),
+                                               ahead(d_states[smaller(block + 1, key_blocks(head.tokens) - 1)]));
     const Channels<kDim> d_z = d_state.z();
     for (Index row = 0; row < kKeyBlock; ++row) {
       const auto phi = Channels<kDim>::at(&features_(row, 0));
@@ -99,26 +90,36 @@ class KeyMixBackward {
  private:
   Tile<kKeyBlock, kDim> features_;
   Tile<kKeyBlock, kDim> values_;
-  Tile<kDim, kDim> transposed_d_h_;
+  Tile<kDim, kDim> d_h_;
+  Packer<Format, kKeyBlock, kDim> left_;
+  Packer<Format, kDim, kDim> of_state_;
 };
 
 /// Overwrites all of `partial`, and d_alpha_logit.
-template <Index kDim>
+template <Index kDim, class Format>
 void mix_backward(Team& team, const Head& head, const MixInputs& inputs, const Source& grad, const Lists& keepers,
                   const Partial<kDim>& partial, float* d_alpha_logit) {
   const auto scope = team.scope();
-  State<kDim>* states = unkept_states<kDim>(team, head);
+  State<kDim, Format>* states = unkept_states<kDim, Format>(team, head);
 
-  auto* query_workers = team.take<QueryMixBackward<kDim>>(team.size());
+  auto* query_workers = team.take<QueryMixBackward<kDim, Format>>(team.size());
   team.for_each(query_blocks(head.tokens), [&](Index block, Index thread) {
     d_alpha_logit[block] = query_workers[thread].run(head, block, inputs, grad, states, partial);
   });
   sum_unlisted(team, states, query_blocks(head.tokens), keepers);
 
-  auto* key_workers = team.take<KeyMixBackward<kDim>>(team.size());
+  auto* key_workers = team.take<KeyMixBackward<kDim, Format>>(team.size());
   team.for_each(key_blocks(head.tokens), [&](Index block, Index thread) {
     key_workers[thread].run(head, block, states, partial.d_k[block], partial.d_v[block]);
   });
+}
+
+template <Index kDim, class Format>
+void backward(Team& team, const Head& head, const MixInputs& inputs, const Source& grad, const HeadGradients& out) {
+  const auto through_mix = [&](const Lists& keepers, const Partial<kDim>& partial) {
+    mix_backward<kDim, Format>(team, head, inputs, grad, keepers, partial, out.alpha_logit);
+  };
+  backward_from<kDim, Format>(through_mix, team, head, {grad, nullptr}, out);
 }
 
 }  // namespace

@@ -6,12 +6,12 @@ namespace sla2::kernels::cpu {
 namespace {
 
 /// Runs a product's inner loop on registers alone for some milliseconds, and returns the operations done.
-template <class Arithmetic, class Vector, Index kProductsPerWord>
+template <VectorArithmetic Arithmetic, class Word, Index kProductsPerWord>
 double spin() {
   constexpr Index kRounds = 1'000'000;
   constexpr Index kChains = 12;
   typename Arithmetic::Sum sums[kChains] = {};
-  Vector operand{};
+  auto operand = splat(Word{});
   for (Index round = 0; round < kRounds; ++round) {
     SLA2_UNROLL
     for (auto& sum : sums) {
@@ -22,6 +22,19 @@ double spin() {
   }
   return 2.0 * kRounds * kChains * kLanes * kProductsPerWord;
 }
+
+#ifdef SLA2_AMX
+
+template <MatrixArithmetic Arithmetic, class Word, Index kProductsPerWord>
+double spin() {
+  constexpr Index kRounds = 100'000;
+  for (Index round = 0; round < kRounds; ++round) {
+    for_each_quarter([]<int kSum>(Index /*row*/, Index /*column*/) { Arithmetic::template add<kSum, 4, 6>(); });
+  }
+  return 2.0 * kRounds * kSquare * kSquare * kMatrixSide * kProductsPerWord;
+}
+
+#endif
 
 }  // namespace
 }  // namespace sla2::kernels::cpu

@@ -1,9 +1,11 @@
 #pragma once
 
-#include <type_traits>
-
 #include "kernels/cpu/simd/ahead.h"
-#include "kernels/cpu/simd/vector.h"
+#include "kernels/cpu/simd/operands.h"
+
+#ifdef SLA2_AMX
+#include "kernels/cpu/simd/amx_product.h"
+#endif
 
 // The one matrix product that every step uses.
 
@@ -13,8 +15,10 @@ namespace {
 /// The columns of a register tile.
 constexpr Index kStrip = kTileVectors * kLanes;
 
-// An arithmetic says how to add the products of one 32-bit word of each operand. If it has
-// kRoundEvery, its sums pass through round() after each so many words.
+/// Says how to add the products of one 32-bit word of each operand. If it has kRoundEvery, its sums pass through
+/// round() after each so many words.
+template <class Arithmetic>
+concept VectorArithmetic = requires { Arithmetic::kTileRows; };
 
 struct FloatArithmetic {
   using Sum = Floats;
@@ -22,33 +26,29 @@ struct FloatArithmetic {
   static Sum add(Sum sum, Floats a, Floats b) { return add_products(sum, a, b); }
 };
 
-/// Words of four signed bytes on the left, and of four unsigned bytes on the right.
+#ifndef SLA2_AMX
+
+constexpr ThreadSetup kThreadSetup = {[] {}, [] {}};
+
+/// Words of four bytes. Those on the left are signed.
 struct ByteArithmetic {
   using Sum = Ints;
   static constexpr Index kTileRows = kByteTileRows;
+  static constexpr bool kRightIsUnsigned = true;
   static Sum add(Sum sum, Bits a, Bits b) { return add_byte_products(sum, b, a); }
 };
 
-/// A matrix in memory, to be multiplied.
-template <class T, Index kRowStride, Index kColumnStride>
-struct Operand {
-  const T* at(Index row, Index column) const { return first + row * kRowStride + column * kColumnStride; }
-  Operand from(Index row, Index column) const { return {at(row, column)}; }
+#endif
 
-  const T* first;
+#ifdef SLA2_AVX512_VNNI
+
+struct BFloat16Arithmetic {
+  using Sum = Floats;
+  static constexpr Index kTileRows = kFloatTileRows;
+  static Sum add(Sum sum, Bits a, Bits b) { return add_bfloat16_products(sum, a, b); }
 };
 
-/// `Matrix` is any type that has kRowStride and gives its elements by row and column.
-template <class Matrix>
-auto operand(const Matrix& matrix) {
-  return Operand<std::remove_cvref_t<decltype(matrix(0, 0))>, Matrix::kRowStride, 1>{&matrix(0, 0)};
-}
-
-/// Only a left operand may be transposed.
-template <class Matrix>
-auto transposed(const Matrix& matrix) {
-  return Operand<std::remove_cvref_t<decltype(matrix(0, 0))>, 1, Matrix::kRowStride>{&matrix(0, 0)};
-}
+#endif
 
 /// Steps of the depth between two prefetches.
 constexpr Index kPrefetchPeriod = 16;
@@ -96,8 +96,8 @@ template <class Arithmetic, Index kRows, Index kDepth, class Left, class Right, 
 
 /// Multiplies left, [kRows, kDepth], by right, [kDepth, kColumns]. finish(row, column, sums) receives each vector of
 /// the result once. Meanwhile it brings each of `fetches`, which are from ahead.h, into the cache.
-template <Index kRows, Index kDepth, Index kColumns, class Arithmetic = FloatArithmetic, class Left, class Word,
-          Index kRightStride, class Finish, class... Fetch>
+template <Index kRows, Index kDepth, Index kColumns, VectorArithmetic Arithmetic = FloatArithmetic, class Left,
+          class Word, Index kRightStride, class Finish, class... Fetch>
 [[gnu::always_inline]] inline void multiply(Left left, Operand<Word, kRightStride, 1> right, const Finish& finish,
                                             Fetch... fetches) {
   static_assert(kColumns % kStrip == 0 && kDepth % kPrefetchPeriod == 0);
@@ -115,18 +115,6 @@ template <Index kRows, Index kDepth, Index kColumns, class Arithmetic = FloatAri
       multiply_tile<Arithmetic, kRest, kDepth>(left, right, kRows - kRest, first, finish, prefetch);
     }
   }
-}
-
-template <class Matrix>
-auto store_in(Matrix& matrix) {
-  return [&matrix](Index row, Index column, Floats x) { store(&matrix(row, column), x); };
-}
-
-template <class Matrix>
-auto add_to(Matrix& matrix, float scale) {
-  return [&matrix, scale](Index row, Index column, Floats x) {
-    store(&matrix(row, column), fma(x, splat(scale), load(&matrix(row, column))));
-  };
 }
 
 }  // namespace

@@ -2,12 +2,11 @@
 
 #include <numbers>
 
-#include "kernels/cpu/simd/product.h"
-#include "kernels/cpu/simd/tile.h"
+#include "kernels/cpu/simd/formats.h"
 #include "kernels/numerics.h"
 
-// The two ways to compute Q K^T. Scores are [key, query] and in powers of two. With the queries across the lanes,
-// a softmax needs no sums across lanes, and neither K nor V is ever transposed.
+// The two ways to compute Q K^T. Scores are [key, query]. With the queries across the lanes, a softmax needs no sums
+// across lanes.
 
 namespace sla2::kernels::cpu {
 namespace {
@@ -17,49 +16,75 @@ template <Index kDim>
   requires(kDim == 64 || kDim == 128)
 constexpr float kScoreScale = kLog2E / (kDim == 64 ? 8 : 8 * std::numbers::sqrt2_v<float>);
 
+/// A query's (score - origin) * step is against the smoothed key, and in powers of two.
+struct ScoreUnits {
+  float step[kQueryBlock];
+  float origin[kQueryBlock];
+};
+
 /// A key block's scores against a strip of queries.
 using StripScores = Grid<float, kKeyBlock, kStrip>;
 
-/// Adds the head's bias, if it has one, and gives the keys that are padding no weight.
-template <Index kColumns, class Scores>
+/// Adds the head's bias, if it has one, to PlainScores, and gives the keys that are padding no weight.
+template <Index kDim, Index kColumns, class Scores>
 void finish_scores(const Head& head, Index query_block, Index key_block, Scores& scores) {
   const Span span = span_of(key_block, kKeyBlock, head.keys);
   for (Index key = head.bias != nullptr ? 0 : span.count; key < kKeyBlock; ++key) {
     const bool is_padding = key >= span.count;
-    const Floats bias = splat(is_padding ? -kInfinity : head.bias[query_block * head.keys + span.first + key] * kLog2E);
+    const Floats bias = splat(
+        is_padding ? -kInfinity : head.bias[query_block * head.keys + span.first + key] * (kLog2E / kScoreScale<kDim>));
     for (Index query = 0; query < kColumns; query += kLanes) {
       store(&scores(key, query), is_padding ? bias : load(&scores(key, query)) + bias);
     }
   }
 }
 
-template <Index kDim>
-struct FloatScores {
-  using Keys = Tile<kKeyBlock, kDim>;
-  using Queries = Tile<kDim, kQueryBlock>;
+template <Index kDim, class Format>
+struct PlainScores {
+  static constexpr Index kWords = kDim / Format::kPerWord;
+  /// A key is exact in bfloat16 only as it came, and a softmax does not mind the offset.
+  static constexpr bool kSmoothsKeys = Format::kPerWord == 1;
 
-  static void pack_keys(const Head& head, Index block, Keys& keys) { read_smoothed_keys<kDim>(head, block, keys); }
+  using Keys = Grid<typename Format::Word, kKeyBlock, kWords + (kSmoothsKeys ? 16 : 0)>;
+
+  struct Queries : ScoreUnits {
+    Tile<kWords, kQueryBlock, typename Format::Word> words;
+  };
+
+  static void pack_keys(const Head& head, Index block, Tile<kKeyBlock, kDim>& scratch, Keys& keys) {
+    if constexpr (kSmoothsKeys) {
+      read_smoothed_keys<kDim>(head, block, keys);
+    } else {
+      read_tile<kDim>(head.k, span_of(block, kKeyBlock, head.keys), scratch);
+      fill<kKeyBlock, kWords>(keys, joined_columns<Format>(scratch));
+    }
+  }
 
   static void pack_queries(const Head& head, Span span, Tile<kQueryBlock, kDim>& scratch, Queries& queries) {
-    read_tile<kDim>(head.q, span, scratch,
-                    [](Index /*row*/, const Channels<kDim>& q) { return q * splat(kScoreScale<kDim>); });
-    transpose<kQueryBlock, kDim>(scratch, queries);
+    read_tile<kDim>(head.q, span, scratch);
+    fill_transposed<kQueryBlock, kWords>(queries.words, joined_columns<Format>(scratch));
+    for (Index row = 0; row < kQueryBlock; ++row) {
+      queries.step[row] = kScoreScale<kDim>;
+      queries.origin[row] =
+          kSmoothsKeys ? 0 : (Channels<kDim>::at(&scratch(row, 0)) * Channels<kDim>::at(head.key_mean)).sum()[0];
+    }
   }
 
   static void score(const Keys& keys, const Queries& queries, Index first, StripScores& scores, auto fetch) {
-    multiply<kKeyBlock, kDim, kStrip>(operand(keys), operand(queries).from(0, first), store_in(scores), fetch);
+    multiply_in<Format, kKeyBlock, kDim, kStrip>(operand(keys), operand(queries.words).from(0, first), store_in(scores),
+                                                 fetch);
   }
 };
 
 /// Q and K in 8 bits, with a scale per token.
 ///
-/// The processor multiplies unsigned by signed bytes, so 128 is added to Q's codes and taken out of the sums again.
-/// Without VNNI it adds each pair of products in 16 bits. A word holds channels c, c + dim/2, c + dim/4 and
+/// The vector units multiply unsigned by signed bytes, so 128 is added to Q's codes and taken out of the sums again.
+/// Without VNNI they add each pair of products in 16 bits. A word holds channels c, c + dim/2, c + dim/4 and
 /// c + 3 dim/4, and a key's scale keeps the codes of c and c + dim/2 from summing to more than 128: 255 * 128 fits.
 template <Index kDim>
 struct Int8Scores {
   static constexpr Index kWords = kDim / 4;
-  static constexpr float kQueryBias = 128;
+  static constexpr float kQueryBias = ByteArithmetic::kRightIsUnsigned ? 128 : 0;
 
   struct Keys {
     Grid<uint32_t, kKeyBlock, kWords> codes;
@@ -67,12 +92,11 @@ struct Int8Scores {
     float step[kKeyBlock];
   };
 
-  struct Queries {
+  struct Queries : ScoreUnits {
     Tile<kWords, kQueryBlock, uint32_t> codes;
-    float step[kQueryBlock];
   };
 
-  static void pack_keys(const Head& head, Index block, Keys& keys) {
+  static void pack_keys(const Head& head, Index block, Tile<kKeyBlock, kDim>& /*scratch*/, Keys& keys) {
     const Span span = span_of(block, kKeyBlock, head.keys);
     if (span.count < kKeyBlock) std::memset(&keys, 0, sizeof keys);
     for_each_token<kDim>(head.k, span, [&](Index row, const Channels<kDim>& raw) __attribute__((always_inline)) {
@@ -80,6 +104,7 @@ struct Int8Scores {
       const auto pairs = Channels<kDim / 2>::of([&](Index c) { return k[c] + k[c + kDim / 2]; });
       keys.step[row] = step_for(largest(pairs, largest(k, splat(kLeastMagnitude))));
       encode(k, keys.step[row], 0, &keys.codes(row, 0));
+      if constexpr (kQueryBias == 0) return;
       Ints bias{};
       for (Index word = 0; word < kWords; word += kLanes) {
         bias = add_byte_products(bias, splat(0x80808080U), load(&keys.codes(row, word)));
@@ -89,9 +114,10 @@ struct Int8Scores {
   }
 
   static void pack_queries(const Head& head, Span span, Tile<kQueryBlock, kDim>& scratch, Queries& queries) {
+    std::memset(queries.origin, 0, sizeof queries.origin);
     for (Index row = span.count; row < kQueryBlock; ++row) {
       encode({}, 1, kQueryBias, &scratch(row, 0));
-      queries.step[row] = 0;
+      queries.step[row] = 1;
     }
     for_each_token<kDim>(head.q, span, [&](Index row, const Channels<kDim>& q) __attribute__((always_inline)) {
       const float step = step_for(largest(q, splat(kLeastMagnitude)));
@@ -103,7 +129,8 @@ struct Int8Scores {
 
   static void score(const Keys& keys, const Queries& queries, Index first, StripScores& scores, auto fetch) {
     const auto finish = [&](Index key, Index query, Ints sum) {
-      store(&scores(key, query), to_floats(sum - keys.bias[key]) * keys.step[key] * load(queries.step + first + query));
+      if constexpr (kQueryBias != 0) sum -= keys.bias[key];
+      store(&scores(key, query), to_floats(sum) * keys.step[key]);
     };
     multiply<kKeyBlock, kWords, kStrip, ByteArithmetic>(operand(keys.codes), operand(queries.codes).from(0, first),
                                                         finish, fetch);

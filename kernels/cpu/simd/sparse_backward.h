@@ -1,9 +1,11 @@
 #pragma once
 
-#include "kernels/cpu/simd/mix_backward.h"
+#include "kernels/cpu/lists.h"
+#include "kernels/cpu/simd/partial.h"
 #include "kernels/cpu/simd/scores.h"
+#include "kernels/cpu/team.h"
 
-// The backward pass of the sparse branch, in float32. With g the gradient of its output:
+// The backward pass of the sparse branch. With g the gradient of its output:
 //   dP = g V^T      dS = P (dP - sum P dP)      dQ = dS K / sqrt(dim)      dK = dS^T Q / sqrt(dim)      dV = P^T g
 // The gradient of the log-sum-exp, if that has one, adds to dP - sum P dP.
 // A thread takes a query block and holds its whole row of P and dP. The softmax's denominator and sum P dP then come
@@ -12,7 +14,7 @@
 namespace sla2::kernels::cpu {
 namespace {
 
-template <Index kDim>
+template <Index kDim, class Format>
 class SparseBackward {
  public:
   /// Adds to the gradients in `partial`.
@@ -20,13 +22,11 @@ class SparseBackward {
                   const Partial<kDim>& partial) {
     const auto scope = team.scope();
     auto* blocks = team.take<Block>(key_blocks(head.keys));
-    team.for_each(key_blocks(head.keys), [&](Index block, Index /*thread*/) {
-      read_smoothed_keys<kDim>(head, block, blocks[block].keys);
-      read_tile<kDim>(head.v, span_of(block, kKeyBlock, head.keys), blocks[block].values);
-    });
+    auto* workers = team.take<SparseBackward>(team.size());
+    team.for_each(key_blocks(head.keys),
+                  [&](Index block, Index thread) { blocks[block].pack(head, block, workers[thread].key_rows_); });
 
     const Turns turns(team, keepers);
-    auto* workers = team.take<SparseBackward>(team.size());
     auto* all_weights = team.take<Weights>(team.size() * head.width);
     team.for_each_in_order(query_blocks(head.tokens), [&](Index block, Index thread) {
       SparseBackward& worker = workers[thread];
@@ -35,23 +35,56 @@ class SparseBackward {
       worker.read(head, grad, span, partial);
       worker.weigh(head, row, blocks);
       worker.propagate(row, blocks, partial, turns);
-      write_tile<kDim>(worker.d_q_, span, partial.d_q);
+      worker.add_d_q(span, partial.d_q);
     });
   }
 
  private:
   using Strip = Channels<kStrip>;
+  using Scores = PlainScores<kDim, Format>;
+  using Word = typename Format::Word;
+  static constexpr Index kPerWord = Format::kPerWord;
+  static constexpr float kScale = kScoreScale<kDim>;
 
   struct Block {
-    Tile<kKeyBlock, kDim> keys;
-    Grid<float, kKeyBlock, kDim> values;
+    void pack(const Head& head, Index block, Tile<kKeyBlock, kDim>& scratch) {
+      Scores::pack_keys(head, block, scratch, keys);
+      if constexpr (!Scores::kSmoothsKeys) {
+        read_smoothed_keys<kDim>(head, block, scratch);
+        fill_transposed<kKeyBlock / kPerWord, kDim>(by_channel, joined_rows<Format>(scratch));
+      }
+      read_tile<kDim>(head.v, span_of(block, kKeyBlock, head.keys), scratch);
+      fill<kKeyBlock, kDim / kPerWord>(values, joined_columns<Format>(scratch));
+    }
+
+    /// K^T for dQ. It must be smoothed, since a row of dS sums to zero only until it is rounded.
+    auto transposed_keys() const {
+      if constexpr (Scores::kSmoothsKeys) {
+        return transposed(keys);
+      } else {
+        return operand(by_channel);
+      }
+    }
+
+    const auto& transposed_keys_memory() const {
+      if constexpr (Scores::kSmoothsKeys) {
+        return keys;
+      } else {
+        return by_channel;
+      }
+    }
+
+    struct Nothing {};
+    typename Scores::Keys keys;
+    Grid<Word, kKeyBlock, kDim / kPerWord> values;
+    std::conditional_t<Scores::kSmoothsKeys, Nothing, Grid<Word, kDim, kKeyBlock / kPerWord>> by_channel;
   };
 
   /// A kept block's part of P and dP, as [key, query].
   struct Weights {
-    Tile<kKeyBlock, kQueryBlock> p;  ///< at first, relative to `top`
-    Tile<kKeyBlock, kQueryBlock> d;  ///< dP, and then dS
-    float top[kQueryBlock];          ///< the highest score up to this block
+    Tile<kKeyBlock, kQueryBlock> p;  ///< relative to `top`
+    Tile<kKeyBlock, kQueryBlock> d;
+    float top[kQueryBlock];  ///< the highest score up to this block
   };
 
   /// A query block's row of the routing.
@@ -62,21 +95,29 @@ class SparseBackward {
     Weights* weights;
   };
 
-  void read(const Head& head, const SparseGradients& grad, Span span, const Partial<kDim>& partial) {
-    read_tile<kDim>({partial.d_q.data, partial.d_q.element, partial.d_q.stride}, span, d_q_);
-    FloatScores<kDim>::pack_queries(head, span, queries_, transposed_queries_);
-    read_tile<kDim>(grad.values, span, grad_, [&](Index row, const Channels<kDim>& g) {
-      return g * splat(partial.sparse_share[span.first + row]);
-    });
-    transpose<kQueryBlock, kDim>(grad_, transposed_grad_);
-    for (Index query = 0; query < kQueryBlock; query += kLanes) {
-      store(weighed_d_ + query, Floats{});
-      store(top_ + query, splat(-kInfinity));
-      store(total_ + query, Floats{});
-      store(d_log_sum_exp_ + query, Floats{});
+  /// A query block's Q or g, as the right operand of both of its products.
+  struct Factor {
+    void pack(const Source& source, Span span, Tile<kQueryBlock, kDim>& scratch) {
+      read_tile<kDim>(source, span, scratch);
+      fill<kQueryBlock / kPerWord, kDim>(by_query, joined_rows<Format>(scratch));
+      fill_transposed<kQueryBlock, kDim / kPerWord>(by_channel, joined_columns<Format>(scratch));
     }
-    if (grad.log_sum_exp != nullptr)
-      std::memcpy(d_log_sum_exp_, grad.log_sum_exp + span.first, span.count * sizeof(float));
+
+    Tile<kQueryBlock / kPerWord, kDim, Word> by_query;
+    Tile<kDim / kPerWord, kQueryBlock, Word> by_channel;
+  };
+
+  void read(const Head& head, const SparseGradients& grad, Span span, const Partial<kDim>& partial) {
+    queries_.pack(head.q, span, query_rows_);
+    grad_.pack(grad.values, span, query_rows_);
+    std::memset(&d_q_, 0, sizeof d_q_);
+    for (Index query = 0; query < kQueryBlock; ++query) {
+      const bool is_real = query < span.count;
+      top_[query] = -kInfinity;
+      total_[query] = weighed_d_[query] = 0;
+      share_[query] = is_real ? partial.sparse_share[span.first + query] : 0;
+      d_log_sum_exp_[query] = is_real && grad.log_sum_exp != nullptr ? grad.log_sum_exp[span.first + query] : 0;
+    }
   }
 
   /// Fills row.weights, top_, total_ and weighed_d_.
@@ -85,11 +126,12 @@ class SparseBackward {
       const Index next = smaller(i + 1, row.count - 1);
       const Block& block = blocks[row.kept[i]];
       Weights& weights = row.weights[i];
-      multiply<kKeyBlock, kDim, kQueryBlock>(operand(block.keys), operand(transposed_queries_), store_in(weights.p),
-                                             ahead(block.values), ahead(weights.d));
-      multiply<kKeyBlock, kDim, kQueryBlock>(operand(block.values), operand(transposed_grad_), store_in(weights.d),
-                                             ahead(blocks[row.kept[next]].keys), ahead(row.weights[next].p));
-      finish_scores<kQueryBlock>(head, row.query_block, row.kept[i], weights.p);
+      multiply_in<Format, kKeyBlock, kDim, kQueryBlock>(operand(block.keys), operand(queries_.by_channel),
+                                                        store_in(weights.p), ahead(block.values), ahead(weights.d));
+      multiply_in<Format, kKeyBlock, kDim, kQueryBlock>(operand(block.values), operand(grad_.by_channel),
+                                                        store_in(weights.d), ahead(blocks[row.kept[next]].keys),
+                                                        ahead(row.weights[next].p));
+      finish_scores<kDim, kQueryBlock>(head, row.query_block, row.kept[i], weights.p);
       for (Index first = 0; first < kQueryBlock; first += kStrip) exponentiate(first, weights);
     }
   }
@@ -100,11 +142,13 @@ class SparseBackward {
     for (Index key = 0; key < kKeyBlock; ++key) {
       top = Strip::of([&](Index query) { return max(top[query], load(&weights.p(key, first + query))); });
     }
-    const Strip old_gain = Strip::of([&](Index query) { return exp2(old_top[query] - top[query]); });
+    const Strip old_gain = Strip::of([&](Index query) { return exp2((old_top[query] - top[query]) * kScale); });
     Strip total = Strip::at(total_ + first) * old_gain;
     Strip weighed_d = Strip::at(weighed_d_ + first) * old_gain;
     for (Index key = 0; key < kKeyBlock; ++key) {
-      const Strip p = Strip::of([&](Index query) { return exp2(load(&weights.p(key, first + query)) - top[query]); });
+      const Strip p = Strip::of([&](Index query) {
+        return exp2<Format::kExpDegree>((load(&weights.p(key, first + query)) - top[query]) * kScale);
+      });
       p.store_at(&weights.p(key, first));
       total = total + p;
       weighed_d =
@@ -116,19 +160,33 @@ class SparseBackward {
     weighed_d.store_at(weighed_d_ + first);
   }
 
-  /// Makes P and dS of `weights`, now that the whole row is known.
-  void normalise(Index first, Weights& weights) const {
-    const Strip total = Strip::at(total_ + first);
-    const Strip mean_d = Strip::of([&](Index query) {
-      return load(weighed_d_ + first + query) / total[query] - load(d_log_sum_exp_ + first + query);
-    });
-    const Strip gain = Strip::of([&](Index query) {
-      return exp2(load(weights.top + first + query) - load(top_ + first + query)) / total[query];
-    });
-    for (Index key = 0; key < kKeyBlock; ++key) {
-      const Strip p = Strip::at(&weights.p(key, first)) * gain;
-      p.store_at(&weights.p(key, first));
-      (p * (Strip::at(&weights.d(key, first)) - mean_d)).store_at(&weights.d(key, first));
+  /// Makes the operands P and dS for a vector's width of words of queries, now that the whole row is known. The
+  /// branch's share of the output goes into them, which saves g a rounding.
+  void normalise(Index query_word, const Weights& weights) {
+    using Group = Channels<kPerWord * kLanes>;
+    const Index first = query_word * kPerWord;
+    const Group total = Group::at(total_ + first);
+    const Group mean_d = Group::of([&](Index q) { return load(weighed_d_ + first + q) / total[q]; });
+    const Group gain = Group::of(
+        [&](Index q) { return exp2((load(weights.top + first + q) - load(top_ + first + q)) * kScale) / total[q]; });
+    const Group p_gain = gain * Group::at(share_ + first);
+    const Group d_gain = p_gain * splat(kScale * kLn2);
+    const Group d_offset = gain * Group::at(d_log_sum_exp_ + first) * splat(kScale * kLn2);
+    for (Index word = 0; word < kKeyBlock / kPerWord; ++word) {
+      Group d_s[kPerWord];
+      SLA2_UNROLL
+      for (Index i = 0; i < kPerWord; ++i) {
+        const Index key = factor_of<Format>(word, i);
+        const Group p = Group::at(&weights.p(key, first));
+        const Group d = Group::at(&weights.d(key, first)) - mean_d;
+        d_s[i] = p * Group::of([&](Index q) { return fma(d[q], d_gain[q], d_offset[q]); });
+        store(&p_(key, query_word), Format::join((p * p_gain).vectors));
+        store(&d_s_(key, query_word), Format::join(d_s[i].vectors));
+      }
+      SLA2_UNROLL
+      for (Index q = 0; q < kPerWord * kLanes; q += kLanes) {
+        store(&d_s_by_key_(word, first + q), join_each<Format>([&](Index i) { return d_s[i][q]; }));
+      }
     }
   }
 
@@ -137,29 +195,61 @@ class SparseBackward {
     for (Index i = row.count - 1; i >= 0; --i) {
       const Index next = i > 0 ? i - 1 : 0;
       const Index kept = row.kept[i];
-      Weights& weights = row.weights[i];
-      for (Index first = 0; first < kQueryBlock; first += kStrip) normalise(first, weights);
-      multiply<kQueryBlock, kKeyBlock, kDim>(transposed(weights.d), operand(blocks[kept].keys),
-                                             add_to(d_q_, kScoreScale<kDim> * kLn2), ahead(partial.d_v[kept]));
+      for (Index word = 0; word < kQueryBlock / kPerWord; word += kLanes) normalise(word, row.weights[i]);
+      multiply_in<Format, kDim, kKeyBlock, kQueryBlock>(blocks[kept].transposed_keys(), operand(d_s_by_key_),
+                                                        add_to(d_q_), ahead(partial.d_v[kept]));
       turns.wait(kept, row.query_block);
-      multiply<kKeyBlock, kQueryBlock, kDim>(operand(weights.p), operand(grad_), add_to(partial.d_v[kept], 1),
-                                             ahead(partial.d_k[kept]), ahead(row.weights[next].p));
-      multiply<kKeyBlock, kQueryBlock, kDim>(operand(weights.d), operand(queries_), add_to(partial.d_k[kept], kLn2),
-                                             ahead(blocks[row.kept[next]].keys), ahead(row.weights[next].d));
+      multiply_in<Format, kKeyBlock, kQueryBlock, kDim>(operand(p_), operand(grad_.by_query), add_to(partial.d_v[kept]),
+                                                        ahead(partial.d_k[kept]), ahead(row.weights[next].p));
+      multiply_in<Format, kKeyBlock, kQueryBlock, kDim>(
+          operand(d_s_), operand(queries_.by_query), add_to(partial.d_k[kept]),
+          ahead(blocks[row.kept[next]].transposed_keys_memory()), ahead(row.weights[next].d));
       turns.pass(kept);
     }
   }
 
-  Tile<kQueryBlock, kDim> queries_;  ///< times kScoreScale
-  Tile<kDim, kQueryBlock> transposed_queries_;
-  Tile<kQueryBlock, kDim> grad_;
-  Tile<kDim, kQueryBlock> transposed_grad_;
-  Tile<kQueryBlock, kDim> d_q_;
+  void add_d_q(Span span, const Destination& d_q) {
+    transpose<kDim, kQueryBlock>(d_q_, query_rows_);
+    for_each_token<kDim>({d_q.data, d_q.element, d_q.stride}, span, [&](Index row, const Channels<kDim>& earlier) {
+      write_token(d_q, span.first + row, earlier + Channels<kDim>::at(&query_rows_(row, 0)));
+    });
+  }
+
+  Tile<kKeyBlock, kDim> key_rows_;
+  Tile<kQueryBlock, kDim> query_rows_;
+  Factor queries_;
+  Factor grad_;
+  Tile<kKeyBlock, kQueryBlock / kPerWord, Word> p_;
+  Tile<kKeyBlock, kQueryBlock / kPerWord, Word> d_s_;  ///< over sqrt(dim)
+  Tile<kKeyBlock / kPerWord, kQueryBlock, Word> d_s_by_key_;
+  Tile<kDim, kQueryBlock> d_q_;  ///< [channel, query]
   float top_[kQueryBlock];
   float total_[kQueryBlock];      ///< sum P, relative to top_
   float weighed_d_[kQueryBlock];  ///< sum P dP, likewise
+  float share_[kQueryBlock];
   float d_log_sum_exp_[kQueryBlock];
 };
+
+/// Runs the sparse branch's backward pass after start(keepers, partial) has filled `partial`, and writes the result.
+template <Index kDim, class Format, class Start>
+void backward_from(const Start& start, Team& team, const Head& head, const SparseGradients& grad,
+                   const HeadGradients& out) {
+  const auto scope = team.scope();
+  const Lists keepers = keeper_lists(team, head);
+  const Partial<kDim> partial(team, head, out.q);
+  start(keepers, partial);
+  SparseBackward<kDim, Format>::run(team, head, grad, keepers, partial);
+  partial.write(team, head, out);
+}
+
+template <Index kDim, class Format>
+void sparse_backward(Team& team, const Head& head, const SparseGradients& grad, const HeadGradients& out) {
+  const auto from_nothing = [&](const Lists& keepers, const Partial<kDim>& partial) {
+    partial.clear_keys(team, keepers.size);
+    for (Index token = 0; token < head.tokens; ++token) partial.sparse_share[token] = 1;
+  };
+  backward_from<kDim, Format>(from_nothing, team, head, grad, out);
+}
 
 }  // namespace
 }  // namespace sla2::kernels::cpu

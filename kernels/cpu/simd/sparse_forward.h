@@ -29,30 +29,69 @@ Channels<kDim> value_magnitudes(Team& team, const Head& head) {
   return largest;
 }
 
-/// `Scores` is from scores.h, and `Values` from values.h.
-template <Index kDim, class Scores, class Values>
-class SparseForward {
+/// A query block's results. Rows past its last query hold anything.
+template <Index kDim>
+struct Attended {
+  Tile<kQueryBlock, kDim> values;
+  float log_sum_exp[kQueryBlock];
+};
+
+/// Attends for one query block at a time, so that its caller can go on while the result is in the cache.
+template <Index kDim>
+class SoftmaxBranch {
  public:
-  static void run(Team& team, const Head& head, float* values, float* log_sum_exp) {
-    const auto scope = team.scope();
-    auto value_step = Channels<kDim>::of([](Index /*channel*/) { return splat(1.0F); });
+  /// The result is the thread's until its next call.
+  virtual Attended<kDim>& attend(Index block, Index thread) const = 0;
+
+ protected:
+  ~SoftmaxBranch() = default;
+};
+
+/// `Scores` is from scores.h, and `Values` from values.h. Its memory comes from the team's current scope.
+template <Index kDim, class Scores, class Values>
+class SparseForward final : public SoftmaxBranch<kDim> {
+ public:
+  SparseForward(Team& team, const Head& head)
+      : head_(head), blocks_(team.take<Block>(key_blocks(head.keys))), workers_(team.take<Worker>(team.size())) {
     if constexpr (Values::kValueRange > 0) {
       const Channels<kDim> magnitudes = value_magnitudes<kDim>(team, head);
-      value_step = Channels<kDim>::of([&](Index c) { return magnitudes[c] / Values::kValueRange; });
+      value_step_ = Channels<kDim>::of([&](Index c) { return magnitudes[c] / Values::kValueRange; });
     }
-    const auto value_scale = Channels<kDim>::of([&](Index c) { return 1 / value_step[c]; });
-
-    auto* blocks = team.take<Block>(key_blocks(head.keys));
-    auto* workers = team.take<SparseForward>(team.size());
+    const auto value_scale = Channels<kDim>::of([&](Index c) { return 1 / value_step_[c]; });
     team.for_each(key_blocks(head.keys), [&](Index block, Index thread) {
-      Scores::pack_keys(head, block, blocks[block].keys);
-      workers[thread].pack_values(head, block, value_scale, blocks[block].values);
+      Tile<kKeyBlock, kDim>& scratch = workers_[thread].key_rows;
+      Scores::pack_keys(head, block, scratch, blocks_[block].keys);
+      read_tile<kDim>(head.v, span_of(block, kKeyBlock, head.keys), scratch);
+      fill_transposed<kWords, kDim>(blocks_[block].values, [&](Index word, Index c) __attribute__((always_inline)) {
+        Floats v[kKeysPerWord];
+        SLA2_UNROLL
+        for (Index key = 0; key < kKeysPerWord; ++key) v[key] = load(&scratch(word * kKeysPerWord + key, c));
+        return Values::value_word(v, value_scale[c]);
+      });
     });
-    team.for_each(query_blocks(head.tokens), [&](Index block, Index thread) {
-      const Span span = span_of(block, kQueryBlock, head.tokens);
-      workers[thread].attend(head, span, head.kept + block * head.width, head.counts[block], blocks);
-      workers[thread].write(span, value_step, values, log_sum_exp);
-    });
+  }
+
+  Attended<kDim>& attend(Index query_block, Index thread) const override {
+    Worker& worker = workers_[thread];
+    const Span span = span_of(query_block, kQueryBlock, head_.tokens);
+    const int32_t* kept = head_.kept + query_block * head_.width;
+    const Index count = head_.counts[query_block];
+    Scores::pack_queries(head_, span, worker.result.values, worker.queries);
+    std::memset(worker.strips, 0, sizeof worker.strips);
+    for (Strip& strip : worker.strips) {
+      for (Floats& top : strip.top) top = splat(-kInfinity);
+    }
+    for (Index i = 0; i < count; ++i) {
+      const Block& block = blocks_[kept[i]];
+      const Block& next = blocks_[kept[smaller(i + 1, count - 1)]];
+      for (Index strip = 0; strip * kStrip < span.count; ++strip) {
+        Scores::score(block.keys, worker.queries, strip * kStrip, worker.scores, ahead<kStrips>(next.keys, strip));
+        finish_scores<kDim, kStrip>(head_, query_block, kept[i], worker.scores);
+        worker.gather(block.values, strip, ahead<kStrips>(next.values, strip));
+      }
+    }
+    worker.finish(span.count, value_step_);
+    return worker.result;
   }
 
  private:
@@ -61,7 +100,7 @@ class SparseForward {
   static constexpr Index kWords = kKeyBlock / kKeysPerWord;
   static constexpr Index kStrips = kQueryBlock / kStrip;
 
-  using PackedValues = Tile<kWords, kDim, Word>;
+  using PackedValues = Grid<Word, kDim, kWords>;
 
   struct Block {
     typename Scores::Keys keys;
@@ -75,106 +114,110 @@ class SparseForward {
     Grid<float, kDim, kStrip> out;  ///< [channel, query]
   };
 
-  void pack_values(const Head& head, Index block, const Channels<kDim>& scale, PackedValues& packed) {
-    read_tile<kDim>(head.v, span_of(block, kKeyBlock, head.keys), raw_values_);
-    for (Index word = 0; word < kWords; ++word) {
-      for (Index c = 0; c < kDim; c += kLanes) {
-        Floats v[kKeysPerWord];
+  struct Worker {
+    /// Turns the scores into weights, and adds the values that they weigh to a strip.
+    void gather(const PackedValues& values, Index index, auto fetch) {
+      Strip& strip = strips[index];
+      auto unit = Channels<kStrip>::at(&scores(0, 0));
+      for (Index key = 1; key < kKeyBlock; ++key) {
+        unit = Channels<kStrip>::of([&](Index query) { return max(unit[query], load(&scores(key, query))); });
+      }
+      Floats old_gain[kTileVectors];
+      Floats new_gain[kTileVectors];
+      for (Index i = 0; i < kTileVectors; ++i) {
+        const Floats step = load(queries.step + index * kStrip + i * kLanes);
+        const Floats top = max(strip.top[i], unit.vectors[i]);
+        const Floats unit_score = Values::kScalePerBlock ? unit.vectors[i] : top;
+        old_gain[i] = exp2((strip.top[i] - top) * step);
+        new_gain[i] = exp2((unit_score - top) * step);
+        strip.top[i] = top;
+        strip.total[i] = fma(strip.total[i], old_gain[i], weigh(i * kLanes, unit_score, step) * new_gain[i]);
+      }
+      const auto add = [&](Index channel, Index query, auto sum) {
+        Floats fresh = to_floats(sum);
+        if constexpr (Values::kScalePerBlock) fresh *= new_gain[query / kLanes];
+        store(&strip.out(channel, query), fma(load(&strip.out(channel, query)), old_gain[query / kLanes], fresh));
+      };
+      multiply<kDim, kWords, kStrip, typename Values::Arithmetic>(operand(values), operand(weights), add, fetch);
+    }
+
+    /// Fills a vector's width of the weights, and returns their sum before rounding.
+    Floats weigh(Index query, Floats unit_score, Floats step) {
+      Floats sums[kKeysPerWord] = {};
+      for (Index word = 0; word < kWords; ++word) {
+        Floats p[kKeysPerWord];
         SLA2_UNROLL
-        for (Index key = 0; key < kKeysPerWord; ++key) v[key] = load(&raw_values_(word * kKeysPerWord + key, c));
-        store(&packed(word, c), Values::value_word(v, scale[c]));
+        for (Index key = 0; key < kKeysPerWord; ++key) {
+          p[key] = exp2<Values::kExpDegree>((load(&scores(word * kKeysPerWord + key, query)) - unit_score) * step);
+          sums[key] += p[key];
+        }
+        store(&weights(word, query), Values::weight_word(p));
       }
-    }
-  }
-
-  void attend(const Head& head, Span span, const int32_t* kept, Index count, const Block* blocks) {
-    Scores::pack_queries(head, span, rows_, queries_);
-    std::memset(strips_, 0, sizeof strips_);
-    for (Strip& strip : strips_) {
-      for (Floats& top : strip.top) top = splat(-kInfinity);
-    }
-    for (Index i = 0; i < count; ++i) {
-      const Block& block = blocks[kept[i]];
-      const Block& next = blocks[kept[smaller(i + 1, count - 1)]];
-      for (Index strip = 0; strip * kStrip < span.count; ++strip) {
-        Scores::score(block.keys, queries_, strip * kStrip, scores_, ahead<kStrips>(next.keys, strip));
-        finish_scores<kStrip>(head, span.first / kQueryBlock, kept[i], scores_);
-        gather(block.values, strips_[strip], ahead<kStrips>(next.values, strip));
-      }
-    }
-  }
-
-  /// Turns scores_ into weights, and adds the values that they weigh to `strip`.
-  void gather(const PackedValues& values, Strip& strip, auto fetch) {
-    auto unit = Channels<kStrip>::at(&scores_(0, 0));
-    for (Index key = 1; key < kKeyBlock; ++key) {
-      unit = Channels<kStrip>::of([&](Index query) { return max(unit[query], load(&scores_(key, query))); });
-    }
-    Floats old_gain[kTileVectors];
-    Floats new_gain[kTileVectors];
-    for (Index i = 0; i < kTileVectors; ++i) {
-      const Floats top = max(strip.top[i], unit.vectors[i]);
-      const Floats unit_score = Values::kScalePerBlock ? unit.vectors[i] : top;
-      old_gain[i] = exp2(strip.top[i] - top);
-      new_gain[i] = exp2(unit_score - top);
-      strip.top[i] = top;
-      strip.total[i] = fma(strip.total[i], old_gain[i], weigh(i * kLanes, unit_score) * new_gain[i]);
-    }
-    const auto finish = [&](Index channel, Index query, auto sum) {
-      Floats fresh = Values::result(sum);
-      if constexpr (Values::kScalePerBlock) fresh *= new_gain[query / kLanes];
-      store(&strip.out(channel, query), fma(load(&strip.out(channel, query)), old_gain[query / kLanes], fresh));
-    };
-    multiply<kDim, kWords, kStrip, typename Values::Arithmetic>(transposed(values), operand(weights_), finish, fetch);
-  }
-
-  /// Fills a vector's width of weights_, and returns their sum before rounding.
-  Floats weigh(Index query, Floats unit_score) {
-    Floats sum{};
-    for (Index word = 0; word < kWords; ++word) {
-      Floats p[kKeysPerWord];
       SLA2_UNROLL
-      for (Index key = 0; key < kKeysPerWord; ++key) {
-        p[key] = exp2(load(&scores_(word * kKeysPerWord + key, query)) - unit_score);
-        sum += p[key];
-      }
-      store(&weights_(word, query), Values::weight_word(p));
+      for (Index key = 1; key < kKeysPerWord; ++key) sums[0] += sums[key];
+      return sums[0];
     }
-    return sum;
-  }
 
-  void write(Span span, const Channels<kDim>& value_step, float* values, float* log_sum_exp) {
-    for (Index first = 0; first < span.count; first += kStrip) {
-      const Strip& strip = strips_[first / kStrip];
-      transpose<kDim, kStrip>(strip.out, rows_);
-      for (Index row = 0; row < smaller(kStrip, span.count - first); ++row) {
-        const Index token = span.first + first + row;
-        const float total = strip.total[row / kLanes][row % kLanes];
-        const auto sums = Channels<kDim>::at(&rows_(row, 0));
-        (sums * splat(1 / (total * Values::kWeightRange)) * value_step).store_at(values + token * kDim);
-        log_sum_exp[token] = strip.top[row / kLanes][row % kLanes] * kLn2 + __builtin_logf(total);
+    void finish(Index count, const Channels<kDim>& value_step) {
+      float steps[kDim];
+      value_step.store_at(steps);
+      for (Index first = 0; first < count; first += kStrip) {
+        const Strip& strip = strips[first / kStrip];
+        const auto gain =
+            Channels<kStrip>::of([&](Index query) { return 1 / (strip.total[query / kLanes] * Values::kWeightRange); });
+        auto rows = [&](Index row, Index c) -> float& { return result.values(first + row, c); };
+        fill_transposed<kDim, kStrip>(rows, [&](Index c, Index query) __attribute__((always_inline)) {
+          return load(&strip.out(c, query)) * gain[query] * steps[c];
+        });
+        for (Index row = 0; row < kStrip; ++row) {
+          const float top = strip.top[row / kLanes][row % kLanes] - queries.origin[first + row];
+          result.log_sum_exp[first + row] =
+              top * queries.step[first + row] * kLn2 + __builtin_logf(strip.total[row / kLanes][row % kLanes]);
+        }
       }
     }
-  }
 
-  Tile<kKeyBlock, kDim> raw_values_;
-  Tile<kQueryBlock, kDim> rows_;
-  typename Scores::Queries queries_;
-  StripScores scores_;
-  Grid<Word, kWords, kStrip> weights_;
-  Strip strips_[kStrips];
+    Tile<kKeyBlock, kDim> key_rows;
+    typename Scores::Queries queries;
+    StripScores scores;
+    Grid<Word, kWords, kStrip> weights;
+    Strip strips[kStrips];
+    Attended<kDim> result;
+  };
+
+  const Head& head_;
+  Block* blocks_;
+  Worker* workers_;
+  Channels<kDim> value_step_ = Channels<kDim>::of([](Index /*channel*/) { return splat(1.0F); });
 };
 
-template <Index kDim>
-void sparse_forward(Team& team, const Head& head, Quantization quantization, float* values, float* log_sum_exp) {
+template <Index kDim, class Format>
+using PlainBranch = SparseForward<kDim, PlainScores<kDim, Format>, PlainValues<Format>>;
+
+/// Calls use(branch) with the SoftmaxBranch of that quantization.
+template <Index kDim, class Format, class Use>
+void with_sparse_branch(Team& team, const Head& head, Quantization quantization, const Use& use) {
+  const auto scope = team.scope();
   switch (quantization) {
     case Quantization::kNone:
-      return SparseForward<kDim, FloatScores<kDim>, FloatValues>::run(team, head, values, log_sum_exp);
+      return use(PlainBranch<kDim, Format>(team, head));
     case Quantization::kInt8:
-      return SparseForward<kDim, Int8Scores<kDim>, Int8Values>::run(team, head, values, log_sum_exp);
+      return use(SparseForward<kDim, Int8Scores<kDim>, Int8Values>(team, head));
     case Quantization::kFp8:
-      return SparseForward<kDim, Int8Scores<kDim>, Fp8Values>::run(team, head, values, log_sum_exp);
+      return use(SparseForward<kDim, Int8Scores<kDim>, Fp8Values>(team, head));
   }
+}
+
+template <Index kDim, class Format>
+void sparse_forward(Team& team, const Head& head, Quantization quantization, float* values, float* log_sum_exp) {
+  with_sparse_branch<kDim, Format>(team, head, quantization, [&](const SoftmaxBranch<kDim>& branch) {
+    team.for_each(query_blocks(head.tokens), [&](Index block, Index thread) {
+      const Span span = span_of(block, kQueryBlock, head.tokens);
+      const Attended<kDim>& result = branch.attend(block, thread);
+      write_tile<kDim>(result.values, span, {values, Element::kFloat32, kDim});
+      std::memcpy(log_sum_exp + span.first, result.log_sum_exp, span.count * sizeof(float));
+    });
+  });
 }
 
 }  // namespace

@@ -1,8 +1,7 @@
 #pragma once
 
 #include "kernels/cpu/lists.h"
-#include "kernels/cpu/simd/product.h"
-#include "kernels/cpu/simd/tile.h"
+#include "kernels/cpu/simd/formats.h"
 #include "kernels/cpu/team.h"
 
 // The linear branch's sums over blocks. Forward, a key block has the state h = phi(K)^T V and z = sum phi(K), and
@@ -11,77 +10,142 @@
 namespace sla2::kernels::cpu {
 namespace {
 
-template <Index kDim>
+/// h is stored as a right operand: rounded to the format, with the features joined into words.
+template <Index kDim, class Format>
 struct State {
-  /// The part of a state that belongs to one channel of phi.
+  using Word = typename Format::Word;
+  static constexpr Index kPerWord = Format::kPerWord;
+  static constexpr Index kRows = kDim / kPerWord;
+
+  /// The part of a state that belongs to one word of phi's channels.
   struct alignas(64) Row {
-    float h[kDim];
-    float z;
-    float mass;  ///< the sum of the positive weights that made this row: a measure of its size
+    Word h[kDim];
+    float z[kPerWord];
+    float mass[kPerWord];  ///< the sum of the positive weights that made a feature: a measure of its size
   };
 
-  static constexpr Index kRowStride = sizeof(Row) / sizeof(float);
+  static constexpr Index kRowStride = sizeof(Row) / sizeof(Word);
 
-  float& operator()(Index feature, Index channel) { return rows[feature].h[channel]; }
-  const float& operator()(Index feature, Index channel) const { return rows[feature].h[channel]; }
+  Word& operator()(Index word, Index channel) { return rows[word].h[channel]; }
+  const Word& operator()(Index word, Index channel) const { return rows[word].h[channel]; }
+
+  /// Sets h to the product of [kDim, kDepth] and [kDepth, kDim].
+  template <Index kDepth>
+  void set_product(auto left, auto right, Tile<kDim, kDim>& scratch, auto... fetches) {
+    if constexpr (kPerWord == 1) {
+      multiply_in<Format, kDim, kDepth, kDim>(left, right, store_in(*this), fetches...);
+    } else {
+      multiply_in<Format, kDim, kDepth, kDim>(left, right, store_in(scratch), fetches..., ahead(*this));
+      fill<kRows, kDim>(*this, joined_rows<Format>(scratch));
+    }
+  }
+
+  /// h in float32.
+  const auto& unpacked(Tile<kDim, kDim>& scratch) const {
+    if constexpr (kPerWord == 1) {
+      return *this;
+    } else {
+      for_each_feature([&](Index feature, Index word, Index i) {
+        Channels<kDim>::of([&](Index c) {
+          return Format::part(load(&rows[word].h[c]), i);
+        }).store_at(&scratch(feature, 0));
+      });
+      return scratch;
+    }
+  }
 
   Channels<kDim> z() const {
     float gathered[kDim];
-    for (Index feature = 0; feature < kDim; ++feature) gathered[feature] = rows[feature].z;
+    for_each_feature([&](Index feature, Index word, Index i) { gathered[feature] = rows[word].z[i]; });
     return Channels<kDim>::at(gathered);
   }
 
   void set_sums(const Channels<kDim>& z, const Channels<kDim>& mass) {
-    for (Index feature = 0; feature < kDim; ++feature) {
-      rows[feature].z = z[feature][feature % kLanes];
-      rows[feature].mass = mass[feature][feature % kLanes];
+    for_each_feature([&](Index feature, Index word, Index i) {
+      rows[word].z[i] = z[feature][feature % kLanes];
+      rows[word].mass[i] = mass[feature][feature % kLanes];
+    });
+  }
+
+  Row rows[kRows];
+
+ private:
+  [[gnu::always_inline]] static void for_each_feature(const auto& visit) {
+    for (Index word = 0; word < kRows; ++word) {
+      SLA2_UNROLL
+      for (Index i = 0; i < kPerWord; ++i) visit(factor_of<Format>(word, i), word, i);
     }
   }
-
-  Row rows[kDim];
 };
 
-/// A sum of State::Rows, in registers.
-template <Index kDim>
+/// A float32 sum of State::Rows, in registers.
+template <Index kDim, class Format>
 struct RowSum {
-  using Row = typename State<kDim>::Row;
+  using Row = typename State<kDim, Format>::Row;
+  static constexpr Index kPerWord = Format::kPerWord;
 
   [[gnu::always_inline]] void add(const Row& row) {
-    h = h + Channels<kDim>::at(row.h);
-    z += row.z;
-    mass += row.mass;
+    each([&](Index i) __attribute__((always_inline)) {
+      h[i] = Channels<kDim>::of([&](Index c) { return h[i][c] + Format::part(load(row.h + c), i); });
+      z[i] += row.z[i];
+      mass[i] += row.mass[i];
+    });
   }
 
-  Channels<kDim> h{};
-  float z = 0;
-  float mass = 0;
+  [[gnu::always_inline]] bool holds_most_of(const RowSum& total) const {
+    constexpr float kMost = 0.9F;
+    bool holds = false;
+    each([&](Index i) { holds = holds || mass[i] > kMost * total.mass[i]; });
+    return holds;
+  }
+
+  /// Stores this sum less `other`.
+  [[gnu::always_inline]] void store_less(const RowSum& other, Row& row) const {
+    SLA2_UNROLL
+    for (Index c = 0; c < kDim; c += kLanes) {
+      store(row.h + c, join_each<Format>([&](Index i) { return h[i][c] - other.h[i][c]; }));
+    }
+    each([&](Index i) { row.z[i] = z[i] - other.z[i]; });
+  }
+
+  /// Not a loop, so that the indices are constants from the start.
+  [[gnu::always_inline]] static void each(const auto& visit) {
+    visit(0);
+    if constexpr (kPerWord > 1) visit(1);
+  }
+
+  Channels<kDim> h[kPerWord] = {};
+  float z[kPerWord] = {};
+  float mass[kPerWord] = {};
 };
 
 /// Replaces the first lists.size states: number i becomes the sum of all `count` states that list i does not name.
 ///
 /// It goes through one row of all states at a time, which fits in the cache where the states do not. A sum is the
 /// total less the few that are named, unless those hold so much of the mass that rounding would swamp the rest.
-template <Index kDim>
-void sum_unlisted(Team& team, State<kDim>* states, Index count, const Lists& lists) {
-  using Row = typename State<kDim>::Row;
-  constexpr float kMostListedMass = 0.9F;
+/// The total is of the states as they are stored, so the rounding of those that are named cancels.
+template <Index kDim, class Format>
+void sum_unlisted(Team& team, State<kDim, Format>* states, Index count, const Lists& lists) {
+  using Row = typename State<kDim, Format>::Row;
+  using Sum = RowSum<kDim, Format>;
   constexpr Index kBlocksAhead = 4;
   const auto scope = team.scope();
   auto* all_rows = team.take<Row>(team.size() * count);
   auto* all_marks = team.take<Index>(team.size() * count);
 
-  team.for_each(kDim, [&](Index feature, Index thread) {
+  team.for_each(State<kDim, Format>::kRows, [&](Index word, Index thread) {
     Row* rows = all_rows + thread * count;
     Index* listed_by = all_marks + thread * count;
-    RowSum<kDim> total;
+    Sum total;
     for (Index block = 0; block < count; ++block) {
-      const auto* later =
-          reinterpret_cast<const char*>(&states[smaller(block + kBlocksAhead, count - 1)].rows[feature]);
+      const auto* later = reinterpret_cast<const char*>(&states[smaller(block + kBlocksAhead, count - 1)].rows[word]);
       for (size_t line = 0; line < sizeof(Row); line += 64) __builtin_prefetch(later + line);
-      const Row& row = states[block].rows[feature];
-      Channels<kDim>::at(row.h).store_at(rows[block].h);
-      rows[block].z = row.z;
-      rows[block].mass = row.mass;
+      const Row& row = states[block].rows[word];
+      SLA2_UNROLL
+      for (size_t done = 0; done < sizeof(Row); done += sizeof(Floats)) {
+        store(reinterpret_cast<char*>(&rows[block]) + done,
+              load_as<Floats>(reinterpret_cast<const char*>(&row) + done));
+      }
       total.add(row);
       listed_by[block] = -1;
     }
@@ -89,57 +153,58 @@ void sum_unlisted(Team& team, State<kDim>* states, Index count, const Lists& lis
     for (Index i = 0; i < lists.size; ++i) {
       const Index first = lists.starts[i];
       const Index last = lists.starts[i + 1];
-      Row& result = states[i].rows[feature];
+      Row& result = states[i].rows[word];
       if (2 * (last - first) < count) {
-        RowSum<kDim> listed;
+        Sum listed;
         for (Index entry = first; entry < last; ++entry) listed.add(rows[lists.entries[entry]]);
-        if (listed.mass <= kMostListedMass * total.mass) {
-          (total.h - listed.h).store_at(result.h);
-          result.z = total.z - listed.z;
+        if (!listed.holds_most_of(total)) {
+          total.store_less(listed, result);
           continue;
         }
       }
       for (Index entry = first; entry < last; ++entry) listed_by[lists.entries[entry]] = i;
-      RowSum<kDim> rest;
+      Sum rest;
       for (Index block = 0; block < count; ++block) {
         if (listed_by[block] != i) rest.add(rows[block]);
       }
-      rest.h.store_at(result.h);
-      result.z = rest.z;
+      rest.store_less({}, result);
     }
   });
 }
 
-/// phi of a block's smoothed keys, and their sum.
-template <Index kDim>
+/// phi of a block's smoothed keys, and its sum as the products see it.
+template <Index kDim, class Format>
 Channels<kDim> read_key_features(const Head& head, Span span, Tile<kKeyBlock, kDim>& features) {
   Channels<kDim> sum{};
   read_tile<kDim>(head.k, span, features, [&](Index /*row*/, const Channels<kDim>& k) __attribute__((always_inline)) {
-    const Channels<kDim> phi = softmax(k - Channels<kDim>::at(head.key_mean));
-    sum = sum + phi;
+    const Channels<kDim> phi = softmax<Format::kExpDegree>(k - Channels<kDim>::at(head.key_mean));
+    sum = sum + rounded<Format>(phi);
     return phi;
   });
   return sum;
 }
 
 /// H and Z of each query block. The array has room for a state per key block.
-template <Index kDim>
-State<kDim>* unkept_states(Team& team, const Head& head) {
+template <Index kDim, class Format>
+State<kDim, Format>* unkept_states(Team& team, const Head& head) {
   const Index blocks = key_blocks(head.tokens);
-  auto* states = team.take<State<kDim>>(blocks);
+  auto* states = team.take<State<kDim, Format>>(blocks);
   const auto scope = team.scope();
   struct Scratch {
     Tile<kKeyBlock, kDim> features, values;
+    Packer<Format, kKeyBlock, kDim> left, right;
+    Tile<kDim, kDim> product;
   };
   auto* scratches = team.take<Scratch>(team.size());
   team.for_each(blocks, [&](Index block, Index thread) {
-    Scratch& scratch = scratches[thread];
+    auto& [features, values, left, right, product] = scratches[thread];
     const Span span = span_of(block, kKeyBlock, head.tokens);
-    const Channels<kDim> z = read_key_features<kDim>(head, span, scratch.features);
-    read_tile<kDim>(head.v, span, scratch.values);
-    multiply<kDim, kKeyBlock, kDim>(transposed(scratch.features), operand(scratch.values), store_in(states[block]),
-                                    keys_ahead<kDim>(head.k, block + 1, head.tokens),
-                                    keys_ahead<kDim>(head.v, block + 1, head.tokens));
+    const Channels<kDim> z = read_key_features<kDim, Format>(head, span, features);
+    const auto by_feature = left.transposed_left(features);
+    read_tile<kDim>(head.v, span, values);
+    states[block].template set_product<kKeyBlock>(by_feature, right.right(values), product,
+                                                  keys_ahead<kDim>(head.k, block + 1, head.tokens),
+                                                  keys_ahead<kDim>(head.v, block + 1, head.tokens));
     states[block].set_sums(z, z);
   });
   sum_unlisted(team, states, blocks, kept_lists(team, head));

@@ -87,10 +87,10 @@ struct Channels {
   Floats vectors[kVectors];
 };
 
-template <Index kDim>
+template <int kExpDegree, Index kDim>
 [[gnu::always_inline]] inline Channels<kDim> softmax(const Channels<kDim>& x) {
   const Floats top = max_of_lanes(x.fold(x[0], [](Floats a, Floats b) { return max(a, b); }));
-  const auto weights = Channels<kDim>::of([&](Index c) { return exp2((x[c] - top) * kLog2E); });
+  const auto weights = Channels<kDim>::of([&](Index c) { return exp2<kExpDegree>((x[c] - top) * kLog2E); });
   return weights * splat(1 / weights.sum()[0]);
 }
 
@@ -152,19 +152,34 @@ void read_smoothed_keys(const Head& head, Index block, Grid<float, kKeyBlock, kS
                   [&](Index /*row*/, const Channels<kDim>& k) { return k - Channels<kDim>::at(head.key_mean); });
 }
 
-/// `from` is [kRows, kColumns] of 32-bit elements.
-template <Index kRows, Index kColumns, class From, class To>
-void transpose(const From& from, To& to) {
+/// Stores source(row, column), which gives a vector of 32-bit elements, over [kRows, kColumns] of `to`.
+template <Index kRows, Index kColumns, class To, class Vectors>
+void fill(To& to, const Vectors& source) {
+  for (Index row = 0; row < kRows; ++row) {
+    SLA2_UNROLL
+    for (Index column = 0; column < kColumns; column += kLanes) store(&to(row, column), source(row, column));
+  }
+}
+
+/// The same, into the transpose.
+template <Index kRows, Index kColumns, class To, class Vectors>
+void fill_transposed(To& to, const Vectors& source) {
   for (Index row = 0; row < kRows; row += kLanes) {
     for (Index column = 0; column < kColumns; column += kLanes) {
       Floats square[kLanes];
       SLA2_UNROLL
-      for (Index i = 0; i < kLanes; ++i) square[i] = load_as<Floats>(&from(row + i, column));
+      for (Index i = 0; i < kLanes; ++i) square[i] = Floats(source(row + i, column));
       transpose(square);
       SLA2_UNROLL
       for (Index i = 0; i < kLanes; ++i) store(&to(column + i, row), square[i]);
     }
   }
+}
+
+/// `from` is [kRows, kColumns] of 32-bit elements.
+template <Index kRows, Index kColumns, class From, class To>
+void transpose(const From& from, To& to) {
+  fill_transposed<kRows, kColumns>(to, [&](Index row, Index column) { return load_as<Floats>(&from(row, column)); });
 }
 
 }  // namespace

@@ -1,29 +1,27 @@
 #pragma once
 
-#include "kernels/cpu/simd/product.h"
-#include "kernels/cpu/simd/tile.h"
+#include "kernels/cpu/simd/formats.h"
 #include "kernels/numerics.h"
 
 // The three ways to compute P V. Each says how the weights and the values of kKeysPerWord keys become one word:
 //   kValueRange, kWeightRange     the largest code of a channel of V, or 0 if V is not quantized; the code of weight 1
 //   kScalePerBlock                whether weight 1 is the highest score of the key block, or the highest so far
+//   kExpDegree                    for exp2, to suit the weights' rounding
 //   value_word(v, scale)          for a vector of channels
 //   weight_word(p)                for a vector of queries
 
 namespace sla2::kernels::cpu {
 namespace {
 
-struct FloatValues {
-  using Arithmetic = FloatArithmetic;
-  using Word = float;
-  static constexpr Index kKeysPerWord = 1;
+template <class Format>
+struct PlainValues : Format {
+  static constexpr Index kKeysPerWord = Format::kPerWord;
   static constexpr float kValueRange = 0;
   static constexpr float kWeightRange = 1;
   static constexpr bool kScalePerBlock = false;
 
-  static Floats value_word(const Floats (&v)[1], Floats /*scale*/) { return v[0]; }
-  static Floats weight_word(const Floats (&p)[1]) { return p[0]; }
-  static Floats result(Floats sum) { return sum; }
+  static auto value_word(const Floats (&v)[kKeysPerWord], Floats /*scale*/) { return Format::join(v); }
+  static auto weight_word(const Floats (&p)[kKeysPerWord]) { return Format::join(p); }
 };
 
 /// Weights have 7 bits, so that a pair of products fits in 16.
@@ -34,12 +32,15 @@ struct Int8Values {
   static constexpr float kValueRange = kInt8Range;
   static constexpr float kWeightRange = kInt8Range;
   static constexpr bool kScalePerBlock = true;
+  static constexpr int kExpDegree = 4;
 
   static Bits value_word(const Floats (&v)[4], Floats scale) {
     return join_bytes(to_byte(v[0], scale), to_byte(v[1], scale), to_byte(v[2], scale), to_byte(v[3], scale));
   }
-  static Bits weight_word(const Floats (&p)[4]) { return value_word(p, splat(kWeightRange)); }
-  static Floats result(Ints sum) { return to_floats(sum); }
+  static Bits weight_word(const Floats (&p)[4]) {
+    const auto code = [](Floats x) { return Bits(fma(x, splat(kWeightRange), splat(kByteShifter))); };
+    return join_bytes(code(p[0]), code(p[1]), code(p[2]), code(p[3]));
+  }
 };
 
 #ifdef SLA2_AVX512_VNNI
@@ -74,6 +75,7 @@ struct Fp8Values : Fp8Words {
   static constexpr float kValueRange = kFp8ValueRange;
   static constexpr float kWeightRange = kFp8WeightRange;
   static constexpr bool kScalePerBlock = false;
+  static constexpr int kExpDegree = 5;
 
   static auto value_word(const Floats (&v)[kKeysPerWord], Floats scale) {
     Floats codes[kKeysPerWord];
@@ -81,7 +83,6 @@ struct Fp8Values : Fp8Words {
     return join(codes);
   }
   static auto weight_word(const Floats (&p)[kKeysPerWord]) { return value_word(p, splat(kWeightRange)); }
-  static Floats result(Floats sum) { return sum; }
 };
 
 }  // namespace

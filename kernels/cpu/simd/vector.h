@@ -11,20 +11,26 @@
 //   fma(a, b, c), max(a, b)                max gives b if either is NaN
 //   widen, narrow                          between Halves and Bits that are below 65,536
 //   from_float16, to_float16
-//   exp2_from(x, f)                        2^x for x <= 0, where f gives 2^r for |r| <= 1/2; 0 for minus infinity
+//   exp2_from(x, f)                        2^x for x <= 0, where f gives 2^r for a fraction r; 0 for minus infinity
+//   kExp2Terms<degree>                     the polynomial for those fractions, highest term first and without its 1
+//   join_bytes(a, b, c, d)                 the low bytes of four lanes as one word, the first lowest
 //   add_byte_products(sum, u, s)           adds each lane's four products; neither pair of them may exceed 16 bits
-//   add_bfloat16_products(sum, a, b)       adds each lane's two products; only with SLA2_AVX512_VNNI
+//   add_bfloat16_products(sum, a, b)       adds each lane's two products; only with SLA2_BFLOAT16
 
 #include <cstring>
 #include <numbers>
 #include <utility>
 
+#if defined(SLA2_AVX512_VNNI) || defined(SLA2_AMX)
+#define SLA2_BFLOAT16
+#endif
+
 #if defined(SLA2_AVX2)
 #include "kernels/cpu/simd/avx2.h"
-#elif defined(SLA2_AVX512) || defined(SLA2_AVX512_VNNI)
+#elif defined(SLA2_AVX512) || defined(SLA2_BFLOAT16)
 #include "kernels/cpu/simd/avx512.h"
 #else
-#error "Define the instruction set: SLA2_AVX2, SLA2_AVX512 or SLA2_AVX512_VNNI."
+#error "Define the instruction set: SLA2_AVX2, SLA2_AVX512, SLA2_AVX512_VNNI or SLA2_AMX."
 #endif
 
 #if defined(SLA2_EMULATED) || defined(__SANITIZE_ADDRESS__)
@@ -76,6 +82,7 @@ inline Floats add_products(Floats sum, Floats a, Floats b) {
 }
 
 inline Floats to_floats(Ints x) { return __builtin_convertvector(x, Floats); }
+inline Floats to_floats(Floats x) { return x; }
 
 /// The larger magnitude, given one that is a magnitude already. Comparing the bits lets a NaN through.
 inline Floats larger_magnitude(Floats magnitude, Floats x) {
@@ -84,14 +91,13 @@ inline Floats larger_magnitude(Floats magnitude, Floats x) {
   return Floats(a > b ? a : b);
 }
 
-/// 2^x for x <= 0, within 2.5e-7 of its value, and exactly 1 at 0.
-inline Floats exp2(Floats x) {
-  return exp2_from(x, [](Floats r) {
-    Floats y = splat(0.00132647352F);
-    y = fma(y, r, splat(0.00967151753F));
-    y = fma(y, r, splat(0.0555073377F));
-    y = fma(y, r, splat(0.24022242F));
-    y = fma(y, r, splat(0.693146978F));
+/// 2^x for x <= 0, and exactly 1 at 0. It is within 2.5e-7 of its value with degree 5, and within 3e-6 with 4.
+template <int kDegree = 5>
+[[gnu::always_inline]] inline Floats exp2(Floats x) {
+  return exp2_from(x, [](Floats r) __attribute__((always_inline)) {
+    Floats y = splat(kExp2Terms<kDegree>[0]);
+    SLA2_UNROLL
+    for (int term = 1; term < kDegree; ++term) y = fma(y, r, splat(kExp2Terms<kDegree>[term]));
     return fma(y, r, splat(1.0F));
   });
 }
@@ -113,14 +119,11 @@ inline Floats round_to_e4m3(Floats x) {
   return (x + shifter) - shifter;
 }
 
-/// Each lane's low byte is x * scale + bias, rounded to nearest, in two's complement. The bits above it are litter.
-inline Bits to_byte(Floats x, Floats scale, float bias = 0) { return Bits(fma(x, scale, splat(0x1.8p23F + bias))); }
+/// Adding this rounds to nearest, and leaves the integer in the low byte, in two's complement, with litter above it.
+constexpr float kByteShifter = 0x1.8p23F;
 
-/// Joins four results of to_byte into one word a lane, the first lowest.
-inline Bits join_bytes(Bits a, Bits b, Bits c, Bits d) {
-  const auto select = [](uint32_t mask, Bits inside, Bits outside) { return (inside & mask) | (outside & ~mask); };
-  return select(0xFFFFU, select(0xFFU, a, b << 8), select(0xFF0000U, c << 16, d << 24));
-}
+/// The byte of x * scale + bias. The product is rounded first, as in the other back ends: 16-bit inputs are often ties.
+inline Bits to_byte(Floats x, Floats scale, float bias = 0) { return Bits(x * scale + (kByteShifter + bias)); }
 
 /// Lane i of the result is lane kPick(i) of a followed by b.
 template <auto kPick>

@@ -16,6 +16,8 @@ inline constexpr int kWidestRow = 2 * kMemberPairs * kLargestTeam;
 /// sums" of [samples, runs, width]. The other kernels' runs are of one row.
 inline constexpr int kSummedRows = 16;
 
+constexpr int summed_runs(int tokens) { return (tokens + kSummedRows - 1) / kSummedRows; }
+
 struct RowShape {
   int samples;
   int tokens;

@@ -1,13 +1,15 @@
-// The fused norms in the emulator, against their definition in float64.
+// The fused norms in the emulator and on this processor, against their definition in float64.
 
 #include <ATen/ATen.h>
 #include <ATen/CPUGeneratorImpl.h>
 #include <c10/core/GradMode.h>
 #include <gmock/gmock.h>
 
+#include "kernels/cpu/instruction_sets.h"
 #include "kernels/norms/fused.h"
 #include "kernels/selection.h"
 #include "tests/kernels/cuda/emulated_backend.h"
+#include "tests/kernels/emulation/kernels.h"
 
 namespace sla2::kernels::testing {
 namespace {
@@ -84,21 +86,21 @@ Function defined_heads(const Sizes& sizes) {
   };
 }
 
-Function fused_stream(const Sizes& sizes, const fused::SharedLauncher& launcher) {
+Function fused_stream(const Sizes& sizes, const fused::SharedKernels& kernels) {
   return [=](const Tensors& in) {
     const Branch branch{find(in, "branch"), find(in, "gate")};
     const LayerNorm norm{find(in, "weight"), find(in, "bias"), kEps, sizes.type};
     EXPECT_TRUE(fused::serves(in.at("x"), branch, norm));
-    const auto [sum, normed] = fused::add_and_norm(launcher, in.at("x"), branch, norm);
+    const auto [sum, normed] = fused::add_and_norm(kernels, in.at("x"), branch, norm);
     return normed.defined() ? std::vector{sum, normed} : std::vector{sum};
   };
 }
 
-Function fused_heads(const Sizes& sizes, const fused::SharedLauncher& launcher) {
+Function fused_heads(const Sizes& sizes, const fused::SharedKernels& kernels) {
   return [=](const Tensors& in) -> std::vector<Tensor> {
     const HeadNorm norm{sizes.heads, in.at("weight"), find(in, "rotation"), kEps};
     EXPECT_TRUE(fused::serves(in.at("x"), norm));
-    return {fused::normalize_heads(launcher, in.at("x"), norm)};
+    return {fused::normalize_heads(kernels, in.at("x"), norm)};
   };
 }
 
@@ -151,30 +153,49 @@ Tensors without(Tensors tensors, std::initializer_list<const char*> names) {
   return tensors;
 }
 
-class FusedNorms : public ::testing::Test {
+/// The emulated GPU, and each instruction set: natively where this machine can, and otherwise emulated.
+std::vector<std::string> subjects() {
+  std::vector<std::string> names = {"cuda"};
+  for (const auto& [name, kernels] : kEmulatedKernels) names.emplace_back(name);
+  return names;
+}
+
+fused::SharedKernels open_subject(const std::string& name) {
+  for (const cpu::InstructionSet& set : cpu::instruction_sets()) {
+    if (set.name == name && set.runs_here) return fused::on_processor(*set.kernels);
+  }
+  for (const auto& [emulated, kernels] : kEmulatedKernels) {
+    if (emulated == name) return fused::on_processor(*kernels);
+  }
+  return fused::on_gpu(emulated_gpu({.refuse_bank_conflicts = true}).launcher);
+}
+
+class FusedNorms : public ::testing::TestWithParam<std::string> {
  protected:
-  const fused::SharedLauncher launcher = emulated_gpu({.refuse_bank_conflicts = true}).launcher;
+  const fused::SharedKernels kernels = open_subject(GetParam());
   const Sizes small = {2, 19, 2, 64, at::kBFloat16};
 };
 
-TEST_F(FusedNorms, AddAndNormMatchesItsDefinitionAtEveryWidth) {
+INSTANTIATE_TEST_SUITE_P(, FusedNorms, ::testing::ValuesIn(subjects()), [](const auto& one) { return one.param; });
+
+TEST_P(FusedNorms, AddAndNormMatchesItsDefinitionAtEveryWidth) {
   for (const Sizes& sizes : kSizes) {
     for (const Training& run : {Training{}, Training{.frozen = {"gate", "weight", "bias"}}}) {
-      expect_as_defined(fused_stream(sizes, launcher), defined_stream, stream_inputs(sizes), run);
+      expect_as_defined(fused_stream(sizes, kernels), defined_stream, stream_inputs(sizes), run);
     }
   }
 }
 
-TEST_F(FusedNorms, HeadsMatchTheirDefinitionAtEveryWidth) {
+TEST_P(FusedNorms, HeadsMatchTheirDefinitionAtEveryWidth) {
   for (const Sizes& sizes : kSizes) {
     for (const Training& run : {Training{}, Training{.frozen = {"weight"}}}) {
-      expect_as_defined(fused_heads(sizes, launcher), defined_heads(sizes), head_inputs(sizes), run);
+      expect_as_defined(fused_heads(sizes, kernels), defined_heads(sizes), head_inputs(sizes), run);
     }
   }
 }
 
-TEST_F(FusedNorms, AnyPartMayBeMissingFrozenOrUnused) {
-  const Function stream = fused_stream(small, launcher);
+TEST_P(FusedNorms, AnyPartMayBeMissingFrozenOrUnused) {
+  const Function stream = fused_stream(small, kernels);
   const Tensors all = stream_inputs(small);
   for (const Tensors& some :
        {without(all, {"gate"}), without(all, {"branch", "gate"}), without(all, {"weight", "bias"})}) {
@@ -183,18 +204,18 @@ TEST_F(FusedNorms, AnyPartMayBeMissingFrozenOrUnused) {
   for (const auto& [name, x] : all) expect_as_defined(stream, defined_stream, all, {.frozen = {name}});
   for (const int unused : {0, 1}) expect_as_defined(stream, defined_stream, all, {.unused = unused});
 
-  const Function heads = fused_heads(small, launcher);
+  const Function heads = fused_heads(small, kernels);
   expect_as_defined(heads, defined_heads(small), without(head_inputs(small), {"rotation"}));
   expect_as_defined(heads, defined_heads(small), head_inputs(small), {.frozen = {"x"}});
 }
 
-TEST_F(FusedNorms, SamplesMayShareTheirVectors) {
+TEST_P(FusedNorms, SamplesMayShareTheirVectors) {
   Tensors inputs = stream_inputs(small);
   for (const char* name : {"gate", "weight", "bias"}) inputs[name] = inputs[name][0][0];
-  expect_as_defined(fused_stream(small, launcher), defined_stream, inputs);
+  expect_as_defined(fused_stream(small, kernels), defined_stream, inputs);
 }
 
-TEST_F(FusedNorms, TakeAnyStridesAndOffsets) {
+TEST_P(FusedNorms, TakeAnyStridesAndOffsets) {
   const auto at_odd_address = [](const Tensor& x) {
     return at::empty({x.numel() + 1}, x.options()).slice(0, 1).view(x.sizes()).copy_(x);
   };
@@ -212,47 +233,47 @@ TEST_F(FusedNorms, TakeAnyStridesAndOffsets) {
         return outputs;
       };
     };
-    expect_as_defined(hooked(fused_stream(small, launcher)), defined_stream, moved(stream_inputs(small)));
-    expect_as_defined(hooked(fused_heads(small, launcher)), defined_heads(small), moved(head_inputs(small)));
+    expect_as_defined(hooked(fused_stream(small, kernels)), defined_stream, moved(stream_inputs(small)));
+    expect_as_defined(hooked(fused_heads(small, kernels)), defined_heads(small), moved(head_inputs(small)));
   }
 }
 
-TEST_F(FusedNorms, HeadsTakeTheirGradientInEitherOrderOfHeadsAndTokens) {
+TEST_P(FusedNorms, HeadsTakeTheirGradientInEitherOrderOfHeadsAndTokens) {
   const Tensor by_head = noise({small.samples, small.heads, small.tokens, small.head_dim}, 3, small.type);
   const auto gradient = [&](const Tensor& upstream) {
     const Tensors inputs = head_inputs(small);
     inputs.at("x").requires_grad_();
-    fused_heads(small, launcher)(inputs)[0].backward(upstream);
+    fused_heads(small, kernels)(inputs)[0].backward(upstream);
     return inputs.at("x").grad();
   };
   EXPECT_TRUE(gradient(by_head).equal(gradient(by_head.transpose(1, 2).contiguous().transpose(1, 2))));
 }
 
-TEST_F(FusedNorms, ALargeMeanDoesNotSwampTheVariance) {
+TEST_P(FusedNorms, ALargeMeanDoesNotSwampTheVariance) {
   Tensors inputs = without(stream_inputs(small), {"branch", "gate"});
   inputs["x"] += 3000;
-  EXPECT_LT(relative_error(fused_stream(small, launcher)(inputs)[1],
+  EXPECT_LT(relative_error(fused_stream(small, kernels)(inputs)[1],
                            results(defined_stream, inputs, {}, /*in_float64=*/true).at("output 1")),
             5e-3);
 }
 
 // The emulator takes warps and thread blocks in another order each time.
-TEST_F(FusedNorms, GiveTheSameBitsEveryTime) {
+TEST_P(FusedNorms, GiveTheSameBitsEveryTime) {
   const Sizes& sizes = kSizes.front();
-  for (const auto& [function, inputs] : {std::pair{fused_stream(sizes, launcher), stream_inputs(sizes)},
-                                         std::pair{fused_heads(sizes, launcher), head_inputs(sizes)}}) {
+  for (const auto& [function, inputs] : {std::pair{fused_stream(sizes, kernels), stream_inputs(sizes)},
+                                         std::pair{fused_heads(sizes, kernels), head_inputs(sizes)}}) {
     const Tensors first = results(function, inputs, {});
     for (const auto& [name, x] : results(function, inputs, {})) EXPECT_TRUE(x.equal(first.at(name))) << name;
   }
 }
 
-TEST_F(FusedNorms, KeepTheBranchOnlyForALearnedGate) {
+TEST_P(FusedNorms, KeepTheBranchOnlyForALearnedGate) {
   for (const bool learned : {false, true}) {
     const Tensors inputs = stream_inputs(small);
     inputs.at("branch").requires_grad_();
     inputs.at("gate").requires_grad_(learned);
     const Tensor branch = inputs.at("branch") * 2;
-    const Tensor sum = fused::add_and_norm(launcher, inputs.at("x"), {branch, inputs.at("gate")}, {}).sum;
+    const Tensor sum = fused::add_and_norm(kernels, inputs.at("x"), {branch, inputs.at("gate")}, {}).sum;
     EXPECT_EQ(branch.use_count() > 1, learned);
   }
 }
@@ -260,21 +281,21 @@ TEST_F(FusedNorms, KeepTheBranchOnlyForALearnedGate) {
 /// The kernels that run, each by its barrier.
 std::set<Use> barriers(const Training& run) {
   std::set<Use> uses;
-  const fused::SharedLauncher launcher = emulated_gpu({.seen = &uses}).launcher;
+  const fused::SharedKernels kernels = fused::on_gpu(emulated_gpu({.seen = &uses}).launcher);
   const Sizes sizes = {1, 2, 12, 128, at::kBFloat16};
-  results(fused_stream(sizes, launcher), stream_inputs(sizes), run);
-  results(fused_heads(sizes, launcher), head_inputs(sizes), run);
+  results(fused_stream(sizes, kernels), stream_inputs(sizes), run);
+  results(fused_heads(sizes, kernels), head_inputs(sizes), run);
   return uses;
 }
 
-TEST_F(FusedNorms, FrozenVectorsTakeTheKernelsWithoutPartialSums) {
+TEST(FusedNormsOnGpus, FrozenVectorsTakeTheKernelsWithoutPartialSums) {
   std::vector<std::string> names;
   for (const Use& use : barriers({.frozen = {"gate", "weight", "bias"}})) names.push_back(use.kernel);
   EXPECT_THAT(names, ElementsAre("norms::AddNorm", "norms::AddNormBackward<false>", "norms::HeadNorm",
                                  "norms::HeadNormBackward<false>"));
 }
 
-TEST_F(FusedNorms, ServeOnlyWhatTheyCan) {
+TEST_P(FusedNorms, ServeOnlyWhatTheyCan) {
   const auto served = [](int64_t tokens, int64_t width, at::ScalarType type) {
     const Tensor x = at::empty({1, tokens, width}, at::kMeta);
     const bool stream = fused::serves(x, Branch{x.to(type)}, {});
@@ -289,7 +310,7 @@ TEST_F(FusedNorms, ServeOnlyWhatTheyCan) {
   EXPECT_FALSE(served(int64_t{1} << 31U, 64, at::kBFloat16));
 }
 
-TEST_F(FusedNorms, RefuseWhatDoesNotFit) {
+TEST_P(FusedNorms, RefuseWhatDoesNotFit) {
   const Tensors in = stream_inputs(small);
   const Tensor& x = in.at("x");
   const auto names = [](const char* cause) { return ThrowsMessage<c10::ValueError>(HasSubstr(cause)); };
@@ -298,15 +319,19 @@ TEST_F(FusedNorms, RefuseWhatDoesNotFit) {
   EXPECT_THAT([&] { add_and_norm(x, {}, {in.at("weight")}); }, names("lacks its bias"));
   EXPECT_THAT([&] { normalize_heads(x, {3, x[0][0]}); }, names("as 3 heads"));
   EXPECT_THAT([&] { normalize_heads(x, {4, x[0][0], head_inputs(small).at("rotation")}); }, names("cannot rotate"));
-  EXPECT_THAT([&] { fused::add_and_norm(launcher, x, {in.at("branch").to(at::kMeta)}, {}); }, names("on meta"));
+  EXPECT_THAT([&] { fused::add_and_norm(kernels, x, {in.at("branch").to(at::kMeta)}, {}); }, names("on meta"));
 }
 
 TEST(NormSelection, TakesKernelsThatPassTheStartUpCheck) {
   Warnings warnings;
-  fused::SharedLauncher launcher = emulated_gpu().launcher;
+  fused::SharedKernels kernels = fused::on_gpu(emulated_gpu().launcher);
   const c10::NoGradGuard callers_setting;
-  EXPECT_EQ(choose_norm_launcher(at::kCPU, [&] { return launcher; }, /*demanded=*/false), launcher);
+  EXPECT_EQ(choose_norm_kernels(at::kCPU, [&] { return kernels; }, /*demanded=*/false), kernels);
   EXPECT_THAT(warnings.messages, ElementsAre());
+}
+
+TEST(NormSelection, FusesOnAProcessorWithATunedBackEnd) {
+  EXPECT_EQ(select_norm_kernels(at::kCPU) != nullptr, processor_kernels() != nullptr);
 }
 
 // So each barrier is needed, and the check reaches each kernel.
@@ -315,11 +340,11 @@ TEST(NormSelection, FallsBackLoudlyFromAnyKernelWithoutItsBarrier) {
   uses.merge(barriers({.frozen = {"gate", "weight", "bias"}}));
   EXPECT_EQ(uses.size(), 6);
   for (const Use& use : uses) {
-    const auto open = [&] { return emulated_gpu({.detect_races = false, .broken = use}).launcher; };
+    const auto open = [&] { return fused::on_gpu(emulated_gpu({.detect_races = false, .broken = use}).launcher); };
     Warnings warnings;
-    EXPECT_EQ(choose_norm_launcher(at::kCPU, open, /*demanded=*/false), nullptr) << use.kernel;
+    EXPECT_EQ(choose_norm_kernels(at::kCPU, open, /*demanded=*/false), nullptr) << use.kernel;
     EXPECT_THAT(warnings.messages, ElementsAre(AllOf(HasSubstr("norms are left unfused"), HasSubstr("differs from"))));
-    EXPECT_THAT([&] { choose_norm_launcher(at::kCPU, open, /*demanded=*/true); },
+    EXPECT_THAT([&] { choose_norm_kernels(at::kCPU, open, /*demanded=*/true); },
                 ThrowsMessage<std::invalid_argument>(HasSubstr("SLA2_KERNEL is 'cuda', but those kernels failed")));
   }
 }

@@ -6,6 +6,6 @@
 
 namespace sla2::kernels::testing {
 
-constinit const cpu::Kernels kEmulatedAvx2 = cpu::kKernels;
+constinit const cpu::Kernels kEmulatedAvx2 = cpu::kernels_in<cpu::Float32>();
 
 }  // namespace sla2::kernels::testing

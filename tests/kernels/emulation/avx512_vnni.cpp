@@ -6,6 +6,7 @@
 
 namespace sla2::kernels::testing {
 
-constinit const cpu::Kernels kEmulatedAvx512Vnni = cpu::kKernels;
+constinit const cpu::Kernels kEmulatedAvx512Vnni = cpu::kernels_in<cpu::Float32>();
+constinit const cpu::Kernels kEmulatedAvx512Bf16 = cpu::kernels_in<cpu::Float32>(&cpu::kInBFloat16);
 
 }  // namespace sla2::kernels::testing

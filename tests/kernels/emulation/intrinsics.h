@@ -20,6 +20,7 @@
 #include <simde/x86/avx512/max.h>
 #include <simde/x86/avx512/scalef.h>
 #include <simde/x86/avx512/set1.h>
+#include <simde/x86/avx512/shuffle.h>
 
 #include <cmath>
 #include <cstdint>
@@ -51,8 +52,8 @@ inline simde__m256i to_float16(simde__m512 x) {
       x, [](simde__m256 half) { return simde_mm256_cvtps_ph(half, SIMDE_MM_FROUND_TO_NEAREST_INT); });
 }
 
-inline simde__m512 less_nearest_integer(simde__m512 x) {
-  for (int lane = 0; lane < 16; ++lane) x[lane] = std::isinf(x[lane]) ? 0 : x[lane] - std::rint(x[lane]);
+inline simde__m512 less_its_floor(simde__m512 x) {
+  for (int lane = 0; lane < 16; ++lane) x[lane] = std::isinf(x[lane]) ? 0 : x[lane] - std::floor(x[lane]);
   return x;
 }
 
@@ -68,7 +69,7 @@ inline simde__m512 less_nearest_integer(simde__m512 x) {
 #define _mm512_madd_epi16 simde_mm512_madd_epi16  // its own alias takes the wrong arguments
 #define _mm512_cvtph_ps(x) testing::from_float16(x)
 #define _mm512_cvtps_ph(x, to_nearest) testing::to_float16(x)
-#define _mm512_reduce_ps(x, to_nearest) testing::less_nearest_integer(x)
+#define _mm512_reduce_ps(x, downwards) testing::less_its_floor(x)
 #define _mm512_cvtepu16_epi32(x) __builtin_convertvector(testing::HalfWords(x), testing::Words)
 #define _mm512_cvtepi32_epi16(x) __builtin_convertvector(testing::Words(x), testing::HalfWords)
 // NOLINTEND(bugprone-reserved-identifier)

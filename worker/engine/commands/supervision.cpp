@@ -73,10 +73,12 @@ void begin_task(const v1::Assignment& assignment, at::Device device) {
   device::set_deterministic(device, is_deterministic(job) && assignment.task().steps() > 0);
   try {
     kernels::kernel_name();
-    // These run the kernels' start-up checks, while the GPU has room for it.
+    // These run the kernels' start-up checks, while the GPU has room for them.
     constexpr int64_t kWanHeadDim = 128;
-    if (device.is_cuda()) kernels::kernel_name(device, kWanHeadDim);
-    kernels::select_norm_launcher(device);
+    if (device.is_cuda()) {
+      kernels::kernel_name(device, kWanHeadDim);
+      kernels::select_norm_kernels(device);
+    }
   } catch (const std::invalid_argument& error) {
     throw InputError(error.what());
   }

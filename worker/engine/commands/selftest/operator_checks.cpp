@@ -24,6 +24,9 @@ constexpr double kMargin = 1.5;
 /// then decides. That alone changes the result by about 3e-3, and quantizing itself by 2e-2 or more.
 constexpr double kRoundingTolerance = 1e-2;
 
+/// A plain version can give NaN, which must excuse nothing.
+constexpr double kMostExcused = 0.02;
+
 constexpr int64_t kTokensAt480p = 32'760;
 
 constexpr std::array kQuantized = {Quantization::kInt8, Quantization::kFp8};
@@ -39,9 +42,14 @@ class Worst {
     text_ = text;
   }
 
-  void add(const std::string& where, const Results& actual, const Results& expected) {
-    for (const auto& [what, error] : errors(actual, expected)) {
-      add(what + where, error, kMargin * tolerance(actual.out.scalar_type()));
+  /// An error may also be twice that of `plain`, if that is given.
+  void add(const std::string& where, const Results& actual, const Results& expected,
+           const std::optional<Results>& plain = std::nullopt) {
+    const auto found = errors(actual, expected);
+    const auto of_plain = errors(plain.value_or(expected), expected);
+    for (size_t i = 0; i < found.size(); ++i) {
+      const double excused = std::min(2 * of_plain[i].second, kMostExcused);
+      add(found[i].first + where, found[i].second, std::max(kMargin * tolerance(actual.out.scalar_type()), excused));
     }
   }
 
@@ -87,7 +95,10 @@ std::string against_definition(const Backend& backend, at::Device device, int64_
     const Problem p = moved(problem, device);
     const Inputs inputs{p.q, p.k, p.v, backend.key_mean(p.k), route_with(backend, p, keep)};
     if (!inputs.routing.blocks.cpu().equal(defined.blocks)) throw std::runtime_error("the routing differs" + where);
-    worst.add(where, results_of(backend, p, inputs, Quantization::kNone), expected);
+    // A processor that multiplies in 16 bits rounds every factor to them, as a plain version does.
+    std::optional<Results> plain;
+    if (device.is_cpu() && backend.product_type(type) == type) plain = defined_results(problem, defined, type);
+    worst.add(where, results_of(backend, p, inputs, Quantization::kNone), expected, plain);
     for (const Quantization mode : kQuantized) {
       const at::Tensor out = backend.forward(inputs, p.alpha_logit, mode, /*keep_sparse=*/false).out.cpu();
       quantized.add(fmt::format("the {} output{}", quantization_name(mode), where), relative_error(out, expected.out),

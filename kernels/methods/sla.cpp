@@ -1,5 +1,3 @@
-// Two other ways to stand in for the key blocks that a routing leaves out.
-
 #include <ATen/ATen.h>
 
 #include "kernels/attention.h"
@@ -12,9 +10,6 @@ namespace sla2::kernels {
 namespace {
 
 using at::Tensor;
-
-/// The bias of a centroid that has no weight. It is finite, so that a query with no other still has a softmax.
-constexpr double kLeftOut = -1e30;
 
 /// [..., tokens, dim] to [..., blocks, block, dim], padded with zeros.
 Tensor in_blocks(const Tensor& x, int64_t block) {
@@ -33,26 +28,6 @@ Tensor linear_branch(const Tensor& q, const Tensor& k, const Tensor& v, const Ro
 }
 
 }  // namespace
-
-Tensor attend_with_centroids(const Tensor& q, const Tensor& k, const Tensor& v, const Routing& routing,
-                             const Tensor& gain, const Tensor& bias, Quantization quantization) {
-  const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);
-  const SparseOutput sparse = sparse_branch(q, k, v, routing, quantization);
-  check_parameter("gain", gain, q, "[heads]", {q.sym_size(1)});
-  check_parameter("bias", bias, q, "[heads]", {q.sym_size(1)});
-
-  const int64_t tokens = q.size(2);
-  const Tensor lengths = key_block_lengths(tokens, q.device());
-  const Tensor means = pool_blocks(k, kKeyBlock);
-  const Tensor centroids = means - (means * lengths.unsqueeze(1)).sum(2, true) / tokens;
-  const SparseOutput tail = biased_branch(q, centroids, pool_blocks(v, kKeyBlock),
-                                          at::where(kept_mask(routing, tokens), kLeftOut, lengths.log()));
-
-  const Tensor logit = at::addcmul(bias.to(at::kFloat).unsqueeze(1), gain.to(at::kFloat).unsqueeze(1),
-                                   sparse.log_sum_exp - tail.log_sum_exp);
-  const Tensor alpha = logit.sigmoid().masked_fill(tail.log_sum_exp < kLeftOut / 2, 1);
-  return at::lerp(tail.values, sparse.values, alpha.unsqueeze(3)).to(q.scalar_type());
-}
 
 Tensor sla_attention(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& proj_linear, double sparsity) {
   const c10::impl::ExcludeDispatchKeyGuard no_autocast(c10::autocast_dispatch_keyset);

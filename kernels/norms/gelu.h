@@ -1,0 +1,16 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include "kernels/cpu/steps.h"
+
+namespace sla2::kernels {
+
+/// at::gelu(x, "tanh"). A processor's tuned back end has its own, since ATen's takes longer than the products around
+/// it.
+at::Tensor gelu(const at::Tensor& x);
+
+/// The same on given kernels, for float32, bfloat16 or float16.
+at::Tensor gelu(const cpu::Kernels& kernels, const at::Tensor& x);
+
+}  // namespace sla2::kernels

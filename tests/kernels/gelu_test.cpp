@@ -1,0 +1,47 @@
+#include "kernels/norms/gelu.h"
+
+#include <ATen/ATen.h>
+
+#include "kernels/cpu/instruction_sets.h"
+#include "tests/kernels/emulation/kernels.h"
+#include "tests/kernels/harness.h"
+
+namespace sla2::kernels::testing {
+namespace {
+
+std::vector<std::pair<const char*, const cpu::Kernels*>> native_and_emulated() {
+  std::vector all(kEmulatedKernels.begin(), kEmulatedKernels.end());
+  for (const cpu::InstructionSet& set : cpu::instruction_sets()) {
+    if (set.runs_here) all.emplace_back(set.name, set.kernels);
+  }
+  return all;
+}
+
+TEST(Gelu, MatchesATenInFloat64AtEveryValue) {
+  for (const auto& [name, kernels] : native_and_emulated()) {
+    for (const auto& [type, allowed] : {std::pair{at::kFloat, 1e-6}, {at::kBFloat16, 0x1p-8}, {at::kHalf, 0x1p-11}}) {
+      SCOPED_TRACE(c10::str(name, " in ", type));
+      // Not contiguous, with a ragged last vector, and far into both tails.
+      const at::Tensor values = at::cat({at::linspace(-12, 12, 4995), at::tensor({-6e4F, -100.F, 0.F, 100.F, 6e4F})});
+      const at::Tensor x = values.to(type).view({50, 100}).t().requires_grad_();
+      const at::Tensor exact = x.detach().to(at::kDouble).requires_grad_();
+      const at::Tensor grad = at::linspace(1, 2, 5000).to(type).view({50, 100}).t();
+      const at::Tensor out = gelu(*kernels, x);
+      const at::Tensor expected = at::gelu(exact, "tanh");
+      out.backward(grad);
+      expected.backward(grad.to(at::kDouble));
+      EXPECT_EQ(out.scalar_type(), type);
+      EXPECT_TRUE(out.to(at::kDouble).allclose(expected, allowed, 1e-6));
+      EXPECT_TRUE(x.grad().to(at::kDouble).allclose(exact.grad(), allowed, 2e-6));
+      EXPECT_TRUE(gelu(*kernels, at::full({3}, std::nan(""), type)).isnan().all().item<bool>());
+    }
+  }
+}
+
+TEST(Gelu, LeavesFloat64ToATen) {
+  const at::Tensor x = at::linspace(-3, 3, 7, at::kDouble);
+  EXPECT_TRUE(kernels::gelu(x).equal(at::gelu(x, "tanh")));
+}
+
+}  // namespace
+}  // namespace sla2::kernels::testing
