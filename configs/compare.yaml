@@ -5,6 +5,7 @@ name: sla2-97
 output: ../runs/compare
 seed: 0
 ranks: 2
+precision: fastest
 model:
   new: {dim: 128, heads: 2, layers: 3, ffn_dim: 256}
   vae: pixels

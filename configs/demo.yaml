@@ -2,6 +2,7 @@
 name: demo
 output: ../runs/demo
 ranks: 2
+precision: fastest
 model:
   base: ../examples/shapes/model
 data:

@@ -4,6 +4,7 @@ name: real-clips
 output: ../runs/real-clips
 seed: 0
 ranks: 2
+precision: fastest
 model:
   new: {dim: 128, heads: 2, layers: 2, ffn_dim: 512}
   vae: pixels

@@ -4,7 +4,7 @@
 name: wan-1.3b-480p
 output: ../runs/wan-1.3b-480p
 ranks: 8
-precision: bfloat16
+precision: fastest
 parallel:
   shard: optimizer
   recompute: true

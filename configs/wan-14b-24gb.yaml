@@ -4,6 +4,7 @@
 name: wan-14b-24gb
 output: ../runs/wan-14b-24gb
 device: cuda
+precision: fastest
 parallel:
   memory_gib: 22.3 # 24 GB
   recompute: true

@@ -5,7 +5,7 @@ name: wan-14b-720p
 output: ../runs/wan-14b-720p
 ranks: 24
 min_ranks: 8
-precision: bfloat16
+precision: fastest
 parallel:
   shard: full
   shard_ranks: 8 # Within a machine, so that only the gradient crosses the network, once a step.

@@ -39,29 +39,23 @@ struct Rank {
   const v1::Job& job;
   ModelSizes sizes;
   Hardware hardware;
-
   // The bytes of a number that the linear layers compute with.
-  double width() const {
-    const bool by_default = job.precision() == v1::Job::PRECISION_AUTO && hardware == Hardware::kGpu;
-    return by_default || job.precision() == v1::Job::PRECISION_BFLOAT16 ? 2 : kFloat;
-  }
+  double width;
 
   double block_weights() const { return (8 * sizes.dim + 2 * sizes.ffn_dim) * sizes.dim; }
   double embedding_weights() const { return (8 * sizes.dim + sizes.text_dim + 256) * sizes.dim; }
   // The timestep's layers stay in float32.
-  double embedding_bytes() const {
-    return width() * embedding_weights() + (kFloat - width()) * 7 * sizes.dim * sizes.dim;
-  }
+  double embedding_bytes() const { return width * embedding_weights() + (kFloat - width) * 7 * sizes.dim * sizes.dim; }
   double weights() const { return sizes.layers * block_weights() + embedding_weights(); }
 
   // Where the norms are fused, nothing between the residual stream and a product is float32.
-  bool is_fused() const { return hardware == Hardware::kGpu && width() != kFloat; }
+  bool is_fused() const { return width != kFloat; }
 
   // What autograd keeps of a block for a token: the residual stream, and the inputs of unfused norms, are float32.
   double kept_per_token(const Workload& work) const {
     const double narrow = (work.lora_rank > 0 ? 9 : 11) + (is_fused() ? 2 : 0);
-    return ((is_fused() ? 3 : 6) * kFloat + narrow * width() + kept_by_attention(work)) * sizes.dim +
-           width() * (2 * sizes.ffn_dim + 10 * work.lora_rank);
+    return ((is_fused() ? 3 : 6) * kFloat + narrow * width + kept_by_attention(work)) * sizes.dim +
+           width * (2 * sizes.ffn_dim + 10 * work.lora_rank);
   }
 
   // A token's rotation, and so many copies of its latents.
@@ -77,7 +71,7 @@ struct Rank {
     for (int64_t layer = 0; layer < std::llround(sizes.layers); ++layer) {
       const model::KeptNumbers kept =
           work.scheme.spec().kept({grid, std::llround(sizes.head_dim), layer, *work.sparsity, work.scheme.centroids});
-      const double bytes = kept.float32 * kFloat + kept.in_compute_type * width();
+      const double bytes = kept.float32 * kFloat + kept.in_compute_type * width;
       sum += bytes;
       most = std::max(most, bytes);
     }
@@ -91,7 +85,7 @@ struct Rank {
   Bytes activations(const Workload& work) const {
     const double boundary = kFloat * sizes.dim;
     // The peak is at the start of a block's backward pass. With LoRA, the hidden layer's gradient has two terms.
-    const double hidden = width() * sizes.ffn_dim * (is_fused() && work.lora_rank > 0 ? 2 : 1);
+    const double hidden = width * sizes.ffn_dim * (is_fused() && work.lora_rank > 0 ? 2 : 1);
     const double gradients = (is_fused() ? 2 : 3) * boundary + hidden + beside_a_token(4);
     if (!job.parallel().recompute()) return {own_tokens() * (sizes.layers * kept_per_token(work) + gradients)};
     const double working = own_tokens() * (kept_per_token(work) + gradients);
@@ -104,16 +98,16 @@ struct Rank {
 
   // A whole model that is not trained.
   Bytes frozen(double shards, bool packed) const {
-    const double stored = (sizes.layers * block_weights() * (packed ? kPacked : width()) + embedding_bytes()) / shards;
+    const double stored = (sizes.layers * block_weights() * (packed ? kPacked : width) + embedding_bytes()) / shards;
     return offloads(v1::Parallel::OFFLOAD_WEIGHTS) ? Bytes{0, stored} : Bytes{stored};
   }
 
   // What is sharded, offloaded or packed is there for the block that computes, and on its way for the next.
   double frozen_in_turn(double shards, bool packed, double other_part = 0) const {
     const bool streams = offloads(v1::Parallel::OFFLOAD_WEIGHTS);
-    if (!streams && shards == 1) return packed ? width() * block_weights() : 0;
-    const double next = std::max(block_weights() * (packed ? kPacked : width()), other_part);
-    return block_weights() * width() + next * (streams && shards > 1 ? 1 + 1 / shards : 1);
+    if (!streams && shards == 1) return packed ? width * block_weights() : 0;
+    const double next = std::max(block_weights() * (packed ? kPacked : width), other_part);
+    return block_weights() * width + next * (streams && shards > 1 ? 1 + 1 / shards : 1);
   }
 
   Bytes training(v1::Stage stage, const v1::Training& settings) const {
@@ -128,9 +122,9 @@ struct Rank {
 
     // Float32 weights, Adam's two moments and any average. A save copies them to the host.
     const double state = (settings.ema() > 0 ? 4 : 3) * kFloat * trained / shards;
-    Bytes bytes{state + kFloat * trained / shards + width() * trained_part, state};
-    if (is_full) bytes.device += 2 * width() * trained_part;
-    if (!is_full && (shards > 1 || width() != kFloat)) bytes.device += width() * trained;
+    Bytes bytes{state + kFloat * trained / shards + width * trained_part, state};
+    if (is_full) bytes.device += 2 * width * trained_part;
+    if (!is_full && (shards > 1 || width != kFloat)) bytes.device += width * trained;
     // With LoRA, the teacher is the frozen weights that are there anyway.
     const bool packed = lora && job.finetune().has_base_bits();
     if (lora || work.teacher_passes > 0) bytes += frozen(is_full ? shards : 1, packed);
@@ -151,9 +145,9 @@ struct Rank {
   // A frozen model on so many ranks, with what is there at the fullest moment of a block.
   Bytes inference(double ranks, double beside) const {
     const double stream = kFloat * sizes.dim;
-    const double attending = 2 * stream + width() * sizes.dim * (ranks > 1 ? 12 : 8);
-    const double widening = 2 * stream + width() * (2 * sizes.dim + 2 * sizes.ffn_dim);
-    const double block = is_fused() ? std::max(attending, widening) : 8 * stream + 2 * width() * sizes.ffn_dim;
+    const double attending = 2 * stream + width * sizes.dim * (ranks > 1 ? 12 : 8);
+    const double widening = 2 * stream + width * (2 * sizes.dim + 2 * sizes.ffn_dim);
+    const double block = is_fused() ? std::max(attending, widening) : 8 * stream + 2 * width * sizes.ffn_dim;
     return with_frozen(ranks, std::ceil(most_tokens(job) / ranks) * (block + beside_a_token(4)) + beside);
   }
 
@@ -174,7 +168,7 @@ struct Rank {
     const double heads = std::min(std::ceil(sizes.dim / sizes.head_dim / ranks), std::ceil(kHeldForBackward / outputs));
     const double fitting = heads * (outputs + square * key_blocks) + (heads - 1) * 2 * square * blocks +
                            std::max(outputs / 2, 2 * square * blocks) + 2 * kFloat * tokens * sizes.head_dim;
-    const double block = (kFloat + width() * (ranks > 1 ? 8 : 5)) * sizes.dim + beside_a_token(2);
+    const double block = (kFloat + width * (ranks > 1 ? 8 : 5)) * sizes.dim + beside_a_token(2);
     Bytes bytes = with_frozen(ranks, std::ceil(tokens / ranks) * block + routers + fitting);
     bytes.device = std::max(bytes.device, inference(ranks, routers).device);
     return bytes;
@@ -221,12 +215,23 @@ struct Rank {
   }
 };
 
+// Which precision is the fastest on a processor is known only when a task starts there.
+std::vector<double> possible_widths(const v1::Job& job, Hardware hardware) {
+  if (job.precision() == v1::Job::PRECISION_FLOAT32) return {kFloat};
+  if (job.precision() == v1::Job::PRECISION_BFLOAT16 || hardware == Hardware::kGpu) return {2};
+  if (job.precision() == v1::Job::PRECISION_FASTEST) return {2, kFloat};
+  return {kFloat};
+}
+
 }  // namespace
 
 StageMemory tensor_gib(const v1::Job& job, const ModelSizes& sizes, Hardware hardware) {
   StageMemory memory;
-  for (const auto& [stage, bytes] : Rank{job, sizes, hardware}.stages())
-    memory[stage] = (bytes.device + (hardware == Hardware::kGpu ? 0 : bytes.host)) / kGib;
+  for (const double width : possible_widths(job, hardware)) {
+    for (const auto& [stage, bytes] : Rank{job, sizes, hardware, width}.stages()) {
+      memory[stage] = std::max(memory[stage], (bytes.device + (hardware == Hardware::kGpu ? 0 : bytes.host)) / kGib);
+    }
+  }
   return memory;
 }
 
@@ -236,7 +241,8 @@ double with_overhead(double tensors_gib, Hardware hardware) {
 
 double host_gib(const v1::Job& job, const ModelSizes& sizes) {
   double most = 0;
-  for (const auto& [stage, bytes] : Rank{job, sizes, Hardware::kGpu}.stages()) most = std::max(most, bytes.host);
+  const Rank rank{job, sizes, Hardware::kGpu, possible_widths(job, Hardware::kGpu).front()};
+  for (const auto& [stage, bytes] : rank.stages()) most = std::max(most, bytes.host);
   return with_overhead(most / kGib, Hardware::kProcessor);
 }
 

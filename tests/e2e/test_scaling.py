@@ -95,6 +95,40 @@ def test_a_sharded_job_with_every_option_resumes_byte_for_byte(job, lora):
     assert job.outcome() == expected
 
 
+BRIEF = ["pretrain.steps=2", "calibrate=null", "finetune.steps=2", "evaluate={timesteps: 1, held_out_prompts: 0}"]
+
+
+def test_the_fastest_precision_is_bfloat16_where_the_kernels_multiply_in_it(job):
+    log = job.run("precision=fastest", *BRIEF, engine=True)
+    precision = "bfloat16" if job.report()["kernel"] in ("amx", "avx512_bf16") else "float32"
+    assert f"the fastest precision is {precision}" in log
+    steps = job.steps()
+    shutil.rmtree(job.output)
+    job.run(f"precision={precision}", *BRIEF, engine=True)
+    assert [step["grad_norm"] for step in job.steps()] == [step["grad_norm"] for step in steps]
+
+
+def test_the_estimate_for_the_fastest_precision_holds_for_either(job):
+    """A 16-bit copy of the weights costs more than few tokens save, and less than many do."""
+    larger = set()
+    for sizes in (["model.new.dim=2048"], ["data.size=1280x720"]):
+        gib = {
+            p: job.check(f"precision={p}", *sizes)["memory_per_rank_gib"] for p in ("float32", "bfloat16", "fastest")
+        }
+        larger.add(max(("float32", "bfloat16"), key=gib.get))
+        assert gib["fastest"] == max(gib["float32"], gib["bfloat16"])
+    assert len(larger) == 2
+
+
+def test_one_rank_without_fast_bfloat16_keeps_its_gang_in_float32(job, unbroken):
+    rank = job.command("precision=fastest", "parallel.shard=full", *BRIEF, engine=True)
+    command = [*MPIRUN, "1", *rank, ":", "-n", "1", "env", "SLA2_KERNEL=composed", *rank]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert "the fastest precision is bfloat16" not in done.stderr
+    assert job.steps()[0]["loss"] == pytest.approx(unbroken.steps()[0]["loss"], rel=2e-6)
+
+
 def test_bfloat16_trains_float32_weights(job, unbroken):
     job.run("precision=bfloat16", "calibrate=null", "finetune.steps=2", "evaluate.steps=1", engine=True)
     expected = [step["loss"] for step in unbroken.steps("pretrain")]

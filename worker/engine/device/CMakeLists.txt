@@ -1,7 +1,7 @@
 sla2_library(sla2_device PCH engine
-  SOURCES gpu.cpp host_copy.cpp peer_waits.cpp tensor_memory.cpp
+  SOURCES gpu.cpp host_copy.cpp peer_waits.cpp precision.cpp tensor_memory.cpp
   PUBLIC sla2::torch
-  PRIVATE sla2_base)
+  PRIVATE sla2_base sla2_ops)
 
 # To preload into Python, so that PyTorch is as fast there as in the engine.
 sla2_library(sla2_mkl_dispatch SHARED SOURCES mkl_dispatch.cpp)

@@ -117,7 +117,7 @@ v1::Report calibrate(const Context& context) {
   const std::filesystem::path draft = context.fence.draft("router");
   model::write_router(draft, router);
   context.result.publish(draft, context.paths.router(sparsity));
-  const at::ScalarType type = context.job.calibrate().has_recordings() ? at::kFloat : compute_type(context);
+  const at::ScalarType type = context.job.calibrate().has_recordings() ? at::kFloat : context.type;
   result.set_kernel(kernels::kernel_name(context.device, trial.head_dim(), type));
   return result;
 }

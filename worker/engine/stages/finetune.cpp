@@ -91,7 +91,7 @@ v1::Report finetune(const Context& context) {
   if (!scheme.spec().is_sparse) {
     recipe.sparse.reset();
   } else {
-    result.set_kernel(kernels::kernel_name(context.device, recipe.base.config.head_dim(), compute_type(context)));
+    result.set_kernel(kernels::kernel_name(context.device, recipe.base.config.head_dim(), context.type));
     spdlog::info("attention runs on {} in {}", result.kernel(),
                  kernels::quantization_name(recipe.sparse->quantization));
   }

@@ -54,6 +54,8 @@ struct Context : JobFiles {
   const Supervisor& supervisor;
   /// Where this rank computes.
   at::Device device;
+  /// What the model's linear layers compute in, on every rank.
+  at::ScalarType type;
   StorageRoots storage;
 
   bool is_leader() const { return ranks.rank() == 0; }

@@ -63,8 +63,9 @@ void lead(const Context& context, const OpenModel& open_on_each_rank,
   Passes passes(context, open_on_each_rank);
   if (!context.is_leader()) return follow(context, passes);
 
-  const Context alone{context,         context.whole_job, context.task,       context.ranks.split(1), context.fence,
-                      context.journal, context.result,    context.supervisor, context.device,         context.storage};
+  const Context alone{context,        context.whole_job, context.task,   context.ranks.split(1),
+                      context.fence,  context.journal,   context.result, context.supervisor,
+                      context.device, context.type,      context.storage};
   // While the others take part in something, they hear no order.
   bool are_listening = true;
   const auto together = [&](int64_t order, const std::function<void()>& act) {

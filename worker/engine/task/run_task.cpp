@@ -7,6 +7,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/text.h"
 #include "job/output/given_inputs.h"
 #include "job/output/output_folder.h"
 #include "job/output/shared_tasks.h"
@@ -14,6 +15,7 @@
 #include "job/plan/estimate.h"
 #include "job/spec/job_ranks.h"
 #include "worker/engine/device/gpu.h"
+#include "worker/engine/device/precision.h"
 #include "worker/engine/task/confinement.h"
 #include "worker/engine/task/together.h"
 
@@ -59,6 +61,16 @@ parallel::Communicator& join_gang(const v1::Assignment& assignment, const Fence&
                                         .device = device,
                                         .gpu_timeout = gpu_timeout(assignment.job())});
   return *ranks;
+}
+
+at::ScalarType agree_on_type(const v1::Job& job, at::Device device, parallel::Communicator& ranks) {
+  const std::string name = lower_case(v1::Job::Precision_Name(job.precision()));
+  const at::ScalarType own = device::compute_type(name.substr(name.find('_') + 1), device);
+  if (job.precision() != v1::Job::PRECISION_FASTEST) return own;
+  // The ranks' processors may differ, and they exchange activations and weights in this type.
+  const at::ScalarType type = ranks.any(own == at::kFloat) ? at::kFloat : own;
+  spdlog::info("the fastest precision is {}", type == at::kFloat ? "float32" : "bfloat16");
+  return type;
 }
 
 bool stands(const Stage& stage, const Context& context) {
@@ -165,7 +177,9 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
   Journal journal(assignment, fence);
   TaskResult result(task, paths, artifacts, fence);
   const JobFiles files{variant_of(assignment.job(), task.variant()), paths, artifacts};
-  const Context context{files, assignment.job(), task, *ranks, fence, journal, result, supervisor, device, storage};
+  const at::ScalarType type = agree_on_type(files.job, device, *ranks);
+  const Context context{files,  assignment.job(), task,   *ranks, fence,  journal,
+                        result, supervisor,       device, type,   storage};
   try {
     const device::Span span(device, task.name());
     run_unless_finished(stage, context);

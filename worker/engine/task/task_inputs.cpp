@@ -72,17 +72,11 @@ model::PipelineSources part_sources(const v1::Job& job) {
   return {.text_encoder = text_encoder_source(job.model()), .codec = codec_source(job.model())};
 }
 
-at::ScalarType compute_type(const Context& context) {
-  const v1::Job::Precision precision = context.job.precision();
-  const bool by_default = precision == v1::Job::PRECISION_AUTO && context.device.is_cuda();
-  return by_default || precision == v1::Job::PRECISION_BFLOAT16 ? at::kBFloat16 : at::kFloat;
-}
-
 training::Parallelism parallelism_of(const Context& context, parallel::Communicator& ranks) {
   const v1::Parallel& settings = context.job.parallel();
   return {.ranks = ranks,
           .device = context.device,
-          .type = compute_type(context),
+          .type = context.type,
           .sharding = settings.shard() == v1::Parallel::SHARD_FULL        ? parallel::Sharding::kFull
                       : settings.shard() == v1::Parallel::SHARD_OPTIMIZER ? parallel::Sharding::kOptimizer
                                                                           : parallel::Sharding::kNone,

@@ -20,8 +20,6 @@ data::Dataset load_dataset(const JobFiles& run);
 /// Where the job's text encoder and codec come from.
 model::PipelineSources part_sources(const v1::Job& job);
 
-/// The type that the model's linear layers compute in on this rank.
-at::ScalarType compute_type(const Context& context);
 /// How the job's settings have `ranks`, which are the task's or some of them, share a model.
 training::Parallelism parallelism_of(const Context& context, parallel::Communicator& ranks);
 

@@ -82,7 +82,7 @@ void add_step(CLI::App& bench) {
       ->delimiter(',')
       ->check(CLI::IsMember({"full", "composed", "tuned"}));
   command->add_option("--precision", options->precision, "As in a job file")
-      ->check(CLI::IsMember({"auto", "float32", "bfloat16"}));
+      ->check(CLI::IsMember({"auto", "fastest", "float32", "bfloat16"}));
   command->add_flag("--recompute", options->recompute, "Recomputes each block's activations");
   command->add_option("--lora", options->lora_rank, "Trains a LoRA of this rank alone")->check(CLI::Range(0, 4096));
   command->add_option("--repeats", options->repeats, "Steps of each kind; the fastest counts")

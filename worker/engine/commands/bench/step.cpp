@@ -11,6 +11,7 @@
 #include <nlohmann/json.hpp>
 
 #include "worker/engine/device/gpu.h"
+#include "worker/engine/device/precision.h"
 #include "worker/engine/training/objectives/diffusion.h"
 #include "worker/engine/training/trainer.h"
 
@@ -31,7 +32,6 @@ Json time_step(const StepOptions& options, const std::string& attention) {
   if (attention == "composed") setenv("SLA2_KERNEL", "composed", /*replace=*/1);
   const at::Device device = device::open_gpus() > 0 ? device::use_gpu(0) : at::kCPU;
   device::set_deterministic(device, true);
-  const bool narrow = options.precision == "bfloat16" || (options.precision == "auto" && device.is_cuda());
   const model::DitConfig config = config_of(options);
   const model::Grid grid = model::parse_grid(options.grid);
   const training::Key key(0, training::Purpose::kFinetune);
@@ -43,7 +43,7 @@ Json time_step(const StepOptions& options, const std::string& attention) {
                      kernels::native_quantization(device)};
   }
   const std::unique_ptr<parallel::Communicator> alone = parallel::single_rank();
-  const at::ScalarType type = narrow ? at::kBFloat16 : at::kFloat;
+  const at::ScalarType type = device::compute_type(options.precision, device);
   training::Trainee trainee(recipe, {.ranks = *alone, .device = device, .type = type, .recompute = options.recompute});
   const data::Sample sample{.latents = key[0].normal(model::latent_shape(grid)),
                             .text = key[1].normal({kCaptionTokens, kTextWidth})};

@@ -40,8 +40,8 @@ void add_sample_command(CLI::App& app) {
       ->check(CLI::IsMember({"sla2", "full"}));
   command.add_option("--quantization", options->quantization, "By default the one that the model was trained with")
       ->check(CLI::IsMember({"none", "int8", "fp8"}));
-  command.add_option("--precision", options->precision, "By default bfloat16 on a GPU, and float32 on the processor")
-      ->check(CLI::IsMember({"float32", "bfloat16"}));
+  command.add_option("--precision", options->precision, "As in a job file; auto by default")
+      ->check(CLI::IsMember({"auto", "fastest", "float32", "bfloat16"}));
   command.add_flag("--offload", options->offload, "On a GPU, keeps the weights on the host and fetches each block");
   command.add_option("--text-encoder", options->text_encoder, "The text encoder, if it is not with the model");
   command.add_option("--vae", options->vae, "The VAE, or `pixels`, if it is not with the model");

@@ -14,6 +14,7 @@
 #include "model/wan/codec.h"
 #include "model/wan/text_encoder.h"
 #include "worker/engine/device/gpu.h"
+#include "worker/engine/device/precision.h"
 #include "worker/engine/sampling/mp4.h"
 #include "worker/engine/sampling/video.h"
 #include "worker/engine/task/pipeline.h"
@@ -189,11 +190,10 @@ void run_sample(const Options& options) {
   const std::vector<at::Tensor> features =
       encode_prompts(options.text_encoder.empty() ? parts.text_encoder : options.text_encoder, orders,
                      options.negative_prompt.value_or(sampling.negative_prompt), weights.config.text_dim, device);
-  const bool is_narrow = options.precision.empty() ? !device.is_cpu() : options.precision == "bfloat16";
   const std::unique_ptr<parallel::Communicator> alone = parallel::single_rank();
   const training::Parallelism placement{.ranks = *alone,
                                         .device = device,
-                                        .type = is_narrow ? at::kBFloat16 : at::kFloat,
+                                        .type = device::compute_type(options.precision, device),
                                         .offload_weights = options.offload};
   const model::Denoiser denoiser = training::FrozenModel(weights, placement).routed(sparse);
   const std::unique_ptr<model::Codec> codec =

@@ -26,7 +26,7 @@ struct Options {
   uint64_t seed = 0;
   std::string attention;
   std::string quantization;
-  std::string precision;
+  std::string precision = "auto";
   bool offload = false;
 };
 
