@@ -1,4 +1,4 @@
-"""Runs real jobs on random models, and prints their peak memory beside the estimate, or what a save costs them."""
+"""Runs jobs on random models, and prints their memory beside the estimate, or the cost of saving or sharing cores."""
 
 import argparse
 import json
@@ -6,6 +6,7 @@ import os
 import re
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -26,6 +27,7 @@ MEMORY_JOBS = {
     "311M, 2 ranks, shard: optimizer": ["ranks=2", "parallel.shard=optimizer"],
     "311M, LoRA": ["finetune.lora.rank=32"],
     "10,800 tokens": LONG,
+    "10,800 tokens, bfloat16": [*LONG, "precision=bfloat16"],
     "10,800 tokens, recompute": [*LONG, "parallel.recompute=true"],
     "10,800 tokens, sequence: 2": [*LONG, "ranks=2", "parallel.sequence=2"],
 }
@@ -90,9 +92,32 @@ def report_saving(jobs: Jobs) -> None:
         print(f"Step {step}: stall {stall} s, write {writing} s, steps meanwhile {statistics.mean(during) / calm:.2f}x")
 
 
+def report_sharing(jobs: Jobs) -> None:
+    """Two ranks of two threads on two cores, alone and beside a process that never rests."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    settings = ["model.new={dim: 128, heads: 2, layers: 4}", "data.size=256x256", "data.frames=13"]
+    settings += ["ranks=2", "threads=2", "finetune={steps: 10, batch: 2}"]
+
+    def step_seconds(variables: dict[str, str]) -> float:
+        with tempfile.TemporaryDirectory(dir=jobs.folder) as output:
+            command = [str(jobs.programs / "sla2"), "run", *jobs.arguments(output, settings)]
+            subprocess.run(command, env=os.environ | variables, capture_output=True, check=True)
+            lines = Path(output, "metrics.jsonl").read_text().splitlines()
+        return statistics.median(float(json.loads(line)["seconds"]) for line in lines)
+
+    for name, variables in {"sla2's spinning": {}, "libgomp's": {"GOMP_SPINCOUNT": "300000"}}.items():
+        alone = step_seconds(variables)
+        with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as busy:
+            try:
+                beside = step_seconds(variables)
+            finally:
+                busy.kill()
+        print(f"With {name}, a step takes {alone:.3f} s alone and {beside:.3f} s beside it", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("subject", choices=["memory", "saving"])
+    parser.add_argument("subject", choices=["memory", "saving", "sharing"])
     parser.add_argument("--only", default="", help="a pattern for the names of the memory jobs to run")
     parser.add_argument("--programs", type=Path, default=Path(__file__).resolve().parents[1] / "build/bin")
     options = parser.parse_args()
@@ -100,8 +125,10 @@ def main() -> None:
         jobs = Jobs(options.programs, Path(folder))
         if options.subject == "memory":
             report_memory(jobs, options.only)
-        else:
+        elif options.subject == "saving":
             report_saving(jobs)
+        else:
+            report_sharing(jobs)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,8 @@ import re
 import subprocess
 from collections import defaultdict
 
+import pytest
+
 
 def output_of(*command):
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
@@ -13,6 +15,18 @@ def test_mkl_chooses_its_kernels_by_instruction_set(build):
     command = [build / "bin/sla2", "bench", "step", "--grid=1x4x4", "--dim=64", "--heads=1", "--repeats=1"]
     log = subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ | {"MKL_VERBOSE": "1"})
     assert "Advanced Vector Extensions" in log.stdout
+
+
+@pytest.mark.parametrize(
+    ("given", "spins"), [({}, "500"), ({"GOMP_SPINCOUNT": "7"}, "7"), ({"OMP_WAIT_POLICY": "passive"}, "0")]
+)
+def test_openmp_spins_briefly_unless_told_otherwise(build, given, spins):
+    """It is started by its bare name, as from a shell."""
+    kept = {name: value for name, value in os.environ.items() if "OMP_" not in name}
+    variables = kept | given | {"OMP_DISPLAY_ENV": "verbose", "PATH": str(build / "bin")}
+    done = subprocess.run(["sla2-engine", "--version"], capture_output=True, text=True, check=True, env=variables)
+    assert re.findall(r"GOMP_SPINCOUNT = '(\d+)'", done.stderr) == [spins]
+    assert done.stdout.startswith("sla2-engine ")
 
 
 def test_no_library_of_the_engine_overruns_anothers_variable(build):
