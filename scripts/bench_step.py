@@ -1,4 +1,7 @@
-"""Times a training step of one small model in diffusers and in sla2, in turns, and prints the best of each."""
+"""Times a training step of one small model in diffusers and in sla2, in turns, and prints the best of each.
+
+Each runs in float32 and in bfloat16, where diffusers has autocast and both keep float32 weights.
+"""
 
 import argparse
 import json
@@ -9,11 +12,13 @@ from typing import Any
 
 import torch
 from diffusers import WanTransformer3DModel
+from mkl_dispatch import restart_with_mkl_dispatch
 
 SLA2 = Path(__file__).resolve().parents[1] / "build/bin/sla2"
+PRECISIONS = ["float32", "bfloat16"]
 
 
-def time_diffusers(repeats: int) -> float:
+def time_diffusers(repeats: int, precision: str) -> float:
     """The defaults of `sla2 bench step`, with the caption padded as WanPipeline pads it."""
     model: Any = WanTransformer3DModel(num_attention_heads=2, attention_head_dim=128, ffn_dim=1024, num_layers=2)
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-5, fused=True)
@@ -23,7 +28,9 @@ def time_diffusers(repeats: int) -> float:
     for _ in range(repeats):
         start = time.perf_counter()
         optimizer.zero_grad()
-        torch.nn.functional.mse_loss(model(latents, torch.tensor([500.0]), text).sample, velocity).backward()  # type: ignore[no-untyped-call]
+        with torch.autocast("cpu", torch.bfloat16, enabled=precision == "bfloat16"):
+            predicted = model(latents, torch.tensor([500.0]), text).sample
+        torch.nn.functional.mse_loss(predicted.float(), velocity).backward()  # type: ignore[no-untyped-call]
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
         times.append(time.perf_counter() - start)
@@ -33,14 +40,19 @@ def time_diffusers(repeats: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=2, help="turns that each takes")
-    times: dict[str, list[float]] = {}
-    for _ in range(parser.parse_args().rounds):
-        times.setdefault("diffusers", []).append(time_diffusers(repeats=2))
-        answer = subprocess.run([SLA2, "bench", "step", "--repeats", "2", "--json"], stdout=subprocess.PIPE, check=True)
-        for row in json.loads(answer.stdout)["steps"]:
-            times.setdefault(f"sla2, {row['attention']}", []).append(row["seconds"])
-    for name, seconds in times.items():
-        print(f"{name:<16}{min(seconds):7.2f} s{min(times['diffusers']) / min(seconds):7.2f}x")
+    parser.add_argument("--precision", nargs="+", choices=PRECISIONS, default=PRECISIONS, help="those to try")
+    options = parser.parse_args()
+    restart_with_mkl_dispatch()
+    best: dict[str, tuple[float, str]] = {}
+    for precision in options.precision * options.rounds:
+        times = {"diffusers": time_diffusers(3, precision)}
+        command = [str(SLA2), "bench", "step", "--repeats", "3", "--precision", precision, "--json"]
+        answer = subprocess.run(command, stdout=subprocess.PIPE, check=True)
+        times |= {f"sla2, {row['attention']}": row["seconds"] for row in json.loads(answer.stdout)["steps"]}
+        for name, seconds in times.items():
+            best[name] = min(best.get(name, (seconds, precision)), (seconds, precision))
+    for name, (seconds, precision) in best.items():
+        print(f"{name:<16}{precision:<9}{seconds:7.3f} s{best['diffusers'][0] / seconds:7.2f}x")
 
 
 if __name__ == "__main__":

@@ -35,6 +35,17 @@ def test_reports_each_kernel_at_each_size_and_sparsity(build):
             assert row["forward"]["share_of_peak"] == pytest.approx(least / row["forward"]["seconds"])
 
 
+def test_counts_the_peak_of_the_type_that_the_products_are_in(build):
+    report = json.loads(bench(build, "--size", "700", "--sparsity", "0.5", "--dtype", "bfloat16", "--json").stdout)
+    dense, _, *tuned = report["results"]
+    assert dense["dtype"] in ("float32", "bfloat16")
+    peaks = report.get("peak_ops_per_second", {})
+    assert ("bfloat16" in peaks) == (report["kernel"] in ("amx", "avx512_bf16"))
+    for row in tuned[:1]:
+        least = 2 * 2 * 700 * 128 * (5 * 64 + 128) / peaks.get("bfloat16", peaks["float32"])
+        assert row["forward"]["share_of_peak"] == pytest.approx(least / row["forward"]["seconds"])
+
+
 def test_says_when_no_tuned_kernel_serves_the_heads(build):
     table = bench(build, "--size", "200", "--sparsity", "0.5", "--dim", "72", "--no-dense", "--no-backward").stdout
     assert "No tuned kernel" in table

@@ -93,12 +93,27 @@ Time time_dense(const Problem& problem, bool backward) {
   return time;
 }
 
-/// On a processor it is one run, because that takes from seconds to minutes.
-Time fastest_dense(const AttentionOptions& options, const Problem& problem) {
+/// A processor may be several times slower in either type, so a short sequence decides.
+std::string fastest_dense_dtype(AttentionOptions options) {
+  constexpr int64_t kShort = 2048;
+  if (options.device != "cpu") return options.dtype;
+  const auto seconds_in = [&](const char* dtype) {
+    options.dtype = dtype;
+    const Problem problem = make_problem(options, kShort);
+    return std::min(
+        {time_dense(problem, false).forward, time_dense(problem, false).forward, time_dense(problem, false).forward});
+  };
+  return seconds_in("bfloat16") < seconds_in("float32") ? "bfloat16" : "float32";
+}
+
+/// It is not repeated once it has taken ten seconds, since on some processors one run takes minutes.
+Time fastest_dense(const AttentionOptions& options, int64_t tokens) {
+  constexpr double kPatience = 10;
   // ATen's first call sets itself up, which would count against a short sequence.
   time_dense(make_problem(options, kernels::kQueryBlock), options.backward);
+  const Problem problem = make_problem(options, tokens);
   Time best = time_dense(problem, options.backward);
-  for (int repeat = 1; repeat < options.repeats && !problem.q.is_cpu(); ++repeat) {
+  for (int done = 1; done < options.repeats && done * best.with_backward.value_or(best.forward) < kPatience; ++done) {
     const Time time = time_dense(problem, options.backward);
     best = {std::min(best.forward, time.forward), std::min(best.with_backward, time.with_backward)};
   }
@@ -112,17 +127,16 @@ Phases time_once(const kernels::Backend& backend, const Problem& p, int64_t keep
   phases.route = stopwatch.lap();
   const kernels::Inputs inputs{p.q, p.k, p.v, backend.key_mean(p.k), routing};
   phases.smooth = stopwatch.lap();
-  // The cuda back end mixes in its sparse kernel, so there the two phases count as one.
-  const bool fused = backend.name() == "cuda";
-  const at::Tensor sparse =
-      fused ? backend.forward(inputs, p.alpha_logit, mode, backward).sparse : backend.sparse(inputs, mode).values;
-  phases.sparse = stopwatch.lap();
-  if (!fused) backend.mix(inputs, sparse, p.alpha_logit);
-  phases.mix = stopwatch.lap();
+  const at::Tensor sparse = backend.forward(inputs, p.alpha_logit, mode, backward).sparse;
+  const double fused = stopwatch.lap();
   if (backward) {
     backend.backward(inputs, sparse, p.alpha_logit, p.grad);
     phases.backward = stopwatch.lap();
   }
+  // Tuned back ends mix as they go, so the sparse branch's part is found by running it alone.
+  backend.sparse(inputs, mode);
+  phases.sparse = std::min(fused, stopwatch.lap());
+  phases.mix = fused - phases.sparse;
   return phases;
 }
 
@@ -132,8 +146,8 @@ void keep_faster(Phases& best, const Phases& run) {
   best.backward = backward;
 }
 
-double operations_per_second(double (*spin)()) {
-  kernels::cpu::Team team(at::get_num_threads(), kernels::cpu::Workspace::of_this_thread());
+double operations_per_second(double (*spin)(), kernels::cpu::ThreadSetup setup) {
+  kernels::cpu::Team team(at::get_num_threads(), kernels::cpu::Workspace::of_this_thread(), setup);
   std::vector<double> operations(team.size());
   double best = 0;
   for (int repeat = 0; repeat < 4; ++repeat) {
@@ -148,9 +162,15 @@ double operations_per_second(double (*spin)()) {
 void raise_peak(AttentionTimes& times) {
   for (const kernels::cpu::InstructionSet& set : kernels::cpu::instruction_sets()) {
     if (set.name != times.kernel) continue;
-    const Peak before = times.peak.value_or(Peak{});
-    times.peak = {std::max(before.float32, operations_per_second(set.kernels->spin_on_floats)),
-                  std::max(before.int8, operations_per_second(set.kernels->spin_on_bytes))};
+    Peak& peak = times.peak ? *times.peak : times.peak.emplace();
+    const auto raise = [&](double before, double (*spin)()) {
+      return std::max(before, operations_per_second(spin, set.kernels->thread_setup));
+    };
+    peak.float32 = raise(peak.float32, set.kernels->spin_on_floats);
+    peak.int8 = raise(peak.int8, set.kernels->spin_on_bytes);
+    if (backend_for(times.options).product_type(type_of(times.options)) == at::kBFloat16) {
+      peak.bfloat16 = raise(peak.bfloat16.value_or(0), set.kernels->in_bfloat16->spin_on_floats);
+    }
   }
 }
 
@@ -196,7 +216,9 @@ AttentionTimes time_attention(const AttentionOptions& wanted) {
     SizeTimes& size = times.sizes.emplace_back(SizeTimes{tokens});
     if (options.dense) {
       spdlog::info("timing dense attention on {} tokens", tokens);
-      size.dense = fastest_dense(options, problem);
+      AttentionOptions of_dense = options;
+      size.dense_dtype = of_dense.dtype = fastest_dense_dtype(options);
+      size.dense = fastest_dense(of_dense, tokens);
     }
     for (const double sparsity : options.sparsities) {
       spdlog::info("timing SLA2 on {} tokens at sparsity {}", tokens, sparsity);

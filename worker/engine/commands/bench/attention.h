@@ -37,7 +37,7 @@ struct Phases {
   double route = 0;
   double smooth = 0;
   double sparse = 0;  ///< quantizing included
-  double mix = 0;     ///< the linear branch included
+  double mix = 0;     ///< what the linear branch and the mix add to it
   std::optional<double> backward;
 
   double forward() const { return route + smooth + sparse + mix; }
@@ -59,6 +59,7 @@ struct SparsityTimes {
 struct SizeTimes {
   int64_t tokens;
   std::optional<Time> dense;
+  std::string dense_dtype;  ///< on a processor, the faster of float32 and bfloat16
   std::vector<SparsityTimes> sparsities;
 };
 
@@ -66,6 +67,7 @@ struct SizeTimes {
 struct Peak {
   double float32;
   double int8;
+  std::optional<double> bfloat16;  ///< if the unquantized products are in that type
 };
 
 struct AttentionTimes {

@@ -18,9 +18,11 @@ Time least_time(const AttentionTimes& times, int64_t tokens, int64_t kept_blocks
   const double per_column = 2.0 * times.options.heads * tokens * times.options.dim;
   const double sparse = per_column * std::min(tokens, kept_blocks * kernels::kKeyBlock);
   const double linear = per_column * times.options.dim;
-  const double forward = sparse / (mode == Quantization::kNone ? peak.float32 : peak.int8) +
-                         sparse / (mode == Quantization::kInt8 ? peak.int8 : peak.float32) + 2 * linear / peak.float32;
-  return {forward, forward + (5 * sparse + 4 * linear) / peak.float32};
+  const double plain = peak.bfloat16.value_or(peak.float32);
+  const double of_scores = mode == Quantization::kNone ? plain : peak.int8;
+  const double of_values = mode == Quantization::kFp8 ? peak.float32 : of_scores;
+  const double forward = sparse / of_scores + sparse / of_values + 2 * linear / plain;
+  return {forward, forward + (5 * sparse + 4 * linear) / plain};
 }
 
 /// Adds `name` to both passes of `row`, as one time over the other.
@@ -45,7 +47,10 @@ Json make_row(const AttentionTimes& times, const SizeTimes& size, const Sparsity
 Json make_rows(const AttentionTimes& times) {
   Json rows = Json::array();
   for (const SizeTimes& size : times.sizes) {
-    if (size.dense) rows.push_back(make_row(times, size, nullptr, "dense", *size.dense));
+    if (size.dense) {
+      rows.push_back(make_row(times, size, nullptr, "dense", *size.dense));
+      rows.back()["dtype"] = size.dense_dtype;
+    }
     for (const SparsityTimes& level : size.sparsities) {
       rows.push_back(make_row(times, size, &level, "composed", level.composed));
       for (const auto& [mode, phases] : level.tuned) {
@@ -107,6 +112,7 @@ std::string to_json(const AttentionTimes& times) {
                  {"dim", times.options.dim},
                  {"dtype", times.options.dtype}};
   if (times.peak) report["peak_ops_per_second"] = {{"float32", times.peak->float32}, {"int8", times.peak->int8}};
+  if (times.peak && times.peak->bfloat16) report["peak_ops_per_second"]["bfloat16"] = *times.peak->bfloat16;
   report["results"] = make_rows(times);
   return report.dump(2) + '\n';
 }
@@ -118,9 +124,12 @@ std::string to_table(const AttentionTimes& times) {
                                  options.dim, options.dtype);
   if (times.kernel == "composed") text += "No tuned kernel is in use for these heads.\n";
   if (times.peak) {
-    text += fmt::format("Peak with {}: {:.0f} GFLOPS in float32, {:.0f} GOPS in 8 bits\n", times.kernel,
-                        times.peak->float32 / 1e9, times.peak->int8 / 1e9);
+    const Peak& peak = *times.peak;
+    text += fmt::format("Peak with {}: {:.0f} GFLOPS in float32, ", times.kernel, peak.float32 / 1e9);
+    if (peak.bfloat16) text += fmt::format("{:.0f} in bfloat16, ", *peak.bfloat16 / 1e9);
+    text += fmt::format("{:.0f} GOPS in 8 bits\n", peak.int8 / 1e9);
   }
+  if (options.dense) text += fmt::format("Dense attention is in {}\n", times.sizes.front().dense_dtype);
   const Json rows = make_rows(times);
   text += make_table(rows, "Forward",
                      {{"ms", "/forward/seconds", 1e3, "{:.2f}"},
