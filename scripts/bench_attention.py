@@ -39,7 +39,7 @@ def stock(sparsity: float, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
     kept = route(q.detach(), k.detach(), sparsity)[0][0, 0].long()
 
     def cut(x: Tensor, block: int) -> Tensor:
-        return pad(x[0, 0], (0, 0, 0, -tokens % block)).unflatten(0, (-1, block))
+        return pad(x[0, 0], (0, 0, 0, -tokens % block)).reshape(-1, block, x.shape[3])
 
     def gathered(x: Tensor) -> Tensor:
         return x.index_select(0, kept.flatten()).reshape(len(kept), 1, -1, x.shape[-1])

@@ -86,7 +86,7 @@ struct Centroid : torch::autograd::Function<Centroid> {
     if (!grads[0].defined()) return {{}, {}, {}, {}, {}, {}, {}, {}, {}};
     const Tensors x = context->get_saved_variables();
     const auto [q, k, v, d_logit] = handle.call(x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7], x[8], grads[0]);
-    return {q, k, v, {}, {}, (d_logit * x[8]).sum({0, 2}), d_logit.sum({0, 2}), {}, {}};
+    return {q, k, v, {}, {}, (d_logit * x[8]).sum(at::IntArrayRef{0, 2}), d_logit.sum(at::IntArrayRef{0, 2}), {}, {}};
   }
 
   static ThreeTensors call(const Tensor& q, const Tensor& k, const Tensor& v, const Tensor& blocks,
