@@ -87,6 +87,13 @@ class SparseBackward {
     float top[kQueryBlock];  ///< the highest score up to this block
   };
 
+  /// P and dS as the products take them. dS is over sqrt(dim).
+  struct Operands {
+    Tile<kKeyBlock, kQueryBlock / kPerWord, Word>& p;
+    Tile<kKeyBlock, kQueryBlock / kPerWord, Word>& d_s;
+    Tile<kKeyBlock / kPerWord, kQueryBlock, Word>& d_s_by_key;
+  };
+
   /// A query block's row of the routing.
   struct Row {
     Index query_block;
@@ -160,9 +167,18 @@ class SparseBackward {
     weighed_d.store_at(weighed_d_ + first);
   }
 
+  /// In float32 they overwrite the weights, which spares the cache.
+  Operands operands_for(Weights& weights) {
+    if constexpr (kPerWord == 1) {
+      return {weights.p, weights.d, weights.d};
+    } else {
+      return {p_, d_s_, d_s_by_key_};
+    }
+  }
+
   /// Makes the operands P and dS for a vector's width of words of queries, now that the whole row is known. The
   /// branch's share of the output goes into them, which saves g a rounding.
-  void normalise(Index query_word, const Weights& weights) {
+  void normalise(Index query_word, const Weights& weights, const Operands& to) const {
     using Group = Channels<kPerWord * kLanes>;
     const Index first = query_word * kPerWord;
     const Group total = Group::at(total_ + first);
@@ -180,12 +196,13 @@ class SparseBackward {
         const Group p = Group::at(&weights.p(key, first));
         const Group d = Group::at(&weights.d(key, first)) - mean_d;
         d_s[i] = p * Group::of([&](Index q) { return fma(d[q], d_gain[q], d_offset[q]); });
-        store(&p_(key, query_word), Format::join((p * p_gain).vectors));
-        store(&d_s_(key, query_word), Format::join(d_s[i].vectors));
+        store(&to.p(key, query_word), Format::join((p * p_gain).vectors));
+        store(&to.d_s(key, query_word), Format::join(d_s[i].vectors));
       }
+      if constexpr (kPerWord == 1) continue;
       SLA2_UNROLL
       for (Index q = 0; q < kPerWord * kLanes; q += kLanes) {
-        store(&d_s_by_key_(word, first + q), join_each<Format>([&](Index i) { return d_s[i][q]; }));
+        store(&to.d_s_by_key(word, first + q), join_each<Format>([&](Index i) { return d_s[i][q]; }));
       }
     }
   }
@@ -195,14 +212,16 @@ class SparseBackward {
     for (Index i = row.count - 1; i >= 0; --i) {
       const Index next = i > 0 ? i - 1 : 0;
       const Index kept = row.kept[i];
-      for (Index word = 0; word < kQueryBlock / kPerWord; word += kLanes) normalise(word, row.weights[i]);
-      multiply_in<Format, kDim, kKeyBlock, kQueryBlock>(blocks[kept].transposed_keys(), operand(d_s_by_key_),
+      const Operands made = operands_for(row.weights[i]);
+      for (Index word = 0; word < kQueryBlock / kPerWord; word += kLanes) normalise(word, row.weights[i], made);
+      multiply_in<Format, kDim, kKeyBlock, kQueryBlock>(blocks[kept].transposed_keys(), operand(made.d_s_by_key),
                                                         add_to(d_q_), ahead(partial.d_v[kept]));
       turns.wait(kept, row.query_block);
-      multiply_in<Format, kKeyBlock, kQueryBlock, kDim>(operand(p_), operand(grad_.by_query), add_to(partial.d_v[kept]),
-                                                        ahead(partial.d_k[kept]), ahead(row.weights[next].p));
+      multiply_in<Format, kKeyBlock, kQueryBlock, kDim>(operand(made.p), operand(grad_.by_query),
+                                                        add_to(partial.d_v[kept]), ahead(partial.d_k[kept]),
+                                                        ahead(row.weights[next].p));
       multiply_in<Format, kKeyBlock, kQueryBlock, kDim>(
-          operand(d_s_), operand(queries_.by_query), add_to(partial.d_k[kept]),
+          operand(made.d_s), operand(queries_.by_query), add_to(partial.d_k[kept]),
           ahead(blocks[row.kept[next]].transposed_keys_memory()), ahead(row.weights[next].d));
       turns.pass(kept);
     }
@@ -220,7 +239,7 @@ class SparseBackward {
   Factor queries_;
   Factor grad_;
   Tile<kKeyBlock, kQueryBlock / kPerWord, Word> p_;
-  Tile<kKeyBlock, kQueryBlock / kPerWord, Word> d_s_;  ///< over sqrt(dim)
+  Tile<kKeyBlock, kQueryBlock / kPerWord, Word> d_s_;
   Tile<kKeyBlock / kPerWord, kQueryBlock, Word> d_s_by_key_;
   Tile<kDim, kQueryBlock> d_q_;  ///< [channel, query]
   float top_[kQueryBlock];

@@ -128,7 +128,7 @@ template <Index kDim, class Format>
 void sum_unlisted(Team& team, State<kDim, Format>* states, Index count, const Lists& lists) {
   using Row = typename State<kDim, Format>::Row;
   using Sum = RowSum<kDim, Format>;
-  constexpr Index kBlocksAhead = 4;
+  constexpr Index kBlocksAhead = 12;
   const auto scope = team.scope();
   auto* all_rows = team.take<Row>(team.size() * count);
   auto* all_marks = team.take<Index>(team.size() * count);

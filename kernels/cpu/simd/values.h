@@ -38,8 +38,11 @@ struct Int8Values {
     return join_bytes(to_byte(v[0], scale), to_byte(v[1], scale), to_byte(v[2], scale), to_byte(v[3], scale));
   }
   static Bits weight_word(const Floats (&p)[4]) {
-    const auto code = [](Floats x) { return Bits(fma(x, splat(kWeightRange), splat(kByteShifter))); };
-    return join_bytes(code(p[0]), code(p[1]), code(p[2]), code(p[3]));
+    const auto code = [](Floats x, float bias = 0) {
+      return Bits(fma(x, splat(kWeightRange), splat(kByteShifter + bias)));
+    };
+    // No code is negative, so the litter above each is the shifter's bits. The third's bias cancels that of the others.
+    return (code(p[0]) + (code(p[1]) << 8)) + ((code(p[2], 0x74C0) << 16) + (code(p[3]) << 24));
   }
 };
 
