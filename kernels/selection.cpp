@@ -145,8 +145,9 @@ const std::vector<Candidate>& tuned_backends() {
   static const std::vector<Candidate> candidates = [] {
     std::vector<Candidate> all;
     for (const cpu::InstructionSet& set : cpu::instruction_sets()) {
-      if (set.is_withheld)
+      if (set.is_withheld) {
         TORCH_WARN("sla2: this processor has ", set.name, ", but Linux refuses this process its use");
+      }
       all.push_back({cpu::make_backend(set.name, *set.kernels), set.runs_here});
     }
     return all;
