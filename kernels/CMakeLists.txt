@@ -32,8 +32,8 @@ file(GLOB methods CONFIGURE_DEPENDS methods/*.cpp)
 sla2_library(sla2_ops SHARED PCH tensor
   SOURCES attention.cpp backend.cpp branches.cpp checks.cpp quantization.cpp routing.cpp selection.cpp
           start_up_check.cpp composed/backend.cpp composed/linear.cpp composed/sparse.cpp cpu/backend.cpp
-          cuda/open.cpp norms/fused.cpp norms/gelu.cpp norms/norms.cpp norms/row_kernels.cpp
-          norms/start_up_check.cpp norms/stock.cpp ${methods}
+          cuda/open.cpp linear/int8_linear.cpp linear/int8_product.cpp norms/fused.cpp norms/gelu.cpp
+          norms/norms.cpp norms/row_kernels.cpp norms/start_up_check.cpp norms/stock.cpp ${methods}
   PUBLIC sla2::torch
   PRIVATE sla2_cpu_kernels ${CMAKE_DL_LIBS})
 

@@ -18,13 +18,21 @@ static bool may_use_matrix_units() {
 }
 #endif
 
+bool has_vnni() {
+#ifdef __x86_64__
+  return __builtin_cpu_supports("avx512vnni");
+#else
+  return false;
+#endif
+}
+
 std::vector<InstructionSet> instruction_sets() {
 #ifdef __x86_64__
   // These match the compiler flags in kernels/CMakeLists.txt. Every processor with AVX2 and FMA has F16C.
   const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
   const bool avx512 = avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
                       __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
-  const bool vnni = avx512 && __builtin_cpu_supports("avx512vnni") && __builtin_cpu_supports("avx512bf16");
+  const bool vnni = avx512 && has_vnni() && __builtin_cpu_supports("avx512bf16");
   const bool has_amx = vnni && __builtin_cpu_supports("amx-int8") && __builtin_cpu_supports("amx-bf16");
   const bool amx = has_amx && may_use_matrix_units();
   std::vector<InstructionSet> sets = {{"amx", &kAmxKernels, amx, has_amx && !amx},

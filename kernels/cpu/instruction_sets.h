@@ -16,4 +16,7 @@ struct InstructionSet {
 /// Those that this build has kernels for, fastest first. Only x86-64 has any.
 std::vector<InstructionSet> instruction_sets();
 
+/// Whether the processor has AVX-512 VNNI, which some have without the rest of the set of that name.
+bool has_vnni();
+
 }  // namespace sla2::kernels::cpu

@@ -107,6 +107,15 @@ struct RowSteps {
   void (*head_norm)(Team& team, const cuda::norms::HeadNormArguments& arguments);
   void (*head_norm_backward)(Team& team, const cuda::norms::HeadNormBackwardArguments& arguments);
   void (*gelu)(Team& team, const GeluArguments& arguments);
+  void (*round_rows)(Team& team, const cuda::norms::RoundRowsArguments& arguments);
+  void (*scale_sums)(Team& team, const cuda::norms::ScaleSumsArguments& arguments);
+};
+
+/// The sums of `scaling` are the products of each row of `left` with each of `right`, and are never stored.
+struct ByteProductArguments {
+  Index depth;
+  const int8_t *left, *right;
+  cuda::norms::ScaleSumsArguments scaling;
 };
 
 /// What a thread calls before and after its share of a step.
@@ -120,6 +129,8 @@ struct Kernels {
   Steps heads_of_64;
   Steps heads_of_128;
   RowSteps rows;
+  /// Null for the sets with VNNI.
+  void (*multiply_bytes)(Team& team, const ByteProductArguments& arguments);
   ThreadSetup thread_setup;
 
   /// For measuring a thread's peak: each does nothing but multiply and add, and returns how many operations it did.

@@ -1,6 +1,7 @@
 #include "kernels/norms/row_kernels.h"
 
 #include "kernels/cpu/backend.h"
+#include "kernels/cpu/instruction_sets.h"
 
 namespace sla2::kernels::fused {
 namespace {
@@ -28,7 +29,16 @@ class OnGpu final : public RowKernels {
     launch(kernels_.head_norm_backward.at(sums), a.inputs.shape, sums, a);
   }
 
+  void run(const norms::RoundRowsArguments& a) const override { launch_on_rows(kernels_.round_rows, a); }
+  void run(const norms::ScaleSumsArguments& a) const override { launch_on_rows(kernels_.scale_sums, a); }
+
  private:
+  template <class Arguments>
+  void launch_on_rows(const cuda::Kernel<Arguments>& kernel, const Arguments& arguments) const {
+    const auto blocks = static_cast<int>((arguments.rows + norms::kRowsOfBlock - 1) / norms::kRowsOfBlock);
+    launcher_->launch(kernel, blocks, kernel.threads, &arguments);
+  }
+
   template <class Arguments>
   void launch(const cuda::Kernel<Arguments>& kernel, const norms::RowShape& shape, bool sums,
               const Arguments& arguments) const {
@@ -52,6 +62,15 @@ class OnProcessor final : public RowKernels {
   void run(const norms::AddNormBackwardArguments& a) const override { call(kernels_.rows.add_norm_backward, a); }
   void run(const norms::HeadNormArguments& a) const override { call(kernels_.rows.head_norm, a); }
   void run(const norms::HeadNormBackwardArguments& a) const override { call(kernels_.rows.head_norm_backward, a); }
+  void run(const norms::RoundRowsArguments& a) const override { call(kernels_.rows.round_rows, a); }
+  void run(const norms::ScaleSumsArguments& a) const override { call(kernels_.rows.scale_sums, a); }
+
+  // With VNNI, ATen's product is oneDNN's. Without, it is a plain loop, and oneDNN's own overflows 16 bits.
+  bool try_to_run(const cpu::ByteProductArguments& a) const override {
+    if (kernels_.multiply_bytes == nullptr || cpu::has_vnni()) return false;
+    call(kernels_.multiply_bytes, a);
+    return true;
+  }
 
  private:
   void call(auto step, const auto& arguments) const {

@@ -9,7 +9,8 @@
 
 namespace sla2::kernels::fused {
 
-/// The fused norms of one device. Each runs after the work that ATen has been given so far.
+/// What one device does to rows between products: the fused norms, and rounding to bytes and back. Each runs after the
+/// work that ATen has been given so far.
 class RowKernels {
  public:
   virtual ~RowKernels() = default;
@@ -20,6 +21,11 @@ class RowKernels {
   virtual void run(const cuda::norms::AddNormBackwardArguments& arguments) const = 0;
   virtual void run(const cuda::norms::HeadNormArguments& arguments) const = 0;
   virtual void run(const cuda::norms::HeadNormBackwardArguments& arguments) const = 0;
+  virtual void run(const cuda::norms::RoundRowsArguments& arguments) const = 0;
+  virtual void run(const cuda::norms::ScaleSumsArguments& arguments) const = 0;
+
+  /// Does an 8-bit product with its scaling, if this device's is faster than ATen's. Otherwise it returns false.
+  virtual bool try_to_run(const cpu::ByteProductArguments& /*arguments*/) const { return false; }
 };
 
 using SharedKernels = std::shared_ptr<const RowKernels>;

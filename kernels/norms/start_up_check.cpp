@@ -7,6 +7,7 @@
 
 #include <future>
 
+#include "kernels/linear/int8_product.h"
 #include "kernels/norms/stock.h"
 
 namespace sla2::kernels::fused {
@@ -58,6 +59,11 @@ Results probe(const SharedKernels& kernels, const Case& sizes) {
                      {"the norm of the heads", heads},
                      {"the gradient of the stream", x.grad()},
                      {"the gradient of the branch", branch.values.grad()}};
+  const auto [codes, scales] = int8::round_rows(kernels.get(), rows(sizes.type)[0]);
+  const at::Tensor restored = at::empty_like(codes, sizes.type);
+  const at::Tensor offsets = random({width}, at::kFloat);
+  int8::scale_sums(kernels.get(), codes.to(at::kInt), scales, offsets, offsets, restored);
+  results.emplace_back("a row in 8 bits", restored);
   if (sizes.learns_vectors) {
     results.insert(results.end(), {{"the gradient of the gate", branch.gate.grad()},
                                    {"the gradient of the weight", norm.weight.grad()},

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "kernels/cpu/simd/row.h"
 #include "kernels/cpu/simd/tile.h"
 
 // Memory that the next piece of work will need. A product brings it into the second-level cache a little at a time,
@@ -36,7 +37,7 @@ template <Index kRows, Index kDim>
 class TokensAhead {
  public:
   TokensAhead(const Source& source, Index block, Index tokens) {
-    const Index size = source.element == Element::kFloat32 ? 4 : 2;
+    const Index size = size_of(source.element);
     const bool whole = tokens >= kRows;
     first_ = static_cast<const char*>(source.data) +
              (whole ? smaller(block * kRows, tokens - kRows) : 0) * source.stride * size;

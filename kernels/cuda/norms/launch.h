@@ -72,12 +72,42 @@ struct HeadNormBackwardArguments {
   float* d_weight;  ///< partial sums
 };
 
+enum class Number { kFloat32, kBFloat16, kFloat16 };
+
+/// A row's largest magnitude becomes this code.
+inline constexpr float kLargestCode = 127;
+/// It counts as at least this, so that its inverse is finite.
+inline constexpr float kLeastMagnitude = 1e-30F;
+
+/// Rounds each row to signed bytes. On a GPU, a warp takes a row, and `width` is a multiple of 4.
+struct RoundRowsArguments {
+  Index rows, width;
+  Number number;
+  const void* x;
+  int8_t* codes;
+  float* scales;  ///< [rows]
+};
+
+/// out = sums * row_scales * column_scales + bias, rounded after each operation. On a GPU, a warp takes a row, and
+/// `width` is even.
+struct ScaleSumsArguments {
+  Index rows, width;
+  Number number;
+  const int32_t* sums;
+  const float *row_scales, *column_scales, *bias;
+  void* out;
+};
+
+inline constexpr int kRowsOfBlock = 8;
+
 /// The arrays are indexed by whether the kernel gives partial sums.
 struct NormKernels {
   Kernel<AddNormArguments> add_norm;
   std::array<Kernel<AddNormBackwardArguments>, 2> add_norm_backward;
   Kernel<HeadNormArguments> head_norm;
   std::array<Kernel<HeadNormBackwardArguments>, 2> head_norm_backward;
+  Kernel<RoundRowsArguments> round_rows;
+  Kernel<ScaleSumsArguments> scale_sums;
 };
 
 /// In libsla2_cuda.so.

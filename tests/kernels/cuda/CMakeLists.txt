@@ -9,7 +9,7 @@ target_include_directories(sla2_cuda_emulator PUBLIC $<TARGET_PROPERTY:sla2_cpu_
 target_compile_options(sla2_cuda_emulator PRIVATE -O2 -ffp-contract=off -fno-semantic-interposition)
 
 sla2_test(sla2_cuda_emulated_test PCH tensor
-  SOURCES backend_test.cpp emulated_backend.cpp emulator_test.cpp mutation_test.cpp norms_test.cpp
+  SOURCES backend_test.cpp emulated_backend.cpp emulator_test.cpp int8_linear_test.cpp mutation_test.cpp norms_test.cpp
   PRIVATE sla2_backend_tests sla2_cuda_backend sla2_cuda_emulator sla2_emulated_kernels sla2_operator_checks)
 # ATen's idle threads would spin beside the emulator.
 set_tests_properties(sla2_cuda_emulated_test PROPERTIES

@@ -81,7 +81,7 @@ def test_every_kernel_fits_without_spills(library, opcodes, architecture):
 
 
 def test_holds_the_fused_norms(opcodes):
-    assert len([name for name in opcodes[80] if name.startswith("norms::")]) == 6
+    assert len([name for name in opcodes[80] if name.startswith("norms::")]) == 8
 
 
 def test_holds_ptx_for_later_gpus(library):
