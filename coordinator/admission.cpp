@@ -24,11 +24,10 @@ bool is_path(const v1::Rule& rule, const std::string& value) {
 
 /// Goes by the schema, so that no new setting with a path is missed.
 void check_paths(const settings::Message& section, const std::string& name, const StorageRoots& storage) {
-  const auto& access = *section.GetReflection();
   for (const settings::Field* field : settings::fields_of(*section.GetDescriptor())) {
     const std::string key = join_keys(name, field->name());
     if (field->message_type() != nullptr) {
-      if (access.HasField(section, field)) check_paths(access.GetMessage(section, field), key, storage);
+      for (const settings::Message* part : settings::sections_of(section, *field)) check_paths(*part, key, storage);
     } else {
       for (const settings::Value& value : settings::values_of(section, *field)) {
         const auto* text = std::get_if<std::string>(&value);

@@ -48,21 +48,26 @@ def backgrounds(pictures: torch.Tensor, inside: torch.Tensor) -> torch.Tensor:
     return cells.flatten(3).nanmedian(3).values
 
 
-def grade(video: torch.Tensor, scene: Scene) -> Marks:
-    """`video` is [3, frames, side, side], from 0 to 255."""
+def find_shapes(video: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
+    """Some frames' numbers, those frames, their pixels that lie in a shape, and the area of one shape in each."""
     # The codec blurs each four frames together, so one stands for them. Part of a cell would bias the lattice's place.
     times = torch.tensor([0, *range(2, video.shape[1], 4)])
     side = video.shape[2] - video.shape[2] % SPACING
     pictures = video[:, times, :side, :side].float()
     inside = pictures.amax(0) - pictures.amin(0) > 90
-    areas = inside.float().mean((1, 2)) * SPACING**2
+    return times, pictures, inside, inside.float().mean((1, 2)) * SPACING**2
+
+
+def grade(video: torch.Tensor, scene: Scene) -> Marks:
+    """`video` is [3, frames, side, side], from 0 to 255."""
+    times, pictures, inside, areas = find_shapes(video)
     if not all(1000 <= area <= 6000 for area in areas):
         return Marks()
 
     path = lattice_path(inside)
     fits = {}
     for shape in world.SHAPES:
-        drawn = world.coverage(shape, side, path, areas) > 0.5
+        drawn = world.coverage(shape, inside.shape[1], path, areas) > 0.5
         fits[shape] = (drawn & inside).sum((1, 2)) / (drawn | inside).sum((1, 2))
     paint = pictures[:, inside].mean(1)
     misses = {name: float(paint.dist(torch.tensor(levels), 1)) for name, levels in world.COLOURS.items()}

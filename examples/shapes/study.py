@@ -7,12 +7,14 @@ import argparse
 import json
 import math
 import os
+import shlex
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, fields
 from pathlib import Path
 
 import grade
+import variety
 import world
 from grade import Marks
 
@@ -24,11 +26,17 @@ ROUND = len(world.SCENES)
 FIRST_SEED = 1000
 
 
-def grade_round(model: Path, folder: Path, number: int) -> None:
+def grade_round(model: str, folder: Path, number: int) -> None:
     marks, videos = folder / f"{number}.json", folder / str(number)
     if marks.exists():
         return
-    flags = [f"--model={model}", f"--prompts={PROMPTS}", f"--out={videos}", f"--seed={FIRST_SEED + number * ROUND}"]
+    flags = [
+        "--model",
+        *shlex.split(model),
+        f"--prompts={PROMPTS}",
+        f"--out={videos}",
+        f"--seed={FIRST_SEED + number * ROUND}",
+    ]
     done = subprocess.run([SLA2, "sample", *flags], env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True)
     if done.returncode:
         raise SystemExit(done.stderr.decode())
@@ -63,11 +71,29 @@ def row_of(marks: list[Marks], first: list[Marks]) -> list[str]:
     ]
 
 
+def variety_in(folder: Path, marks: list[Marks], count: int) -> tuple[float, float, float]:
+    """Of the first videos. Broken lattices are left out, since they would pass for variety."""
+    paths = [folder / f"{i // ROUND}/{i % ROUND + 1}.mp4" for i, one in enumerate(marks[:count]) if one.whole]
+    if len(paths) < 2:
+        return math.nan, math.nan, math.nan
+    return variety.summary([variety.traits_of(grade.read_video(path)) for path in paths])
+
+
+def print_variety(folder: Path, rows: dict[str, list[Marks]]) -> None:
+    count = min(map(len, rows.values()))
+    print(f"\n| Pixels, in {count} videos | Motion | Variety in size | Variety in place |\n{'|---' * 4}|")
+    figures = {name: variety_in(folder / name, marks, count) for name, marks in rows.items()}
+    for name, own in figures.items():
+        cells = [f"{x:.1f}, {x / first:.0%}" for x, first in zip(own, next(iter(figures.values())), strict=True)]
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="gets the videos and their marks")
-    parser.add_argument("models", nargs="*", metavar="NAME=MODEL")
+    parser.add_argument("models", nargs="*", metavar="NAME=MODEL", help="flags of `sla2 sample` may follow a model")
     parser.add_argument("--rounds", type=int, default=2, help=f"of {ROUND} videos")
+    parser.add_argument("--variety", action="store_true", help="also compares motion and variety")
     parser.add_argument("--cores", type=int, default=os.cpu_count())
     options = parser.parse_args()
     if not all("=" in entry for entry in options.models):
@@ -77,7 +103,7 @@ def main() -> None:
     names = list(dict.fromkeys([*(json.loads(index.read_text()) if index.exists() else []), *models]))
     options.folder.mkdir(parents=True, exist_ok=True)
     index.write_text(json.dumps(names))
-    rounds = [(Path(models[name]), options.folder / name, n) for name in models for n in range(options.rounds)]
+    rounds = [(models[name], options.folder / name, n) for name in models for n in range(options.rounds)]
     with ThreadPoolExecutor(options.cores) as pool:
         list(pool.map(lambda work: grade_round(*work), rounds))
 
@@ -86,6 +112,8 @@ def main() -> None:
     print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     for name, marks in rows.items():
         print(f"| {name} | {' | '.join(row_of(marks, next(iter(rows.values()))))} |")
+    if options.variety:
+        print_variety(options.folder, rows)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 #include "job/output/given_inputs.h"
 
+#include "base/digest.h"
 #include "base/error.h"
 #include "job/clips/input_files.h"
 #include "job/output/checkpoint_folder.h"
@@ -19,6 +20,19 @@ v1::Artifact if_there(const std::string& role, const fs::path& location, const f
   return gone;
 }
 
+// Their strengths are as much a part of the weights as their files.
+v1::Artifact loras_of(const v1::Model& model, const Artifacts& artifacts) {
+  std::vector<fs::path> files;
+  std::string strengths;
+  for (const v1::GivenLora& lora : model.loras()) {
+    files.emplace_back(lora.path());
+    strengths += fmt::format(" {}", lora.strength());
+  }
+  v1::Artifact loras = artifacts.input(kLoras, files.front(), files);
+  loras.set_digest(digest(loras.digest() + strengths));
+  return loras;
+}
+
 }  // namespace
 
 ArtifactList model_inputs(const v1::Model& model, const Artifacts& artifacts) {
@@ -28,6 +42,7 @@ ArtifactList model_inputs(const v1::Model& model, const Artifacts& artifacts) {
     inputs.Add(artifacts.input(role, files.location(), files.all()));
   };
   if (model.has_base()) add(kBaseModel, model.base(), model::Part::kDit);
+  if (!model.loras().empty()) inputs.Add(loras_of(model, artifacts));
   add("text encoder", text_encoder_source(model), model::Part::kTextEncoder);
   if (!model::is_pixels_source(codec_source(model))) add(kVae, codec_source(model), model::Part::kCodec);
   return inputs;

@@ -6,9 +6,10 @@
 namespace sla2 {
 
 inline const std::string kBaseModel = "base model";
+inline const std::string kLoras = "set of LoRAs";
 inline const std::string kVae = "VAE";
 
-/// The base model, the text encoder and the VAE.
+/// The base model with its LoRAs, the text encoder and the VAE.
 ArtifactList model_inputs(const v1::Model& model, const Artifacts& artifacts);
 
 /// What only this task reads. One that it needs just to begin may have gone, and then has no digest.

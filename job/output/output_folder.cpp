@@ -61,7 +61,7 @@ void start_over(const OutputPaths& paths, const v1::Task& task) {
     made = {paths.samples(), paths.vbench()};
   } else if (task.stage() == v1::STAGE_FINETUNE) {
     made.push_back(paths.previews());
-  } else if (plan_of(task.stage()).trains) {
+  } else if (plan_of(task.stage()).trains && !is_tuning(task.stage())) {
     made.push_back(OutputPaths::trained_product(paths.root(), task));
   }
   for (const fs::path& path : made) set_aside(path, paths.aside(path));
@@ -123,7 +123,7 @@ void revise(v1::Job job, const std::vector<TaskRevision>& revision) {
       one.fate == Fate::kRedone ? start_over(paths, task) : go_on(paths, one);
     }
   }
-  if (keeps_training(revision, v1::STAGE_FINETUNE))
+  if (keeps_training(revision, v1::STAGE_FINETUNE) || keeps_training(revision, v1::STAGE_FEW_STEP))
     job.mutable_attention()->set_quantization(stored_job(job.output()).attention().quantization());
   write_file(paths.job(), job_to_versioned_json(job));
 }

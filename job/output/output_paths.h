@@ -5,6 +5,7 @@
 #include <filesystem>
 
 #include "job/plan/plan.h"
+#include "model/files/stored_sampling.h"
 #include "sla2/v1/task.pb.h"
 
 namespace sla2 {
@@ -47,7 +48,8 @@ class OutputPaths {
   Path model() const { return root_ / "model"; }
   Path single_file() const { return root_ / "transformer.safetensors"; }
   Path lora() const { return root_ / "lora.safetensors"; }
-  Path finetune_checkpoints() const { return root_ / "checkpoints"; }
+  /// What only a few-step model has.
+  Path interval_layers() const { return model() / model::kIntervalsFile; }
   Path tasks() const { return root_ / "tasks"; }
   Path vbench() const { return root_ / "vbench"; }
   Path samples() const { return root_ / "samples"; }

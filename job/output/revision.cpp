@@ -103,6 +103,8 @@ class Review {
         // Among variants, a task without work here may be another's.
         if (one.fate == Fate::kRedone || (one.fate == Fate::kNew && !(among_variants_ && plan.is_shared)))
           one.lacks = gone_input(task);
+        if (task.stage() == v1::STAGE_FEW_STEP && one.fate != Fate::kKept && has_lost_stage_two(revision))
+          one.lacks = "last checkpoint of finetune";
         if (!one.why.empty()) note_change(plan, one.why);
       }
     }
@@ -147,12 +149,14 @@ class Review {
 
   // A model is the sign of it, unless that is an earlier one which waits to be replaced.
   bool was_tuned(const v1::Task& task) const {
-    if (task.stage() != v1::STAGE_FINETUNE) return false;
+    if (!is_tuning(task.stage())) return false;
     if (latest_result(paths_, task)) return true;
-    const auto starts_over = [](const v1::Change& change) {
-      return change.stage() == stage_name(v1::STAGE_FINETUNE) && change.step() == 0;
+    const auto starts_over = [&](const v1::Change& change) {
+      return change.stage() == stage_name(task.stage()) && change.step() == 0;
     };
-    return fs::exists(paths_.model()) &&
+    const bool may_be_its = task.stage() == v1::STAGE_FEW_STEP ? fs::exists(paths_.interval_layers())
+                                                               : stored_.has_finetune() || !stored_.has_few_step();
+    return may_be_its && fs::exists(paths_.model()) &&
            std::ranges::none_of(read_result(paths_.changes()).value_or(v1::Report()).changes(), starts_over);
   }
 
@@ -238,6 +242,14 @@ class Review {
     } catch (const InputError&) {
       return {};
     }
+  }
+
+  // Stage 3 cannot start from the export, which it is going to replace.
+  bool has_lost_stage_two(const std::vector<TaskRevision>& revision) const {
+    return job_.has_few_step() && std::ranges::any_of(revision, [&](const TaskRevision& one) {
+             return one.task.stage() == v1::STAGE_FINETUNE && one.fate == Fate::kKept &&
+                    checkpoints_of(one.task).newest_complete_before() == 0;
+           });
   }
 
   std::string gone_input(const v1::Task& task) const {

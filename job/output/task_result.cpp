@@ -148,8 +148,12 @@ std::optional<v1::Report> latest_result(const OutputPaths& paths, const v1::Task
 std::vector<std::string> faults_of_export(const OutputPaths& paths, const Artifacts& artifacts,
                                           const v1::Report& result) {
   if (!fs::exists(paths.model())) return {printable(paths.model().string()) + " is missing"};
-  std::vector<std::string> faults = artifacts.faults(result.provenance().products(), paths.model() / "transformer");
-  return faults.empty() ? artifacts.faults(result.provenance().products(), paths.model() / "sla2") : faults;
+  for (const std::filesystem::path& part :
+       {paths.model() / "transformer", paths.model() / "sla2", paths.interval_layers()}) {
+    std::vector<std::string> faults = artifacts.faults(result.provenance().products(), part);
+    if (!faults.empty()) return faults;
+  }
+  return {};
 }
 
 }  // namespace sla2

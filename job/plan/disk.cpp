@@ -1,6 +1,7 @@
 #include "job/plan/disk.h"
 
 #include <algorithm>
+#include <cmath>
 #include <numeric>
 
 #include "job/clips/clip_list.h"
@@ -23,11 +24,11 @@ double numbers_in(const model::DitConfig& config, int64_t lora_rank) {
 }
 
 // Each has the weights and Adam's two moments.
-double checkpoint_gib(const v1::Training& settings, double numbers) {
+double checkpoint_gib(const v1::Training& settings, double numbers, double carried = 0) {
   const int saved = (settings.steps() - 1) / settings.checkpoint_every() + 1;
   const int64_t kept = checkpoints_kept(settings);
   const int64_t most = kept == 0 ? saved : std::min<int64_t>(saved, kept + 1);
-  return static_cast<double>(most) * (settings.ema() > 0 ? 4 : 3) * numbers * kGibPerNumber;
+  return static_cast<double>(most) * ((settings.ema() > 0 ? 4 : 3) * numbers + carried) * kGibPerNumber;
 }
 
 double part_gib(const std::string& source, model::Part part) {
@@ -47,7 +48,8 @@ double cache_gib(const v1::Job& job, const model::DitConfig& config) {
   double numbers = 0;
   for (const ListedClip& clip : find_clips(job).clips) {
     if (!clip.fault.empty()) continue;
-    numbers += latents * static_cast<double>(job.data().has_prompts() ? clip.to_sample : job.data().windows());
+    if (reads_clips(job) || !job.data().has_prompts())
+      numbers += latents * static_cast<double>(job.data().has_prompts() ? clip.to_sample : job.data().windows());
     for (const std::string& caption : clip.captions) {
       const double tokens =
           std::min<double>(static_cast<double>(caption.size()) / kBytesPerTextToken + 1, model::kTextLength);
@@ -75,9 +77,11 @@ DiskEstimate estimate_disk(const v1::Job& job) {
       const auto projections = static_cast<double>(2 * config.layers * config.dim * config.head_dim());
       if (task.steps() > 0) disk.checkpoints += checkpoint_gib(settings::training_of(own.calibrate()), projections);
       disk.models += projections * kGibPerNumber;
-    } else if (task.stage() == v1::STAGE_FINETUNE) {
-      disk.checkpoints +=
-          checkpoint_gib(settings::training_of(own.finetune()), numbers_in(config, own.finetune().lora().rank()));
+    } else if (is_tuning(task.stage())) {
+      const Workload work = workload_of(own, sizes_of(config), task.stage());
+      const double trained = numbers_in(config, std::llround(work.lora_rank)) + work.interval_weights;
+      disk.checkpoints += checkpoint_gib(training_settings(own, task.stage()), trained, work.carried_numbers);
+      disk.models += work.interval_weights * kGibPerNumber;
     } else if (task.stage() == v1::STAGE_EXPORT) {
       disk.models += (own.export_().single_file() ? 2 : 1) * weights * kGibPerNumber +
                      part_gib(text_encoder_source(own.model()), model::Part::kTextEncoder) +

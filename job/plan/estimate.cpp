@@ -39,10 +39,10 @@ Estimate estimate(const v1::Job& job) {
                   .host_memory_per_gpu_gib = host_gib(job, sizes)};
   for (const auto& [stage, gib] : tensor_gib(job, sizes, Hardware::kGpu))
     result.gpu_tensors_gib[stage_name(stage)] = gib;
-  if (job.has_finetune() || job.has_pretrain()) {
-    const Workload work = workload_of(job, sizes, job.has_finetune() ? v1::STAGE_FINETUNE : v1::STAGE_PRETRAIN);
+  if (tunes(job) || job.has_pretrain()) {
+    const v1::Stage last = tunes(job) ? tuning_stages(job).back() : v1::STAGE_PRETRAIN;
     result.flops_per_step =
-        (job.has_finetune() ? job.finetune().batch() : job.pretrain().batch()) * training_flops(work, most_tokens(job));
+        training_settings(job, last).batch() * training_flops(workload_of(job, sizes, last), most_tokens(job));
   }
   // Jobs for GPUs are often checked on a machine without any.
   const auto advise = [&](Hardware hardware) {
@@ -65,7 +65,7 @@ Estimate estimate(const v1::Job& job) {
 
 std::string ways_to_save_memory(const v1::Job& job, const v1::Task& task) {
   std::vector<std::string> ways;
-  if (task.stage() == v1::STAGE_PRETRAIN || task.stage() == v1::STAGE_FINETUNE) {
+  if (task.stage() == v1::STAGE_PRETRAIN || is_tuning(task.stage())) {
     if (!job.parallel().recompute()) ways.emplace_back("parallel.recompute: true");
     if (job.parallel().shard() != v1::Parallel::SHARD_FULL) ways.emplace_back("parallel.shard: full");
     ways.emplace_back("more ranks with a larger parallel.sequence");
@@ -73,7 +73,8 @@ std::string ways_to_save_memory(const v1::Job& job, const v1::Task& task) {
   const bool is_frozen = task.stage() == v1::STAGE_CALIBRATE || task.stage() == v1::STAGE_EVALUATE;
   if (is_frozen && job.has_data()) ways.emplace_back("a larger parallel.frozen_ranks");
   if (job.has_data() && job.parallel().offload_size() < 2) ways.emplace_back("on GPUs, parallel.offload");
-  if (task.stage() == v1::STAGE_FINETUNE && !job.finetune().has_lora()) ways.emplace_back("finetune.lora");
+  if (is_tuning(task.stage()) && lora_settings(job, task.stage()) == nullptr)
+    ways.push_back(stage_name(task.stage()) + ".lora");
   if (task.stage() == v1::STAGE_FINETUNE && job.finetune().sample_every() > 0)
     ways.emplace_back("no finetune.sample_every");
   if (task.stage() == v1::STAGE_EVALUATE) ways.emplace_back("no evaluate.prompts and evaluate.held_out_prompts: 0");

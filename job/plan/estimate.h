@@ -31,6 +31,9 @@ struct Workload {
   model::Scheme scheme;
   /// The dense forward passes of a teacher, for each sample.
   int teacher_passes = 0;
+  /// Of stage 3: the intervals' output layers, and the latents that all samples carry from step to step.
+  double interval_weights = 0;
+  double carried_numbers = 0;
 };
 
 /// Of one sample's forward and backward pass through the blocks, with its teacher's and without recomputation.

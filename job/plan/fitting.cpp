@@ -43,7 +43,10 @@ std::string changes(const v1::Job& from, const v1::Job& to) {
     if (offloads(to, v1::Parallel::OFFLOAD_ACTIVATIONS)) names.emplace_back("activations");
     keys.push_back(fmt::format("parallel.offload: [{}]", fmt::join(names, ", ")));
   }
-  if (to.finetune().has_lora() != from.finetune().has_lora()) keys.emplace_back("finetune.lora: {rank: 32}");
+  for (const v1::Stage stage : tuning_stages(to)) {
+    if (lora_settings(to, stage) != nullptr && lora_settings(from, stage) == nullptr)
+      keys.push_back(stage_name(stage) + ".lora: {rank: 32}");
+  }
   return fmt::format("{}", fmt::join(keys, ", "));
 }
 
@@ -132,8 +135,8 @@ struct Fitter {
     for (; ways.empty() && wider.ranks() <= kMostRanksAdvised; wider.set_ranks(2 * wider.ranks())) {
       if (const std::optional<v1::Job> other = cheapest_parallel(wider)) ways.push_back(*other);
     }
-    if (!job.has_finetune() || job.finetune().has_lora()) return ways;
-    job.mutable_finetune()->mutable_lora()->set_rank(32);
+    if (job.has_finetune() && !job.finetune().has_lora()) job.mutable_finetune()->mutable_lora()->set_rank(32);
+    if (job.has_few_step() && !job.few_step().has_lora()) job.mutable_few_step()->mutable_lora()->set_rank(32);
     if (const std::optional<v1::Job> other = cheapest_parallel(job)) ways.push_back(*other);
     return ways;
   }

@@ -87,8 +87,11 @@ struct Rank {
     // The peak is at the start of a block's backward pass. With LoRA, the hidden layer's gradient has two terms.
     const double hidden = width * sizes.ffn_dim * (is_fused() && work.lora_rank > 0 ? 2 : 1);
     const double gradients = (is_fused() ? 2 : 3) * boundary + hidden + beside_a_token(4);
-    if (!job.parallel().recompute()) return {own_tokens() * (sizes.layers * kept_per_token(work) + gradients)};
-    const double working = own_tokens() * (kept_per_token(work) + gradients);
+    // In stage 3 the teacher runs between the student's two passes.
+    const double teaching = work.carried_numbers > 0 ? frozen_block(job.parallel().sequence()) + beside_a_token(12) : 0;
+    if (!job.parallel().recompute())
+      return {own_tokens() * (sizes.layers * kept_per_token(work) + std::max(gradients, teaching))};
+    const double working = own_tokens() * std::max(kept_per_token(work) + gradients, teaching);
     const double inputs = own_tokens() * sizes.layers * boundary;
     // The next input is on its way back, and a trained embedding keeps its output.
     const double near = own_tokens() * boundary * (work.lora_rank > 0 ? 1 : 2);
@@ -110,7 +113,8 @@ struct Rank {
     return block_weights() * width + next * (streams && shards > 1 ? 1 + 1 / shards : 1);
   }
 
-  Bytes training(v1::Stage stage, const v1::Training& settings) const {
+  Bytes training(v1::Stage stage) const {
+    const v1::Training settings = training_settings(job, stage);
     const Workload work = workload_of(job, sizes, stage);
     const double ranks = fewest_ranks(job);
     const double shards = std::min<double>(shard_ranks(job), ranks);
@@ -118,7 +122,7 @@ struct Rank {
     const bool is_full = shard == v1::Parallel::SHARD_FULL;
     const bool lora = work.lora_rank > 0;
     const double trained_part = lora ? work.lora_rank * (18 * sizes.dim + 2 * sizes.ffn_dim) : largest_part();
-    const double trained = lora ? sizes.layers * trained_part : weights();
+    const double trained = (lora ? sizes.layers * trained_part : weights()) + work.interval_weights;
 
     // Float32 weights, Adam's two moments and any average. A save copies them to the host.
     const double state = (settings.ema() > 0 ? 4 : 3) * kFloat * trained / shards;
@@ -126,8 +130,12 @@ struct Rank {
     if (is_full) bytes.device += 2 * width * trained_part;
     if (!is_full && (shards > 1 || width != kFloat)) bytes.device += width * trained;
     // With LoRA, the teacher is the frozen weights that are there anyway.
-    const bool packed = lora && job.finetune().has_base_bits();
+    const bool packed = lora && stage == v1::STAGE_FINETUNE && job.finetune().has_base_bits();
     if (lora || work.teacher_passes > 0) bytes += frozen(is_full ? shards : 1, packed);
+    // Unless those have been through stage 2.
+    if (lora && stage == v1::STAGE_FEW_STEP && job.has_finetune()) bytes += frozen(is_full ? shards : 1, packed);
+    // The leader has them all, and a save copies them.
+    bytes.host += 2 * kFloat * work.carried_numbers;
     // In the backward pass, the embeddings are what comes after the first block.
     if (lora) bytes.device += frozen_in_turn(is_full ? shards : 1, packed, embedding_bytes());
     if (shards > 1) {
@@ -142,13 +150,16 @@ struct Rank {
     return bytes += passing;
   }
 
-  // A frozen model on so many ranks, with what is there at the fullest moment of a block.
-  Bytes inference(double ranks, double beside) const {
+  // For a token, what is there at the fullest moment of a frozen block on so many ranks.
+  double frozen_block(double ranks) const {
     const double stream = kFloat * sizes.dim;
     const double attending = 2 * stream + width * sizes.dim * (ranks > 1 ? 12 : 8);
     const double widening = 2 * stream + width * (2 * sizes.dim + 2 * sizes.ffn_dim);
-    const double block = is_fused() ? std::max(attending, widening) : 8 * stream + 2 * width * sizes.ffn_dim;
-    return with_frozen(ranks, std::ceil(most_tokens(job) / ranks) * (block + beside_a_token(4)) + beside);
+    return is_fused() ? std::max(attending, widening) : 8 * stream + 2 * width * sizes.ffn_dim;
+  }
+
+  Bytes inference(double ranks, double beside) const {
+    return with_frozen(ranks, std::ceil(most_tokens(job) / ranks) * (frozen_block(ranks) + beside_a_token(4)) + beside);
   }
 
   Bytes with_frozen(double ranks, double working) const {
@@ -205,12 +216,10 @@ struct Rank {
     const double text_encoder = sizes.text_dim == kUmt5Width ? model::kTextEncoderGpuBytes : 0;
     Bytes& prepare = all[v1::STAGE_PREPARE] = job.data().has_prompts() ? inference(1, 0) : Bytes();
     prepare.device = std::max({prepare.device, vae(kEncoding), text_encoder});
-    if (job.has_pretrain())
-      all[v1::STAGE_PRETRAIN] = training(v1::STAGE_PRETRAIN, settings::training_of(job.pretrain()));
+    if (job.has_pretrain()) all[v1::STAGE_PRETRAIN] = training(v1::STAGE_PRETRAIN);
     if (job.has_calibrate()) all[v1::STAGE_CALIBRATE] = calibration();
-    if (!job.has_finetune()) return all;
-    all[v1::STAGE_FINETUNE] = training(v1::STAGE_FINETUNE, settings::training_of(job.finetune()));
-    if (!job.evaluate().skip()) all[v1::STAGE_EVALUATE] = evaluation();
+    for (const v1::Stage stage : tuning_stages(job)) all[stage] = training(stage);
+    if (tunes(job) && !job.evaluate().skip()) all[v1::STAGE_EVALUATE] = evaluation();
     return all;
   }
 };
@@ -253,10 +262,20 @@ double peak_gib(const v1::Job& job, const ModelSizes& sizes, Hardware hardware) 
 }
 
 Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stage) {
-  if (stage != v1::STAGE_FINETUNE) return {sizes};
-  const bool is_full = !scheme_of(job).spec().is_sparse;
-  return {sizes, is_full ? std::nullopt : std::optional(job.finetune().sparsity()), 1.0 * job.finetune().lora().rank(),
-          scheme_of(job), (distills(job) ? 1 : 0) + (trains_guidance(job) ? 1 : 0)};
+  Workload work{sizes};
+  if (!is_tuning(stage)) return work;
+  work.scheme = scheme_of(job);
+  if (work.scheme.spec().is_sparse) work.sparsity = tuned_sparsity(job);
+  if (const v1::Lora* lora = lora_settings(job, stage)) work.lora_rank = lora->rank();
+  const int passes_of_prediction = trained_guidance(job, stage) > 1 ? 2 : 1;
+  if (stage == v1::STAGE_FINETUNE) {
+    work.teacher_passes = distills(job) ? passes_of_prediction : 0;
+    return work;
+  }
+  work.teacher_passes = 2 * passes_of_prediction;
+  work.interval_weights = job.few_step().intervals() * kPatchNumbers * (sizes.dim + 1);
+  work.carried_numbers = job.few_step().batch() * kPatchNumbers * most_tokens(job);
+  return work;
 }
 
 double most_tokens(const v1::Job& job) {

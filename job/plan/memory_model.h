@@ -21,7 +21,7 @@ double host_gib(const v1::Job& job, const ModelSizes& sizes);
 /// The peak memory of one rank, over all of a resolved job's tasks.
 double peak_gib(const v1::Job& job, const ModelSizes& sizes, Hardware hardware);
 
-/// Of fine-tuning if `stage` says so, and otherwise of pretraining.
+/// Of a stage that trains the transformer.
 Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stage);
 
 /// The tokens of the job's largest shape.

@@ -44,7 +44,7 @@ Tasks calibrating(const v1::Job& job) {
 }
 
 Tasks evaluating(const v1::Job& job) {
-  Tasks tasks = one_if(job.has_finetune() && !job.evaluate().skip());
+  Tasks tasks = one_if(tunes(job) && !job.evaluate().skip());
   for (v1::Task& task : tasks) task.set_ranks(job.parallel().frozen_ranks());
   return tasks;
 }
@@ -66,10 +66,11 @@ void clear_for_calibrating(v1::Job& job) {
   calibrate.has_recordings() ? calibrate.clear_holdout_inputs() : calibrate.clear_holdout();
 }
 
-void clear_for_finetuning(v1::Job& job) {
+void clear_for_tuning(v1::Stage stage, v1::Job& job) {
   if (job.has_calibrate() && !job.attention().sparsity_per_layer()) job.mutable_calibrate()->clear_sparsity();
-  if (!trains_guidance(job)) job.mutable_model()->mutable_sampling()->clear_negative_prompt();
+  if (trained_guidance(job, stage) <= 1) job.mutable_model()->mutable_sampling()->clear_negative_prompt();
   if (job.has_finetune() && !distills(job)) job.mutable_finetune()->clear_objective();
+  if (!has_int8_linear(job)) job.clear_linear();
 }
 
 void clear_for_evaluating(v1::Job& job) {
@@ -105,14 +106,21 @@ const std::vector<StagePlan>& stage_plans() {
        .is_per_part = true,
        .takes_a_gang = true,
        .trains = true,
-       .clear_idle_keys = clear_for_finetuning},
+       .clear_idle_keys = std::bind_front(clear_for_tuning, v1::STAGE_FINETUNE)},
+      {.stage = v1::STAGE_FEW_STEP,
+       .follows = {v1::STAGE_FINETUNE, v1::STAGE_CALIBRATE, v1::STAGE_PRETRAIN, v1::STAGE_PREPARE},
+       .tasks = [](const v1::Job& job) { return training(job, job.has_few_step(), job.few_step().steps()); },
+       .is_per_part = true,
+       .takes_a_gang = true,
+       .trains = true,
+       .clear_idle_keys = std::bind_front(clear_for_tuning, v1::STAGE_FEW_STEP)},
       // Before the evaluation, so that where there is one slot the model comes first.
       {.stage = v1::STAGE_EXPORT,
-       .follows = {v1::STAGE_FINETUNE},
-       .tasks = [](const v1::Job& job) { return one_if(job.has_finetune()); },
+       .follows = {v1::STAGE_FEW_STEP, v1::STAGE_FINETUNE},
+       .tasks = [](const v1::Job& job) { return one_if(tunes(job)); },
        .mends = true},
       {.stage = v1::STAGE_EVALUATE,
-       .follows = {v1::STAGE_FINETUNE},
+       .follows = {v1::STAGE_FEW_STEP, v1::STAGE_FINETUNE},
        .tasks = evaluating,
        .clear_idle_keys = clear_for_evaluating},
   };
@@ -128,7 +136,8 @@ const StagePlan& plan_of(v1::Stage stage) {
 std::vector<settings::Difference> differences_for(v1::Stage stage, v1::Job there, v1::Job here) {
   for (v1::Job* job : {&there, &here}) {
     // Its keys have readers of their own, which a missing section would hide.
-    job->mutable_model()->mutable_sampling();
+    v1::Sampling& sampling = *job->mutable_model()->mutable_sampling();
+    if (sampling.sampler() == v1::Sampling::SAMPLER_UNIPC) sampling.clear_sampler();
     plan_of(stage).clear_idle_keys(*job);
   }
   return settings::compare(there, here, settings::read_by(stage_name(stage)));

@@ -16,6 +16,7 @@
 #include "job/output/stored_run.h"
 #include "job/spec/job_model.h"
 #include "model/files/stored_dit.h"
+#include "model/files/stored_lora.h"
 #include "model/files/stored_sampling.h"
 
 namespace sla2 {
@@ -30,14 +31,19 @@ void require_two(size_t count, const std::string& folder, const char* things) {
 }
 
 void check_trained_guidance(const v1::Job& job) {
-  const std::optional<double> trained = model::read_sampling(job.model().base()).trained_guidance;
+  const model::StoredSampling stored = model::read_sampling(job.model().base());
+  if (stored.sampler.intervals)
+    throw InputError(
+        "it is a few-step model, which can neither teach nor be trained further; give the base of its job");
+  const std::optional<double> trained = stored.trained_guidance;
   if (!trained) return;
   const auto refuse_if = [&](bool guides, const char* key) {
     if (guides)
       throw InputError(fmt::format("it has guidance of {} trained in, and takes no more; remove {}", *trained, key));
   };
-  refuse_if(trains_guidance(job), "finetune.guidance");
+  refuse_if(job.finetune().guidance() > 1, "finetune.guidance");
   refuse_if(job.model().sampling().guidance() > 1, "model.sampling.guidance");
+  refuse_if(job.few_step().guidance() > 1, "few_step.guidance");
   refuse_if(job.evaluate().guidance() > 1, "evaluate.guidance");
   if (job.has_pretrain() || (job.has_finetune() && !distills(job))) {
     throw InputError("the diffusion loss would train its guidance out again; train it by finetune.objective: distill");
@@ -68,6 +74,8 @@ void check_starting_checkpoint(const v1::Job& job) {
   if (!fs::exists(from) && from == as_it_began(job).finetune().from()) return;
   if (!fs::exists(from / CheckpointFolder::kManifest) || step_of(from) == 0)
     throw InputError(from.string() + " is no checkpoint; give a folder such as runs/other/checkpoints/step-000100");
+  if (from.parent_path().parent_path().filename() == stage_name(v1::STAGE_FEW_STEP))
+    throw InputError("it is of stage 3, whose model predicts no plain velocity; give a checkpoint of finetune");
   const std::optional<fs::path> run = run_around(from);
   if (!run) return;
   if (std::error_code absent; fs::equivalent(*run, job.output(), absent))
@@ -106,6 +114,8 @@ void check_files(const v1::Job& job, bool with_clips, Faults faults) {
     check_trained_guidance(job);
     has_transformer = true;
   });
+  for (const v1::GivenLora& lora : model.loras())
+    check("model.loras", has_transformer, [&] { model::index_lora(lora.path(), transformer_config(model)); });
   check("model.vae", job.has_model() && has_transformer, [&] { check_codec(model, /*must_load=*/false); });
   check("model.text_encoder", job.has_model() && has_transformer,
         [&] { check_text_encoder(model, /*must_load=*/false); });

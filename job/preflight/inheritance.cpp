@@ -39,12 +39,12 @@ void take_attention(const v1::Job& from, v1::Job& job) {
 
 // A job that tunes a converted model further keeps its kind of attention and its sparsity, unless it gives others.
 void inherit_attention(v1::Job& job, const Begun& begun) {
-  if (!job.has_finetune() || job.has_calibrate()) return;
+  if (!tunes(job) || job.has_calibrate()) return;
   const std::optional<model::RouterSettings> router = base_router_settings(job.model());
   if (!router) return;
   const v1::Job from = begun.value_or(settings_of(*router));
   take_attention(from, job);
-  if (!job.finetune().has_sparsity()) job.mutable_finetune()->set_sparsity(from.finetune().sparsity());
+  default_tuned_sparsity(job, tuned_sparsity(from));
 }
 
 // A checkpoint's weights were tuned for its job's attention and routers.
@@ -55,7 +55,7 @@ void inherit_from_checkpoint(v1::Job& job, const Begun& begun) {
   if (!has_begun_so && !run) return;
   const v1::Job from = has_begun_so ? *begun : stored_job(*run);
   take_attention(from, job);
-  if (!job.finetune().has_sparsity()) job.mutable_finetune()->set_sparsity(from.finetune().sparsity());
+  default_tuned_sparsity(job, tuned_sparsity(from));
   if (!calibrates(from)) return;
   job.mutable_calibrate()->set_from(run ? run->string() : from.calibrate().from());
   *job.mutable_calibrate()->mutable_sparsity() = from.calibrate().sparsity();
@@ -84,12 +84,18 @@ void keep_defaults(Section& section, const Section& began, const v1::Job& begun)
 void keep_defaults(v1::Job& job, const Begun& pretrained, const Begun& tuned) {
   if (job.has_pretrain() && pretrained && pretrained->has_pretrain())
     keep_defaults(*job.mutable_pretrain(), pretrained->pretrain(), *pretrained);
-  if (!job.has_finetune() || !tuned || !tuned->has_finetune()) return;
-  keep_defaults(*job.mutable_finetune(), tuned->finetune(), *tuned);
+  if (!tuned || !tunes(*tuned)) return;
+  if (job.has_finetune() && tuned->has_finetune()) keep_defaults(*job.mutable_finetune(), tuned->finetune(), *tuned);
   // So does the level, which is by default the highest.
-  const double level = tuned->finetune().sparsity();
-  if (!job.finetune().has_sparsity() && std::ranges::count(job.calibrate().sparsity(), level) > 0)
-    job.mutable_finetune()->set_sparsity(level);
+  const double level = tuned_sparsity(*tuned);
+  if (std::ranges::count(job.calibrate().sparsity(), level) > 0) default_tuned_sparsity(job, level);
+}
+
+// These follow model.sampling, which may change too.
+void keep_teacher(v1::Job& job, const Begun& begun) {
+  if (!job.has_few_step() || !begun || !begun->has_few_step()) return;
+  if (!job.few_step().has_shift()) job.mutable_few_step()->set_shift(begun->few_step().shift());
+  if (!job.few_step().has_guidance()) job.mutable_few_step()->set_guidance(begun->few_step().guidance());
 }
 
 v1::Job settings_of(const model::StoredSampling& stored, const v1::Job& heir) {
@@ -100,6 +106,14 @@ v1::Job settings_of(const model::StoredSampling& stored, const v1::Job& heir) {
   sampling.set_steps(static_cast<int32_t>(stored.sampler.steps));
   sampling.set_guidance(stored.sampler.guidance);
   sampling.set_shift(stored.sampler.shift);
+  if (stored.sampler.solver == model::Solver::kEuler) sampling.set_sampler(v1::Sampling::SAMPLER_EULER);
+  const v1::Sampling& own = heir.model().sampling();
+  if (!own.sigmas().empty()) {
+    sampling.clear_steps();
+  } else if (!own.has_steps() && !own.has_shift() && !own.has_sampler()) {
+    sampling.mutable_sigmas()->Assign(stored.sampler.sigmas.begin(), stored.sampler.sigmas.end());
+  }
+  if (stored.int8_linear) job.mutable_linear()->set_quantization(v1::Linear::QUANTIZATION_INT8);
   if (!stored.negative_prompt.empty()) sampling.set_negative_prompt(stored.negative_prompt);
   if (!stored.grid) return job;
   const auto [frames, width, height] = model::video_size_of(*stored.grid);
@@ -116,6 +130,7 @@ void inherit_sampling(v1::Job& job, const Begun& begun) {
     sampling.MergeFrom(job.model().sampling());
     *job.mutable_model()->mutable_sampling() = sampling;
   }
+  if (from.has_linear() && !job.has_linear() && tunes(job)) *job.mutable_linear() = from.linear();
   if (!job.data().has_prompts()) return;
   const v1::Data& data = begun ? begun->data() : from.data();
   if (job.data().size().empty()) *job.mutable_data()->mutable_size() = data.size();
@@ -139,16 +154,18 @@ void inherit_levels(v1::Job& job, const Begun& begun) {
 
 // `begun` gives the stored job if a stage's training is kept, or with no stage if any is.
 void fill_in(v1::Job& job, const std::function<Begun(v1::Stage)>& begun) {
+  const v1::Stage first_tuning = job.has_finetune() ? v1::STAGE_FINETUNE : v1::STAGE_FEW_STEP;
   try {
     inherit_from_checkpoint(job, begun(v1::STAGE_FINETUNE));
     inherit_from_routers(job, begun(v1::STAGE_CALIBRATE));
-    inherit_attention(job, begun(v1::STAGE_FINETUNE));
+    inherit_attention(job, begun(first_tuning));
     inherit_sampling(job, begun(v1::STAGE_UNSPECIFIED));
   } catch (const InputError& error) {
     spdlog::debug("{}", error.what());
   }
   inherit_levels(job, begun(v1::STAGE_CALIBRATE));
-  keep_defaults(job, begun(v1::STAGE_PRETRAIN), begun(v1::STAGE_FINETUNE));
+  keep_defaults(job, begun(v1::STAGE_PRETRAIN), begun(first_tuning));
+  keep_teacher(job, begun(v1::STAGE_FEW_STEP));
 }
 
 }  // namespace

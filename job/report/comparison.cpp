@@ -10,6 +10,7 @@
 #include "job/report/html.h"
 #include "job/report/wording.h"
 #include "job/spec/job_file.h"
+#include "job/spec/job_tuning.h"
 
 namespace sla2::html {
 namespace {
@@ -39,7 +40,7 @@ double mean_of(const v1::Report& report, double (v1::SampleReport::*measure)() c
 
 // A job that fine-tunes is one entry, and one that only calibrates is one for each level.
 void add_entries(const v1::Job& job, const v1::Report& report, std::vector<Entry>& entries) {
-  if (!job.has_finetune()) {
+  if (!tunes(job)) {
     for (const v1::CalibrationReport& level : report.calibrate()) {
       entries.push_back({.name = job.name(),
                          .attention = attention_name(job, level.sparsity()),
@@ -50,12 +51,15 @@ void add_entries(const v1::Job& job, const v1::Report& report, std::vector<Entry
     if (report.calibrate().empty()) entries.push_back({job.name()});
     return;
   }
-  Entry& entry = entries.emplace_back(Entry{job.name(), attention_name(job, job.finetune().sparsity())});
+  Entry& entry = entries.emplace_back(Entry{job.name(), tuned_name(job)});
   if (!report.has_evaluate()) return;
   const v1::EvaluationReport& figures = report.evaluate();
   entry.error = figures.has_error() ? figures.error() : NAN;
-  entry.loss_before = figures.base_sparse();
-  entry.loss = figures.tuned();
+  if (!job.has_few_step()) {
+    entry.loss_before = figures.base_sparse();
+    entry.loss = figures.tuned();
+    entry.milliseconds = figures.tuned_seconds() * 1000;
+  }
   if (const v1::Verdict& verdict = report.verdict(); report.has_verdict()) {
     entry.alike = 100 - 100.0 * verdict.differing() / verdict.videos();
     entry.agreement = verdict.motion_agreement();
@@ -63,7 +67,6 @@ void add_entries(const v1::Job& job, const v1::Report& report, std::vector<Entry
   entry.psnr = mean_of(report, &v1::SampleReport::psnr);
   entry.ssim = mean_of(report, &v1::SampleReport::ssim);
   entry.gflop = figures.tuned_attention_flops() / 1e9;
-  entry.milliseconds = figures.tuned_seconds() * 1000;
 }
 
 struct Column {

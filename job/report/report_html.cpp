@@ -117,7 +117,7 @@ std::string evaluation(const v1::Job& job, const v1::Report& report) {
                      "The diffusion loss on {} never trained on, each at {}, with the same "
                      "noise for each model{}. Lower is better, but any further training on these clips lowers it too.",
                      counted(loss.inputs() / timesteps, job.data().windows() > 1 ? "window" : "clip"),
-                     counted(timesteps, "timestep"), trains_guidance(job) ? " and the same guidance" : "")) +
+                     counted(timesteps, "timestep"), final_guidance(job) > 1 ? " and the same guidance" : "")) +
          html::table({{"Model", "Loss", "Against full attention"},
                       {"Base, full attention", figure(loss.base_full()), ""},
                       row("Base, " + sparse, loss.base_sparse()),
@@ -209,6 +209,7 @@ std::string training(const v1::Job& job, const v1::Report& report, const Steps& 
   std::string figures = stage_curves(report, steps, "pretrain", "Pretraining", job.pretrain().steps(), rows);
   figures += stage_curves(report, steps, "calibrate", "Calibration", planned_calibration, rows);
   figures += stage_curves(report, steps, "finetune", "Fine-tuning", job.finetune().steps(), rows);
+  figures += stage_curves(report, steps, "few_step", "Few-step distillation", job.few_step().steps(), rows);
   if (rows.size() == 1) return "";
   if (!figures.empty()) {
     figures = element("p", "Each step has its own input, so the loss is noisy. The bold line is its running mean.") +
@@ -240,7 +241,7 @@ std::string report_html(const v1::Job& job, const v1::Report& report, const Step
   if (!report.variants().empty()) page += comparison(job, report);
   page += score_table(report);
   page += samples_section(job, report) + previews_section(job, report);
-  if (job.has_finetune()) page += evaluation(job, report);
+  if (job.has_finetune() && !job.has_few_step()) page += evaluation(job, report);
   if (calibrates(job)) page += calibration(job, report);
   page += training(job, report, steps);
   if (job.has_data()) page += clips(report);

@@ -38,8 +38,11 @@ std::string advice(const v1::Job& job, const v1::Verdict& verdict) {
   std::string text;
   if (!verdict.holds()) {
     text = fmt::format(
-        "Watch the pairs below. If the tuned videos are worse, take more finetune.steps, or lower the sparsity. {}",
-        distills(job) ? "" : "If your clips are unlike the base's videos, set finetune.objective: distill. ");
+        "Watch the pairs below. If the tuned videos are worse, take more {}.steps, or lower the sparsity. {}",
+        job.has_few_step() ? "few_step" : "finetune",
+        distills(job) || job.has_few_step()
+            ? ""
+            : "If your clips are unlike the base's videos, set finetune.objective: distill. ");
   }
   if (verdict.videos() < kEnoughVideos)
     text += fmt::format("So few videos say little: give evaluate.prompts at least {}.", kEnoughVideos);
@@ -55,7 +58,7 @@ const char* why_no_verdict(const v1::Job& job, const v1::Report& report) {
 }  // namespace
 
 std::string verdict_section(const v1::Job& job, const v1::Report& report) {
-  if (!job.has_finetune()) return "";
+  if (!tunes(job)) return "";
   const std::string title = element("h2", "Verdict");
   if (!report.has_verdict()) {
     return title + element("p", why_no_verdict(job, report));
@@ -96,7 +99,7 @@ std::string samples_section(const v1::Job& job, const v1::Report& report) {
     shown.resize(kMostPairs);
   }
   for (const v1::SampleReport& sample : shown) {
-    std::string tuned = caption_of("Fine-tuned, " + attention_name(job, report.evaluate().sparsity()), sample.tuned());
+    std::string tuned = caption_of("Fine-tuned, " + tuned_name(job), sample.tuned());
     if (sample.has_psnr()) tuned += fmt::format(", PSNR {:.1f} dB, SSIM {:.3f}", sample.psnr(), sample.ssim());
     if (const std::vector<std::string> labels = differences_of(sample); !labels.empty()) {
       tuned += fmt::format(". Beside the base's it {}.", fmt::join(labels, ", and "));

@@ -4,6 +4,7 @@
 
 #include <cmath>
 
+#include "base/wording.h"
 #include "job/report/html.h"
 #include "job/report/video.h"
 #include "job/spec/job_model.h"
@@ -33,6 +34,11 @@ std::string folded(const std::string& summary, const std::string& markup) {
 std::string attention_name(const v1::Job& job, double sparsity) {
   const model::MethodSpec& method = scheme_of(job).spec();
   return method.is_sparse ? method.title + " at " + percent(sparsity) : method.title;
+}
+
+std::string tuned_name(const v1::Job& job) {
+  return attention_name(job, tuned_sparsity(job)) + (has_int8_linear(job) ? ", 8-bit linear layers" : "") +
+         (job.has_few_step() ? ", " + counted(job.few_step().sampling_steps(), "step") : "");
 }
 
 std::string player(const v1::Job& job, const v1::Video& video, const std::string& caption) {

@@ -15,6 +15,8 @@ std::string duration(double seconds);
 
 /// The job's attention at a level: "SLA2 at 97%".
 std::string attention_name(const v1::Job& job, double sparsity);
+/// The same for the job's result, with what else makes that fast.
+std::string tuned_name(const v1::Job& job);
 
 // These give markup.
 

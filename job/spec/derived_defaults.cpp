@@ -25,20 +25,45 @@ void derive_levels(const v1::Sampling& sampling, Section& section) {
   if (!section.has_shift() && sampling.has_shift()) section.set_shift(sampling.shift());
 }
 
+void derive_teacher(const v1::Job& job, v1::FewStep& few_step) {
+  constexpr double kPaperShift = 6;
+  const v1::Sampling& sampling = job.model().sampling();
+  if (!few_step.has_shift() && sampling.shift() > kPaperShift) few_step.set_shift(sampling.shift());
+  if (!few_step.has_guidance() && job.finetune().guidance() > 1) few_step.set_guidance(job.finetune().guidance());
+  if (!few_step.has_guidance())
+    few_step.set_guidance(sampling.has_guidance() ? sampling.guidance() : model::SamplerSettings().guidance);
+}
+
+template <typename Section>
+void derive_lora(Section& section) {
+  if (section.has_lora() && !section.lora().has_alpha()) section.mutable_lora()->set_alpha(section.lora().rank());
+}
+
+void derive_intervals(v1::FewStep& few_step) {
+  constexpr int kIntervalsOfShortestStep = 16;
+  if (!few_step.has_fewest_steps()) few_step.set_fewest_steps((few_step.sampling_steps() + 1) / 2);
+  if (!few_step.has_most_steps()) few_step.set_most_steps(2 * few_step.sampling_steps());
+  if (!few_step.has_intervals()) few_step.set_intervals(kIntervalsOfShortestStep * few_step.most_steps());
+}
+
 }  // namespace
 
 void derive_early_defaults(v1::Job& job) {
   // Its own fallback would come too late for the stages that take it.
   if (job.model().has_sampling() && !job.model().sampling().has_shift())
     job.mutable_model()->mutable_sampling()->set_shift(model::SamplerSettings().shift);
+  if (!job.model().sampling().sigmas().empty() && !job.model().sampling().has_steps())
+    job.mutable_model()->mutable_sampling()->set_steps(static_cast<int32_t>(sampler_of(job.model()).steps));
   const v1::Sampling& sampling = job.model().sampling();
   if (job.has_pretrain()) derive_levels(sampling, *job.mutable_pretrain());
   if (job.has_calibrate()) derive_levels(sampling, *job.mutable_calibrate());
-  if (!job.has_finetune()) return;
-  derive_levels(sampling, *job.mutable_finetune());
+  if (job.has_finetune()) derive_levels(sampling, *job.mutable_finetune());
+  if (job.has_few_step()) derive_teacher(job, *job.mutable_few_step());
+  if (!tunes(job)) return;
   v1::Evaluate& evaluate = *job.mutable_evaluate();
   if (!evaluate.has_steps() && sampling.has_steps()) evaluate.set_steps(sampling.steps());
-  if (!evaluate.has_guidance() && trains_guidance(job)) evaluate.set_guidance(job.finetune().guidance());
+  if (!evaluate.has_guidance() && (job.has_few_step() || final_guidance(job) > 1))
+    evaluate.set_guidance(final_guidance(job));
   if (!evaluate.has_guidance() && sampling.has_guidance()) evaluate.set_guidance(sampling.guidance());
   if (!evaluate.has_negative_prompt() && sampling.has_negative_prompt())
     evaluate.set_negative_prompt(sampling.negative_prompt());
@@ -61,13 +86,13 @@ void derive_defaults(v1::Job& job) {
   }
   if (job.has_finetune()) {
     derive_warmup(*job.mutable_finetune());
-    if (job.finetune().has_lora() && !job.finetune().lora().has_alpha()) {
-      job.mutable_finetune()->mutable_lora()->set_alpha(job.finetune().lora().rank());
-    }
-    if (!job.finetune().has_sparsity()) {
-      job.mutable_finetune()->set_sparsity(job.has_calibrate() ? *job.calibrate().sparsity().rbegin() : kPaperSparsity);
-    }
+    derive_lora(*job.mutable_finetune());
   }
+  if (job.has_few_step()) {
+    derive_intervals(*job.mutable_few_step());
+    derive_lora(*job.mutable_few_step());
+  }
+  default_tuned_sparsity(job, job.has_calibrate() ? *job.calibrate().sparsity().rbegin() : kPaperSparsity);
 }
 
 }  // namespace sla2

@@ -16,7 +16,7 @@ std::string Faults::line_of(const std::string& key, const std::string& cause) co
     located.resize(parent_end == std::string::npos ? 0 : parent_end);
   }
   std::string line = places_.contains(located) ? places_.at(located) + ": " : "";
-  if (!key.empty()) line += key.substr(0, key.find('[')) + ": ";
+  if (!key.empty()) line += (key.ends_with(']') ? key.substr(0, key.rfind('[')) : key) + ": ";
   return printable(line + cause + (scope_.empty() ? "" : " (" + scope_ + ")"));
 }
 

@@ -63,16 +63,17 @@ void name_after_file(v1::Job& job, const fs::path& file, const fs::path& folder,
 }
 
 void add_keys(const settings::Message& message, Json& object) {
-  const auto& access = *message.GetReflection();
   for (const settings::Field* field : settings::fields_of(*message.GetDescriptor())) {
+    const auto new_slot = [&]() -> Json& {
+      return field->is_repeated() ? object[field->name()].emplace_back() : object[field->name()];
+    };
     if (field->message_type() != nullptr) {
-      if (!access.HasField(message, field)) continue;
-      add_keys(access.GetMessage(message, field), object[field->name()] = Json::object());
+      for (const settings::Message* section : settings::sections_of(message, *field))
+        add_keys(*section, new_slot() = Json::object());
       continue;
     }
     for (const settings::Value& value : settings::values_of(message, *field)) {
-      Json& slot = field->is_repeated() ? object[field->name()].emplace_back() : object[field->name()];
-      std::visit([&](const auto& typed) { slot = typed; }, value);
+      std::visit([&](const auto& typed) { new_slot() = typed; }, value);
     }
   }
 }

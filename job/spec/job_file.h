@@ -12,8 +12,9 @@
 namespace sla2 {
 
 // A job is *resolved* when it is valid, every default is filled in and every path is absolute. Its attention and
-// parallel sections are always present, and evaluate is present with finetune. Only threads, and the parts of a model
-// that default to the base model's own, may be absent. All functions here throw InputError, with a line for each fault.
+// parallel sections are always present, and evaluate is present with finetune or few_step. Only threads, and the parts
+// of a model that default to the base model's own, may be absent. All functions here throw InputError, with a line for
+// each fault.
 
 /// Reads a job file and resolves it. Each override is the argument of a `--set`: `key.path=value`.
 /// The value null removes a key or section, and a relative path in an override starts at the working folder.

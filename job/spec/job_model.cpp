@@ -76,7 +76,13 @@ model::Scheme scheme_of(const v1::Job& job) {
 model::SamplerSettings sampler_of(const v1::Model& model) {
   if (!model.has_sampling())
     return model.has_base() ? model::read_sampling(model.base()).sampler : model::SamplerSettings();
-  return {model.sampling().steps(), model.sampling().guidance(), model.sampling().shift()};
+  const v1::Sampling& sampling = model.sampling();
+  model::SamplerSettings sampler{sampling.steps(), sampling.guidance(), sampling.shift()};
+  if (!sampling.sigmas().empty()) sampler.take_sigmas({sampling.sigmas().begin(), sampling.sigmas().end()});
+  if (sampling.has_steps()) sampler.steps = sampling.steps();
+  if (sampling.has_sampler())
+    sampler.solver = sampling.sampler() == v1::Sampling::SAMPLER_EULER ? model::Solver::kEuler : model::Solver::kUniPc;
+  return sampler;
 }
 
 std::optional<model::RouterSettings> base_router_settings(const v1::Model& model) {

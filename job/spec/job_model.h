@@ -3,6 +3,7 @@
 #include <optional>
 #include <string>
 
+#include "job/spec/job_tuning.h"
 #include "model/files/stored_router.h"
 #include "model/spec/dit_config.h"
 #include "model/spec/model_spec.h"
@@ -33,8 +34,6 @@ model::Scheme scheme_of(const v1::Job& job);
 /// The job's model.sampling, or else what the base's folder says, or else Wan2.1's.
 model::SamplerSettings sampler_of(const v1::Model& model);
 
-inline bool distills(const v1::Job& job) { return job.finetune().objective() == v1::Finetune::OBJECTIVE_DISTILL; }
-inline bool trains_guidance(const v1::Job& job) { return job.finetune().guidance() > 1; }
 /// Whether the evaluate section gives prompts to sample.
 inline bool has_samples(const v1::Job& job) {
   return !job.evaluate().prompts().empty() || job.evaluate().has_prompts_file() ||

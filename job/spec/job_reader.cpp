@@ -125,19 +125,27 @@ class Reader {
 
  private:
   void read_field(const YamlNode& node, Message& message, const Field& field, const std::string& key) {
-    if (field.message_type() != nullptr) {
-      read_section(node, *message.GetReflection()->MutableMessage(&message, &field), key);
-    } else if (node.type != Type::kList || !field.is_repeated()) {
-      read_value(node, message, field, key);
+    if (node.type != Type::kList || !field.is_repeated()) {
+      read_one(node, message, field, key);
     } else if (node.children.empty()) {
       faults_.add(key, "the list is empty; give a value, or remove the key");
     } else {
       for (size_t i = 0; i < node.children.size(); ++i) {
         const std::string element = fmt::format("{}[{}]", key, i);
         faults_.locate(element, node.children[i].place);
-        read_value(node.children[i], message, field, element);
+        read_one(node.children[i], message, field, element);
       }
     }
+  }
+
+  void read_one(const YamlNode& node, Message& message, const Field& field, const std::string& key) {
+    if (field.message_type() == nullptr) return read_value(node, message, field, key);
+    if (!field.is_repeated())
+      return read_section(node, *message.GetReflection()->MutableMessage(&message, &field), key);
+    Message& entry = *message.GetReflection()->AddMessage(&message, &field);
+    // In a list, a section's first key may stand for it.
+    if (node.type == Type::kScalar) return read_value(node, entry, *field.message_type()->field(0), key);
+    read_section(node, entry, key);
   }
 
   void read_value(const YamlNode& node, Message& message, const Field& field, const std::string& key) {

@@ -64,7 +64,12 @@ void apply_field_rules(Message& message, const std::string& path, Faults& faults
   }
   for (const Field* field : settings::fields_of(*message.GetDescriptor())) {
     const std::string key = join_keys(path, field->name());
-    if (field->message_type() != nullptr) {
+    if (field->message_type() != nullptr && field->is_repeated()) {
+      if (std::cmp_greater(access.FieldSize(message, field), kMaxListLength))
+        faults.add(key, fmt::format("the list has over {} entries", kMaxListLength));
+      for (int i = 0; i < access.FieldSize(message, field); ++i)
+        apply_field_rules(*access.MutableRepeatedMessage(&message, field, i), fmt::format("{}[{}]", key, i), faults);
+    } else if (field->message_type() != nullptr) {
       if (access.HasField(message, field)) apply_field_rules(*access.MutableMessage(&message, field), key, faults);
     } else if (const std::vector<Value> values = settings::values_of(message, *field); !values.empty()) {
       check_values(*field, values, key, faults);
@@ -78,7 +83,7 @@ void apply_field_rules(Message& message, const std::string& path, Faults& faults
 
 void check_sections(const v1::Job& job, Faults& faults) {
   if (job.calibrate().has_recordings()) {
-    for (const char* section : {"model", "data", "pretrain", "finetune"}) {
+    for (const char* section : {"model", "data", "pretrain", "finetune", "few_step"}) {
       if (!v1::Job::GetReflection()->HasField(job, v1::Job::descriptor()->FindFieldByName(section))) continue;
       faults.add(section, "a job with calibrate.recordings only calibrates; remove this section, or that key");
     }
@@ -90,8 +95,10 @@ void check_sections(const v1::Job& job, Faults& faults) {
     faults.add("calibrate", "from and recordings exclude each other; keep one");
   if (job.evaluate().has_prompts_file() && !job.evaluate().prompts().empty())
     faults.add("evaluate", "prompts and prompts_file exclude each other; keep one");
-  if (job.has_evaluate() && !job.has_finetune()) faults.add("evaluate", "this section needs a finetune section");
-  if (job.has_export_() && !job.has_finetune()) faults.add("export", "this section needs a finetune section");
+  for (const auto& [section, is_given] :
+       {std::pair{"evaluate", job.has_evaluate()}, {"export", job.has_export_()}, {"linear", job.has_linear()}}) {
+    if (is_given && !tunes(job)) faults.add(section, "this section needs a finetune section, or few_step");
+  }
 }
 
 void check_model(const v1::Model& model, Faults& faults) {
@@ -100,7 +107,13 @@ void check_model(const v1::Model& model, Faults& faults) {
                                          : "give base, the model to convert, or new, the sizes of a new one");
     return;
   }
+  try {
+    if (model.has_sampling()) model::validate(sampler_of(model));
+  } catch (const InputError& error) {
+    faults.add("model.sampling", error.what());
+  }
   if (model.has_base()) return;
+  if (!model.loras().empty()) faults.add("model.loras", "a new model has no weights that a LoRA could be for");
   if (!model.has_vae()) faults.add("model.vae", "a new model needs this key; pixels is a codec with no weights");
   if (!model.has_text_encoder()) {
     faults.add("model.text_encoder", "a new model needs this key; google/flan-t5-small is a small encoder");
@@ -148,16 +161,34 @@ void check_training(const v1::Job& job, Faults& faults) {
                "the diffusion loss cannot train guidance in; add objective: distill, or remove this key");
   }
   // Otherwise the verdict would blame the conversion for videos that were asked for differently.
-  if (trains_guidance(job) && job.evaluate().guidance() != job.finetune().guidance()) {
+  if (final_guidance(job) > 1 && job.evaluate().guidance() != final_guidance(job)) {
     faults.add("evaluate.guidance", "the base is sampled with the guidance that is trained in; remove this key");
   }
-  if (trains_guidance(job) && job.evaluate().negative_prompt() != job.model().sampling().negative_prompt()) {
+  if (final_guidance(job) > 1 && job.evaluate().negative_prompt() != job.model().sampling().negative_prompt()) {
     faults.add("evaluate.negative_prompt", "it is trained in with the guidance; move it to model.sampling");
   }
   if (job.finetune().sample_every() > 0 && !has_samples(job)) {
     faults.add("finetune.sample_every",
                "there is nothing to sample; give evaluate.prompts or evaluate.held_out_prompts");
   }
+}
+
+// With its defaults derived.
+void check_few_step(const v1::Job& job, Faults& faults) {
+  const v1::FewStep& few_step = job.few_step();
+  const auto require = [&](bool holds, const std::string& key, const char* relation, const char* other, int value) {
+    if (!holds) faults.add("few_step." + key, fmt::format("must be {} {}, which is {}", relation, other, value));
+  };
+  const int steps = few_step.sampling_steps();
+  require(few_step.fewest_steps() <= steps, "fewest_steps", "at most", "sampling_steps", steps);
+  require(few_step.most_steps() % steps == 0, "most_steps", "a multiple of", "sampling_steps", steps);
+  require(few_step.intervals() % few_step.most_steps() == 0, "intervals", "a multiple of", "most_steps",
+          few_step.most_steps());
+  if (job.has_finetune() && few_step.has_sparsity())
+    faults.add("few_step.sparsity", "this stage goes on at finetune.sparsity; give it there");
+  if (job.export_().single_file())
+    faults.add("export.single_file",
+               "one file under Wan's names has no room for the output layers of few_step; remove this key");
 }
 
 void check_frames(const v1::Data& data, Faults& faults) {
@@ -176,9 +207,9 @@ void check_levels(const v1::Job& job, Faults& faults) {
     if (std::round(levels[i] * 1e6) / 1e6 == levels[i]) continue;
     faults.add(fmt::format("calibrate.sparsity[{}]", i), fmt::format("{} has over 6 decimals; round it", levels[i]));
   }
-  const double level = job.finetune().sparsity();
-  if (job.has_calibrate() && job.finetune().has_sparsity() && std::ranges::count(levels, level) == 0) {
-    faults.add("finetune.sparsity",
+  const double level = tuned_sparsity(job);
+  if (job.has_calibrate() && has_tuned_sparsity(job) && std::ranges::count(levels, level) == 0) {
+    faults.add(job.has_finetune() ? "finetune.sparsity" : "few_step.sparsity",
                fmt::format("{} is not calibrated; add it to calibrate.sparsity, or write one of {}", level,
                            fmt::join(levels, ", ")));
   }
@@ -191,7 +222,7 @@ void check_attention(const v1::Job& job, Faults& faults) {
   }
   if (!attention.sparsity_per_layer() || !scheme_of(job).spec().is_sla2) return;
   const auto& levels = job.calibrate().sparsity();
-  const double budget = job.finetune().sparsity();
+  const double budget = tuned_sparsity(job);
   if (std::ranges::none_of(levels, [&](double level) { return level < budget; }) ||
       std::ranges::none_of(levels, [&](double level) { return level > budget; })) {
     faults.add("attention.sparsity_per_layer",
@@ -270,6 +301,8 @@ void apply_rules(v1::Job& job, Faults& faults) {
   check_ranks(job, faults);
   faults.throw_if_any();
   derive_defaults(job);
+  if (job.has_few_step()) check_few_step(job, faults);
+  faults.throw_if_any();
 
   for (const v1::Job& variant : variants) {
     Faults own("in the variant " + printable(variant.name()));

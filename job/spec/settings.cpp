@@ -70,19 +70,25 @@ v1::Rule within(const v1::Rule& section, const Field& field) {
 
 void compare(const Message& there, const Message& here, const std::string& section, const v1::Rule& section_rule,
              const Filter& counts, std::vector<Difference>& found) {
-  const auto& access = *here.GetReflection();
   for (const Field* field : fields_of(*here.GetDescriptor())) {
     const v1::Rule rule = within(section_rule, *field);
     const std::string key = join_keys(section, field->name());
-    if (field->message_type() != nullptr && access.HasField(there, field) == access.HasField(here, field)) {
-      compare(access.GetMessage(there, field), access.GetMessage(here, field), key, rule, counts, found);
-    } else if (counts && !counts(rule)) {
+    const bool is_counted = !counts || counts(rule);
+    if (field->message_type() == nullptr) {
+      const std::vector<Value> was = values_of(there, *field);
+      const std::vector<Value> now = values_of(here, *field);
+      if (is_counted && was != now) found.push_back({key, rule, spell_all(was), spell_all(now)});
       continue;
-    } else if (field->message_type() != nullptr) {
-      found.push_back(access.HasField(here, field) ? Difference{key, rule, "", "given"}
-                                                   : Difference{key, rule, "given"});
-    } else if (const std::vector<Value> was = values_of(there, *field), now = values_of(here, *field); was != now) {
-      found.push_back({key, rule, spell_all(was), spell_all(now)});
+    }
+    const std::vector<const Message*> was = sections_of(there, *field);
+    const std::vector<const Message*> now = sections_of(here, *field);
+    const auto spell_count = [&](size_t count) {
+      return count == 0 ? "" : field->is_repeated() ? fmt::format("a list of {}", count) : "given";
+    };
+    if (was.size() == now.size()) {
+      for (size_t index = 0; index < now.size(); ++index) compare(*was[index], *now[index], key, rule, counts, found);
+    } else if (is_counted) {
+      found.push_back({key, rule, spell_count(was.size()), spell_count(now.size())});
     }
   }
 }
@@ -141,6 +147,16 @@ std::vector<Value> values_of(const Message& message, const Field& field) {
   std::vector<Value> values(count);
   for (int i = 0; i < count; ++i) values[i] = value_at(message, &field, i);
   return values;
+}
+
+std::vector<const Message*> sections_of(const Message& message, const Field& field) {
+  const auto& access = *message.GetReflection();
+  if (!field.is_repeated())
+    return access.HasField(message, &field) ? std::vector{&access.GetMessage(message, &field)}
+                                            : std::vector<const Message*>();
+  std::vector<const Message*> sections(access.FieldSize(message, &field));
+  for (int i = 0; i < std::ssize(sections); ++i) sections[i] = &access.GetRepeatedMessage(message, &field, i);
+  return sections;
 }
 
 void add_value(Message& message, const Field& field, const Value& value) {

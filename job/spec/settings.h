@@ -35,6 +35,9 @@ std::vector<std::string> words_of(const Field& field);
 /// None if the field is absent, and several for a list. The field is not a section.
 std::vector<Value> values_of(const Message& message, const Field& field);
 
+/// Likewise for a field that is a section, or a list of them.
+std::vector<const Message*> sections_of(const Message& message, const Field& field);
+
 /// Sets the field, or extends its list. The value has the field's type.
 void add_value(Message& message, const Field& field, const Value& value);
 

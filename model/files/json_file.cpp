@@ -36,6 +36,7 @@ template std::optional<double> JsonFile::find(const std::string&) const;
 template std::optional<bool> JsonFile::find(const std::string&) const;
 template std::optional<std::string> JsonFile::find(const std::string&) const;
 template std::optional<std::vector<double>> JsonFile::find(const std::string&) const;
+template std::optional<std::vector<int64_t>> JsonFile::find(const std::string&) const;
 template std::optional<std::map<std::string, std::string>> JsonFile::find(const std::string&) const;
 
 void JsonFile::missing(const std::string& key) const {

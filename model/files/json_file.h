@@ -11,7 +11,7 @@
 namespace sla2::model {
 
 /// A JSON object in a file, such as a model's config.json. Every fault is an InputError that names file and key.
-/// T is int64_t, double, bool, std::string, std::vector<double> or std::map<std::string, std::string>.
+/// T is int64_t, double, bool, std::string, a std::vector of the first two, or std::map<std::string, std::string>.
 class JsonFile {
  public:
   explicit JsonFile(std::filesystem::path path);

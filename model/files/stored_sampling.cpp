@@ -16,7 +16,8 @@ namespace {
 namespace fs = std::filesystem;
 using Json = nlohmann::ordered_json;
 
-constexpr int64_t kVersion = 1;
+// Version 2 adds what a reader of version 1 would get wrong by overlooking it, and is written only where that is used.
+constexpr int64_t kVersion = 2;
 constexpr int64_t kMostSide = 16384;
 constexpr const char* kSampling = "sampling.json";
 constexpr const char* kScheduler = "scheduler/scheduler_config.json";
@@ -31,10 +32,26 @@ Grid grid_in(const JsonFile& file) {
   return grid_of(video);
 }
 
+void read_sampler(const JsonFile& file, SamplerSettings& sampler) {
+  const std::string solver = file.find<std::string>("sampler").value_or("unipc");
+  if (solver != "unipc" && solver != "euler") throw InputError(file.path().string() + " names an unknown sampler");
+  sampler.solver = solver == "euler" ? Solver::kEuler : Solver::kUniPc;
+  if (const auto sigmas = file.find<std::vector<double>>("sigmas")) sampler.take_sigmas(*sigmas);
+  sampler.steps = file.find<int64_t>("steps").value_or(sampler.steps);
+  if (const auto bounds = file.find<std::vector<double>>("intervals")) {
+    sampler.intervals = {*bounds, file.get<std::vector<int64_t>>("step_counts")};
+    if (sampler.solver != Solver::kEuler || !sampler.sigmas.empty())
+      throw InputError(file.path().string() + " has intervals, and so needs the sampler euler and no sigmas");
+  }
+}
+
 void read_stated(const JsonFile& file, StoredSampling& stored) {
   check_format_version(file.path(), file.get<int64_t>("format_version"), kVersion);
   stored.is_stated = true;
-  stored.sampler.steps = file.find<int64_t>("steps").value_or(stored.sampler.steps);
+  read_sampler(file, stored.sampler);
+  const std::string linear = file.find<std::string>("linear_quantization").value_or("none");
+  if (linear != "none" && linear != "int8") throw InputError(file.path().string() + " names an unknown quantization");
+  stored.int8_linear = linear == "int8";
   stored.trained_guidance = file.find<double>("trained_guidance");
   stored.sampler.guidance =
       stored.trained_guidance ? 1 : file.find<double>("guidance").value_or(stored.sampler.guidance);
@@ -44,6 +61,8 @@ void read_stated(const JsonFile& file, StoredSampling& stored) {
 }
 
 Json scheduler_of(const StoredSampling& sampling) {
+  if (sampling.sampler.solver == Solver::kEuler)
+    return {{"_class_name", "FlowMatchEulerDiscreteScheduler"}, {"num_train_timesteps", 1000}};
   Json scheduler = sampling.scheduler.empty() ? Json::object() : Json::parse(sampling.scheduler, nullptr, false);
   if (scheduler.is_object() && scheduler.contains("_class_name") && scheduler["_class_name"].is_string())
     return scheduler;
@@ -64,9 +83,13 @@ const char* shift_key(const Json& scheduler) {
 
 std::string scheduler_class(const StoredSampling& sampling) { return scheduler_of(sampling)["_class_name"]; }
 
-std::vector<fs::path> sampling_files(const std::string& source) {
+fs::path pipeline_around(const std::string& source) {
   const fs::path dit = PartFiles(source, Part::kDit).location();
-  const fs::path pipeline = dit.filename() == "transformer" ? dit.parent_path() : dit;
+  return dit.filename() == "transformer" ? dit.parent_path() : dit;
+}
+
+std::vector<fs::path> sampling_files(const std::string& source) {
+  const fs::path pipeline = pipeline_around(source);
   std::vector<fs::path> files;
   for (const char* name : {kScheduler, kSampling}) {
     if (fs::exists(fs::symlink_status(pipeline / name))) files.push_back(pipeline / name);
@@ -90,6 +113,8 @@ StoredSampling read_sampling(const std::string& source) {
       throw InputError(fmt::format("{}: {}", path.string(), error.what()));
     }
   }
+  // It was written for that sampler, which a job may replace.
+  if (stored.sampler.solver == Solver::kEuler) stored.scheduler.clear();
   return stored;
 }
 
@@ -99,7 +124,12 @@ void write_sampling(const fs::path& pipeline, const StoredSampling& sampling) {
   create_folders((pipeline / kScheduler).parent_path());
   write_file(pipeline / kScheduler, scheduler.dump(2) + "\n");
 
-  Json stated{{"format_version", kVersion}, {"steps", sampling.sampler.steps}};
+  const SamplerSettings& sampler = sampling.sampler;
+  const bool is_euler = sampler.solver == Solver::kEuler;
+  Json stated{{"format_version", is_euler || sampling.int8_linear ? kVersion : 1}, {"steps", sampler.steps}};
+  if (is_euler) stated["sampler"] = "euler";
+  if (!sampler.sigmas.empty()) stated["sigmas"] = sampler.sigmas;
+  if (sampling.int8_linear) stated["linear_quantization"] = "int8";
   if (sampling.trained_guidance) {
     stated["trained_guidance"] = *sampling.trained_guidance;
   } else {
@@ -110,6 +140,8 @@ void write_sampling(const fs::path& pipeline, const StoredSampling& sampling) {
     const auto [frames, width, height] = video_size_of(*sampling.grid);
     stated.update({{"width", width}, {"height", height}, {"frames", frames}});
   }
+  if (sampler.intervals)
+    stated.update({{"step_counts", sampler.intervals->step_counts}, {"intervals", sampler.intervals->sigmas}});
   write_file(pipeline / kSampling, stated.dump(2) + "\n");
 }
 

@@ -23,7 +23,15 @@ struct StoredSampling {
   std::string scheduler;
   /// Whether the folder has sampling.json.
   bool is_stated = false;
+  /// Whether it was trained with 8-bit linear layers.
+  bool int8_linear = false;
 };
+
+/// Beside sampling.json, a few-step model has its intervals' output layers in this file.
+inline constexpr const char* kIntervalsFile = "intervals.safetensors";
+
+/// The folder that has those files, for the model that `source` names.
+std::filesystem::path pipeline_around(const std::string& source);
 
 /// Wan2.1's defaults for whatever the model that `source` names does not say. Throws InputError if a file is damaged.
 StoredSampling read_sampling(const std::string& source);

@@ -55,7 +55,12 @@ NamedShapes parameter_shapes(const DitConfig& config) {
     shapes[block + "scale_shift_table"] = {1, 6, dim};
   }
   shapes["scale_shift_table"] = {1, 2, dim};
-  linear("proj_out", dim, kLatentChannels * kPatch * kPatch);
+  constexpr int64_t kOutputs = kLatentChannels * kPatch * kPatch;
+  linear("proj_out", dim, kOutputs);
+  if (config.intervals > 0) {
+    shapes[kIntervalLayers + ".weight"] = {config.intervals, kOutputs, dim};
+    shapes[kIntervalLayers + ".bias"] = {config.intervals, kOutputs};
+  }
   return shapes;
 }
 

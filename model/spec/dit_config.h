@@ -23,10 +23,20 @@ struct DitConfig {
   /// The number of sinusoids that describe a timestep.
   int64_t freq_dim = 256;
   double eps = 1e-6;
+  /// Of a few-step model, which has an output layer for each.
+  int64_t intervals = 0;
+  /// Whether the blocks' linear layers multiply in 8 bits.
+  bool int8_linear = false;
 
+  /// Without those two, as diffusers knows it.
+  DitConfig plain() const { return {dim, heads, layers, ffn_dim, text_dim, freq_dim, eps}; }
   int64_t head_dim() const { return dim / heads; }
   bool operator==(const DitConfig&) const = default;
 };
+
+/// What each interval's output layer adds to proj_out.
+inline const std::string kIntervalLayers = "interval_layers";
+inline bool is_of_intervals(const std::string& parameter) { return parameter.starts_with(kIntervalLayers); }
 
 using NamedShapes = std::map<std::string, std::vector<int64_t>>;
 

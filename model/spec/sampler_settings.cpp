@@ -1,14 +1,55 @@
 #include "model/spec/sampler_settings.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
+#include <algorithm>
 #include <cmath>
 
 #include "base/error.h"
 
 namespace sla2::model {
 
+void SamplerSettings::take_sigmas(std::vector<double> given) {
+  if (given.size() > 1 && given.back() == 0) given.pop_back();
+  steps = std::ssize(given);
+  solver = Solver::kEuler;
+  sigmas = std::move(given);
+}
+
+std::vector<double> SamplerSettings::euler_levels() const {
+  std::vector<double> levels = sigmas;
+  for (int64_t step = std::ssize(levels); step < steps; ++step) {
+    levels.push_back(intervals ? intervals->sigmas[step * intervals->count() / steps]
+                               : shifted(1 - static_cast<double>(step) / static_cast<double>(steps), shift));
+  }
+  levels.push_back(0);
+  return levels;
+}
+
+bool fall_from_noise(const std::vector<double>& sigmas) {
+  const auto fails_to_fall = [](double level, double next) { return std::isnan(next) || next < 0 || next >= level; };
+  return !sigmas.empty() && sigmas.front() > 0 && sigmas.front() <= 1 &&
+         std::ranges::adjacent_find(sigmas, fails_to_fall) == sigmas.end();
+}
+
 void validate(const SamplerSettings& settings) {
+  if (const std::vector<double>& sigmas = settings.sigmas; !sigmas.empty()) {
+    if (!fall_from_noise(sigmas) || sigmas.back() == 0)
+      throw InputError(fmt::format("sigmas must fall from 1 or less towards 0, unlike {}", fmt::join(sigmas, ", ")));
+    if (settings.steps != std::ssize(sigmas))
+      throw InputError(fmt::format("the sigmas are for {} steps, not {}", sigmas.size(), settings.steps));
+    if (settings.solver != Solver::kEuler) throw InputError("sigmas are for the sampler euler");
+  }
+  if (settings.intervals) {
+    validate(*settings.intervals);
+    if (std::vector<int64_t> counts = settings.intervals->step_counts;
+        std::ranges::count(counts, settings.steps) == 0) {
+      const int64_t most = counts.back();
+      counts.pop_back();
+      throw InputError(fmt::format("this model can take {}{}{} steps, and not {}", fmt::join(counts, ", "),
+                                   counts.empty() ? "only " : " or ", most, settings.steps));
+    }
+  }
   if (settings.steps < 1 || settings.steps > 1000) {
     throw InputError(fmt::format("sampling needs from 1 to 1000 steps, not {}", settings.steps));
   }

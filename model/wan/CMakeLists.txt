@@ -13,7 +13,7 @@ sla2_library(sla2_captions PCH plain
 target_include_directories(sla2_captions SYSTEM PRIVATE "${CMAKE_CURRENT_BINARY_DIR}/generated")
 
 sla2_library(sla2_wan PCH engine
-  SOURCES codec.cpp cross_attention.cpp dit.cpp linear.cpp lora.cpp model_folder.cpp pipeline_folder.cpp pixels_codec.cpp
-          qk_norm.cpp sampler.cpp text_encoder.cpp vae.cpp
+  SOURCES codec.cpp cross_attention.cpp dit.cpp given_loras.cpp linear.cpp lora.cpp model_folder.cpp pipeline_folder.cpp
+          pixels_codec.cpp qk_norm.cpp sampler.cpp text_encoder.cpp vae.cpp
   PUBLIC sla2_model_attention
   PRIVATE sla2_captions PkgConfig::sentencepiece)

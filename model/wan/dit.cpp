@@ -12,6 +12,7 @@
 #include "kernels/norms/gelu.h"
 #include "kernels/norms/norms.h"
 #include "model/wan/cross_attention.h"
+#include "model/wan/named_part.h"
 #include "model/wan/qk_norm.h"
 
 namespace sla2::model {
@@ -80,11 +81,16 @@ struct Qkv {
 Qkv project(const Layer& attention, const at::Tensor& queries, const at::Tensor& keys, const at::Tensor& rotation,
             const DitConfig& config) {
   const auto normalized = [&](const at::Tensor& x, const char* weight) {
-    return normalize_and_rotate(x, {config.heads, attention[weight], rotation, config.eps});
+    return named_part("query and key norms, and RoPE",
+                      [&] { return normalize_and_rotate(x, {config.heads, attention[weight], rotation, config.eps}); });
   };
   return {.q = normalized(attention.linear("to_q")(queries), "norm_q.weight"),
           .k = normalized(attention.linear("to_k")(keys), "norm_k.weight"),
           .v = attention.linear("to_v")(keys).unflatten(2, {config.heads, -1}).transpose(1, 2)};
+}
+
+kernels::Stream next_stream(const at::Tensor& x, const kernels::Branch& branch, const kernels::LayerNorm& norm) {
+  return named_part("residuals, norms and modulation", [&] { return kernels::add_and_norm(x, branch, norm); });
 }
 
 at::Tensor join_heads(const Layer& attention, const at::Tensor& heads) {
@@ -126,7 +132,10 @@ Dit::Dit(const DitConfig& config, NamedTensors parameters, const Lora& lora)
     if (!shapes.contains(name)) throw InputError(fmt::format("the model has no parameter named {}", name));
     if (!name.ends_with(".weight") || tensor.dim() < 2) continue;
     const std::string layer = name.substr(0, name.rfind('.'));
-    linears_[layer] = {.weight = {tensor}, .bias = parameters_.at(layer + ".bias"), .updates = lora.updates_of(name)};
+    linears_[layer] = {.weight = {tensor},
+                       .bias = parameters_.at(layer + ".bias"),
+                       .updates = lora.updates_of(name),
+                       .is_int8 = config_.int8_linear && is_adapted(name, shapes.at(name))};
   }
 }
 
@@ -190,28 +199,44 @@ at::Tensor Dit::block(int64_t layer, const at::Tensor& tokens, const Conditionin
 
   const Layer self = weights.part("attn1");
   kernels::Stream x =
-      kernels::add_and_norm(tokens, {}, modulated_norm(modulation[0], modulation[1], config_.eps, self.linear("to_q")));
+      next_stream(tokens, {}, modulated_norm(modulation[0], modulation[1], config_.eps, self.linear("to_q")));
   Qkv qkv = project(self, x.normed, x.normed, conditioning.rotation, config_);
+  const auto attend_to_itself = [&] { return attention(layer, conditioning.grid, qkv.q, qkv.k, qkv.v); };
 
   const Layer cross = weights.part("attn2");
-  x = kernels::add_and_norm(x.sum,
-                            {join_heads(self, attention(layer, conditioning.grid, qkv.q, qkv.k, qkv.v)), modulation[2]},
-                            {weights["norm2.weight"], weights["norm2.bias"], config_.eps, cross.linear("to_q").type()});
+  x = next_stream(x.sum, {join_heads(self, named_part("self-attention", attend_to_itself)), modulation[2]},
+                  {weights["norm2.weight"], weights["norm2.bias"], config_.eps, cross.linear("to_q").type()});
   qkv = project(cross, x.normed, conditioning.text, {}, config_);
+  const auto attend_to_text = [&] { return cross_attention(qkv.q, qkv.k, qkv.v, conditioning.text_bias); };
 
   const Linear& widen = weights.linear("ffn.net.0.proj");
-  x = kernels::add_and_norm(x.sum, {join_heads(cross, cross_attention(qkv.q, qkv.k, qkv.v, conditioning.text_bias))},
-                            modulated_norm(modulation[3], modulation[4], config_.eps, widen));
-  const at::Tensor hidden = kernels::gelu(widen(x.normed));
-  return kernels::add_and_norm(x.sum, {weights.linear("ffn.net.2")(hidden), modulation[5]}, {}).sum;
+  x = next_stream(x.sum, {join_heads(cross, named_part("cross-attention", attend_to_text))},
+                  modulated_norm(modulation[3], modulation[4], config_.eps, widen));
+  at::Tensor hidden = widen(x.normed);
+  hidden = named_part("GELU", [&] { return kernels::gelu(hidden); });
+  return next_stream(x.sum, {weights.linear("ffn.net.2")(hidden), modulation[5]}, {}).sum;
 }
 
 at::Tensor Dit::head(const at::Tensor& tokens, const Conditioning& conditioning) const {
   const Layer model(parameters_, linears_, "");
   const std::vector<at::Tensor> modulation = (model["scale_shift_table"] + conditioning.time.unsqueeze(1)).chunk(2, 1);
   const Linear& out = model.linear("proj_out");
-  const kernels::LayerNorm norm = modulated_norm(modulation[0], modulation[1], config_.eps, out);
-  return at_least_float32(out(kernels::add_and_norm(tokens, {}, norm).normed));
+  const at::Tensor normed =
+      next_stream(tokens, {}, modulated_norm(modulation[0], modulation[1], config_.eps, out)).normed;
+  const at::Tensor& mixtures = conditioning.mixtures;
+  TORCH_CHECK_VALUE(mixtures.defined() == (config_.intervals > 0),
+                    "a model takes mixtures if and only if it has intervals");
+  if (!mixtures.defined()) return at_least_float32(out(normed));
+
+  TORCH_CHECK_VALUE(tokens.size(0) == 1, "a few-step model takes one sample at a time");
+  // The layers are summed and not their outputs, of which there would be one for each interval.
+  const auto mixed = [&](const char* leaf) {
+    const at::Tensor weights = mixtures.to(out.type());
+    return at::outer(weights.sum(1), model.part("proj_out")[leaf].flatten())
+        .addmm(weights, model.part(kIntervalLayers.c_str())[leaf].flatten(1));
+  };
+  const at::Tensor sums = at::linear(normed[0], mixed("weight").view({-1, config_.dim}), mixed("bias").flatten());
+  return at_least_float32(sums.unflatten(1, {mixtures.size(0), -1}).transpose(0, 1));
 }
 
 at::Tensor unpatchify(const at::Tensor& patches, const Grid& grid) {
@@ -228,6 +253,14 @@ at::Tensor patchify(const at::Tensor& latents) {
       .reshape({latents.size(0), grid.tokens(), -1});
 }
 
+DitSource with_intervals(const DitSource& dit, int64_t count) {
+  DitConfig config = dit.config;
+  config.intervals = count;
+  return {config, [take = dit.take, shapes = parameter_shapes(config)](const std::string& name) {
+            return is_of_intervals(name) ? at::zeros(shapes.at(name), at::kFloat) : take(name);
+          }};
+}
+
 Dit load_dit(const DitSource& source, at::Device device, at::ScalarType dtype) {
   NamedTensors parameters;
   for (const auto& [name, shape] : parameter_shapes(source.config)) {
@@ -239,7 +272,9 @@ Dit load_dit(const DitSource& source, at::Device device, at::ScalarType dtype) {
 int64_t part_of(const std::string& parameter, const DitConfig& config) {
   constexpr std::string_view kBlocks = "blocks.";
   if (!parameter.starts_with(kBlocks)) {
-    return parameter.starts_with("proj_out.") || parameter == "scale_shift_table" ? config.layers + 1 : 0;
+    const bool is_of_head =
+        parameter.starts_with("proj_out.") || parameter == "scale_shift_table" || is_of_intervals(parameter);
+    return is_of_head ? config.layers + 1 : 0;
   }
   int64_t layer = 0;
   std::from_chars(parameter.data() + kBlocks.size(), parameter.data() + parameter.size(), layer);
@@ -261,7 +296,8 @@ DitSource random_weights(const DitConfig& config, uint64_t seed) {
 
 bool needs_float32(const std::string& parameter) {
   return parameter.starts_with("condition_embedder.time_") || parameter.starts_with("proj_out.") ||
-         parameter.ends_with("scale_shift_table") || parameter.find(".norm") != std::string::npos;
+         is_of_intervals(parameter) || parameter.ends_with("scale_shift_table") ||
+         parameter.find(".norm") != std::string::npos;
 }
 
 }  // namespace sla2::model

@@ -22,6 +22,9 @@ struct Conditions {
   at::Tensor latents;
   at::Tensor timesteps;
   at::Tensor text;
+  /// For a few-step model and one sample: [sums, intervals]. The prediction is then a batch of the intervals'
+  /// velocities, summed with each row as their weights.
+  at::Tensor mixtures;
 };
 
 /// What every block reads and none changes.
@@ -37,6 +40,8 @@ struct Conditioning {
   at::Tensor text_bias;
   /// [tokens, 1, head_dim / 2], complex.
   at::Tensor rotation;
+  /// As in Conditions, for the head. embed() leaves it undefined.
+  at::Tensor mixtures;
 };
 
 struct Embedding {
@@ -91,6 +96,9 @@ struct DitSource {
   /// Gives a parameter in float32 on the CPU. It is asked for each at most once.
   TensorSource take;
 };
+
+/// A few-step model whose intervals all start with the model's own output layer.
+DitSource with_intervals(const DitSource& dit, int64_t count);
 
 /// The whole model. Its parameters have type `dtype`, but for those that needs_float32().
 Dit load_dit(const DitSource& source, at::Device device = at::kCPU, at::ScalarType dtype = at::kFloat);

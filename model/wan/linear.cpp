@@ -1,15 +1,40 @@
 #include "model/wan/linear.h"
 
-namespace sla2::model {
+#include <c10/core/GradMode.h>
 
-at::Tensor Linear::operator()(const at::Tensor& x) const {
-  const at::Tensor input = x.to(type());
-  at::Tensor output = at::linear(input, weight.widened().to(type()).flatten(1), bias);
-  for (const auto& [down, up, scale] : updates) {
-    const at::Tensor narrow = at::linear(input, down).flatten(0, -2);
+#include "kernels/linear/int8_linear.h"
+#include "model/wan/named_part.h"
+
+namespace sla2::model {
+namespace {
+
+at::Tensor in_floats(const Linear& layer, const at::Tensor& x, const at::Tensor& weight) {
+  at::Tensor output = at::linear(x, weight, layer.bias);
+  for (const auto& [down, up, scale] : layer.updates) {
+    const at::Tensor narrow = at::linear(x, down).flatten(0, -2);
     output = at::addmm(output.flatten(0, -2), narrow, up.t(), 1, scale).view(output.sizes());
   }
   return output;
+}
+
+at::Tensor in_bytes(const Linear& layer, const at::Tensor& x, const at::Tensor& weight) {
+  at::Tensor output =
+      kernels::int8_linear(x, weight, layer.bias, layer.updates.empty() ? at::Tensor() : layer.merged().detach());
+  if (!c10::GradMode::is_enabled()) return output;
+  // The updates are in that value already. This gives them their gradients, and keeps no merged weight for it.
+  for (const auto& [down, up, scale] : layer.updates) {
+    const at::Tensor change = at::linear(at::linear(x, down), up);
+    output = output.add(change - change.detach(), scale);
+  }
+  return output;
+}
+
+}  // namespace
+
+at::Tensor Linear::operator()(const at::Tensor& x) const {
+  return named_part("linear layers", [&] {
+    return (is_int8 ? in_bytes : in_floats)(*this, x.to(type()), weight.widened().to(type()).flatten(1));
+  });
 }
 
 at::Tensor Linear::merged() const {

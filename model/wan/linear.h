@@ -25,6 +25,8 @@ struct Linear {
   /// The type to compute in, to which the weight is then widened for each product. By default, the weight's own,
   /// which must then not be FP8.
   std::optional<at::ScalarType> compute_type;
+  /// Whether the forward pass rounds the input and the merged weight to 8 bits.
+  bool is_int8 = false;
 
   at::ScalarType type() const { return compute_type.value_or(weight.values.scalar_type()); }
   at::Tensor operator()(const at::Tensor& x) const;

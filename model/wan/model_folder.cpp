@@ -5,12 +5,15 @@
 #include "base/activity.h"
 #include "base/error.h"
 #include "base/files.h"
+#include "model/files/json_file.h"
 #include "model/files/original_names.h"
 
 namespace sla2::model {
 namespace {
 
 namespace fs = std::filesystem;
+
+constexpr int64_t kIntervalsVersion = 1;
 
 at::Tensor take_finite(Weights& weights, const std::string& parameter) {
   note_work();
@@ -27,7 +30,7 @@ at::Tensor take_finite(Weights& weights, const std::string& parameter) {
 void write_weights(const DitSource& dit, const fs::path& path, TensorFile file,
                    const WeightIndex::OriginalName& rename) {
   std::map<std::string, std::string> parameters;
-  for (const auto& [name, shape] : parameter_shapes(dit.config)) {
+  for (const auto& [name, shape] : parameter_shapes(dit.config.plain())) {
     parameters[rename(name)] = name;
     file.tensors[rename(name)] = at::empty(shape, at::device(at::kMeta).dtype(at::kFloat));
   }
@@ -35,12 +38,38 @@ void write_weights(const DitSource& dit, const fs::path& path, TensorFile file,
   write_safetensors(path, file, [&](const std::string& name) { return dit.take(parameters.at(name)); });
 }
 
+DitSource with_stored_intervals(const DitSource& plain, int64_t count, const fs::path& path) {
+  TensorFile file = read_safetensors(path);
+  check_format_version(path, std::strtol(file.metadata["format_version"].c_str(), nullptr, 10), kIntervalsVersion);
+  const DitConfig config = with_intervals(plain, count).config;
+  for (const auto& [name, shape] : parameter_shapes(config)) {
+    if (!is_of_intervals(name)) continue;
+    at::Tensor& tensor = file.tensors[name];
+    if (tensor.defined()) tensor = tensor.to(at::kFloat, /*non_blocking=*/false, /*copy=*/true);
+    if (!tensor.defined() || !tensor.sizes().equals(shape) || !tensor.isfinite().all().item<bool>())
+      throw InputError(fmt::format("{} has no finite {} of shape [{}]", path.string(), name, fmt::join(shape, ", ")));
+  }
+  return {config, [take = plain.take, layers = file.tensors](const std::string& name) {
+            return is_of_intervals(name) ? layers.at(name) : take(name);
+          }};
+}
+
 }  // namespace
 
 DitSource open_dit(const std::string& source) {
   const StoredDit stored = index_dit(source);
   const auto weights = std::make_shared<Weights>(stored.weights);
-  return {stored.config, [weights](const std::string& name) { return take_finite(*weights, name); }};
+  const DitSource plain{stored.config, [weights](const std::string& name) { return take_finite(*weights, name); }};
+  const std::optional<Intervals> intervals = read_sampling(source).sampler.intervals;
+  return intervals ? with_stored_intervals(plain, intervals->count(), pipeline_around(source) / kIntervalsFile) : plain;
+}
+
+void save_intervals(const DitSource& dit, const fs::path& path) {
+  TensorFile file{.metadata = {{"format_version", fmt::to_string(kIntervalsVersion)}}};
+  for (const auto& [name, shape] : parameter_shapes(dit.config)) {
+    if (is_of_intervals(name)) file.tensors[name] = dit.take(name);
+  }
+  write_safetensors(path, file);
 }
 
 void save_dit(const DitSource& dit, const fs::path& folder) {

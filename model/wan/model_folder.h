@@ -10,7 +10,7 @@
 
 namespace sla2::model {
 
-/// Maps the DiT that index_dit() finds.
+/// Maps the DiT that index_dit() finds, with the intervals of a few-step model.
 DitSource open_dit(const std::string& source);
 
 /// Writes a folder, creating it if need be, that diffusers' WanTransformer3DModel loads.
@@ -18,6 +18,9 @@ void save_dit(const DitSource& dit, const std::filesystem::path& folder);
 
 /// Writes one safetensors file under the original names, as Wan2.1's own code and ComfyUI read it.
 void save_dit_file(const DitSource& dit, const std::filesystem::path& path);
+
+/// Writes what those two leave out of a few-step model.
+void save_intervals(const DitSource& dit, const std::filesystem::path& path);
 
 /// Where a pipeline's other parts come from.
 struct PipelineSources {

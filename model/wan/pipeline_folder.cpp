@@ -153,6 +153,7 @@ void write_pipeline(const fs::path& folder, const DitSource& dit, const Pipeline
   const std::string text_class = write_text_encoder(folder, text_files, t5);
   write_sampling(folder, sampling);
   save_dit(dit, folder / "transformer");
+  if (dit.config.intervals > 0) save_intervals(dit, folder / kIntervalsFile);
   write_file(folder / "model_index.json",
              fmt::format(R"({{
   "_class_name": "WanPipeline",

@@ -32,7 +32,7 @@ std::vector<Level> schedule(const SamplerSettings& settings) {
   for (int64_t step = 0; step < settings.steps; ++step) {
     const double even = static_cast<double>(step) * spacing + 1;
     // Pure noise has no signal-to-noise ratio to take the logarithm of.
-    const double sigma = settings.shift * even / (1 + (settings.shift - 1) * even) - (step == 0 ? 1e-6 : 0);
+    const double sigma = shifted(even, settings.shift) - (step == 0 ? 1e-6 : 0);
     // The first ratio is 1% away from diffusers' unless sigma is rounded as it is there.
     levels.push_back({.sigma = static_cast<float>(sigma), .timestep = std::trunc(sigma * kTimesteps)});
   }
@@ -63,18 +63,65 @@ at::Tensor unipc_step(const at::Tensor& x, const Guess* before, const Guess& now
   return x * (target.sigma / now.level.sigma) - estimate * ((1 - target.sigma) * decay);
 }
 
+// From the latents and the level of their noise, and for a few-step model the mixtures.
+using Predictor =
+    std::function<at::Tensor(const at::Tensor& x, const at::Tensor& timestep, const at::Tensor& mixtures)>;
+
+at::Tensor solve_by_unipc(const Predictor& predict, at::Tensor x, const SamplerSettings& settings,
+                          const SamplerProgress& progress) {
+  const auto guess_from = [&](const at::Tensor& latents, const Level& level) {
+    return Guess{level, latents - predict(latents, at::full({1}, level.timestep, latents.options()), {}) * level.sigma};
+  };
+  const std::vector<Level> levels = schedule(settings);
+  Guess now = guess_from(x, levels.front());
+  Guess before;
+  for (int64_t step = 1;; ++step) {
+    if (progress) progress(step, settings.steps);
+    // The last step, to no noise at all, lands on the last guess.
+    if (step == settings.steps) return now.latents;
+    const Guess* const history = step > 1 ? &before : nullptr;
+    Guess arrived = guess_from(unipc_step(x, history, now, levels[step], nullptr), levels[step]);
+    x = unipc_step(x, history, now, levels[step], &arrived);
+    before = std::exchange(now, std::move(arrived));
+  }
+}
+
+at::Tensor solve_by_euler(const Predictor& predict, at::Tensor x, const SamplerSettings& settings,
+                          const SamplerProgress& progress) {
+  const std::vector<double> levels = settings.euler_levels();
+  for (int64_t step = 0; step < settings.steps; ++step) {
+    const at::Tensor timestep = timestep_of(levels[step], x.device());
+    if (settings.intervals) {
+      const int64_t each = settings.intervals->count() / settings.steps;
+      x = x +
+          predict(x, timestep, mixtures_of({settings.intervals->lengths(step * each, (step + 1) * each)}, x.device()));
+    } else {
+      x = x.add(predict(x, timestep, {}), levels[step + 1] - levels[step]);
+    }
+    if (progress) progress(step + 1, settings.steps);
+  }
+  return x;
+}
+
 }  // namespace
 
 at::Tensor Denoiser::guided(const Conditions& input, const at::Tensor& negative, double guidance) const {
   at::Tensor prompted = velocity(input);
   if (guidance <= 1) return prompted;
-  return at::lerp(velocity({input.latents, input.timesteps, negative.to(device).unsqueeze(0)}), prompted, guidance);
+  return at::lerp(velocity({input.latents, input.timesteps, negative.to(device).unsqueeze(0), input.mixtures}),
+                  prompted, guidance);
 }
 
-Denoiser denoiser_of(const Dit& dit, const SelfAttention& attention) {
-  return {dit.device(), [dit, attention](const Conditions& input) {
-            return dit.forward(input.latents, input.timesteps, input.text, attention);
-          }};
+at::Tensor timestep_of(double sigma, at::Device device) {
+  // Rounded as in diffusers.
+  return at::full({1}, static_cast<float>(sigma) * kTimesteps, at::device(device).dtype(at::kFloat));
+}
+
+at::Tensor mixtures_of(const std::vector<std::vector<double>>& rows, at::Device device) {
+  std::vector<at::Tensor> tensors;
+  tensors.reserve(rows.size());
+  for (const std::vector<double>& row : rows) tensors.push_back(at::tensor(row, at::kFloat));
+  return at::stack(tensors).to(device, /*non_blocking=*/true);
 }
 
 at::Tensor draw_noise(const Grid& grid, uint64_t seed) {
@@ -86,24 +133,12 @@ at::Tensor sample_latents(const Denoiser& denoiser, const PromptFeatures& text, 
   validate(settings);
   const at::NoGradGuard no_gradients;
   const at::TensorOptions options = at::device(denoiser.device).dtype(at::kFloat);
-  const auto guess_from = [&](const at::Tensor& x, const Level& level) {
-    const Conditions input{x, at::full({1}, level.timestep, options), text.prompt.to(options).unsqueeze(0)};
-    return Guess{level, x - denoiser.guided(input, text.negative, settings.guidance) * level.sigma};
+  const Predictor predict = [&](const at::Tensor& x, const at::Tensor& timestep, const at::Tensor& mixtures) {
+    return denoiser.guided({x, timestep, text.prompt.to(options).unsqueeze(0), mixtures}, text.negative,
+                           settings.guidance);
   };
-
-  const std::vector<Level> levels = schedule(settings);
-  at::Tensor x = noise.to(options).unsqueeze(0);
-  Guess now = guess_from(x, levels.front());
-  Guess before;
-  for (int64_t step = 1;; ++step) {
-    if (progress) progress(step, settings.steps);
-    // The last step, to no noise at all, lands on the last guess.
-    if (step == settings.steps) return now.latents[0].to(at::kCPU, at::kFloat);
-    const Guess* const history = step > 1 ? &before : nullptr;
-    Guess arrived = guess_from(unipc_step(x, history, now, levels[step], nullptr), levels[step]);
-    x = unipc_step(x, history, now, levels[step], &arrived);
-    before = std::exchange(now, std::move(arrived));
-  }
+  const auto solve = settings.solver == Solver::kEuler ? solve_by_euler : solve_by_unipc;
+  return solve(predict, noise.to(options).unsqueeze(0), settings, progress)[0].to(at::kCPU, at::kFloat);
 }
 
 }  // namespace sla2::model

@@ -19,7 +19,11 @@ struct Denoiser {
   at::Tensor guided(const Conditions& input, const at::Tensor& negative, double guidance) const;
 };
 
-Denoiser denoiser_of(const Dit& dit, const SelfAttention& attention);
+/// What a model is given for a level of noise: [1], on `device`.
+at::Tensor timestep_of(double sigma, at::Device device);
+
+/// Conditions::mixtures with these rows.
+at::Tensor mixtures_of(const std::vector<std::vector<double>>& rows, at::Device device);
 
 /// [16, frames, 2 x rows, 2 x columns]: what diffusers draws from a CPU generator with this seed.
 at::Tensor draw_noise(const Grid& grid, uint64_t seed);
@@ -33,7 +37,7 @@ struct PromptFeatures {
 /// Called after each step. It may throw to stop.
 using SamplerProgress = std::function<void(int64_t done, int64_t steps)>;
 
-/// Turns noise of [16, frames, height, width] into latents with second-order UniPC, as diffusers' WanPipeline does.
+/// Turns noise of [16, frames, height, width] into latents, as diffusers' WanPipeline does with that solver.
 /// The work is done on the model's device, and the result is float32 on the CPU.
 at::Tensor sample_latents(const Denoiser& denoiser, const PromptFeatures& text, const at::Tensor& noise,
                           const SamplerSettings& settings, const SamplerProgress& progress = {});

@@ -124,19 +124,19 @@ class Pass {
 
 class Vae final : public Codec {
  public:
-  Vae(const StoredVae& stored, std::string identity, at::Device device)
-      : config_(stored.config), identity_(std::move(identity)), options_(at::device(device).dtype(at::kFloat)) {
-    Weights weights(stored.weights);
+  Vae(const VaeConfig& config, const TensorSource& take, at::ArrayRef<double> mean, at::ArrayRef<double> deviation,
+      std::string identity, at::Device device)
+      : config_(config), identity_(std::move(identity)), options_(at::device(device).dtype(at::kFloat)) {
     for (const auto& [name, shape] : parameter_shapes(config_)) {
-      at::Tensor value = weights.take(name).to(options_, /*non_blocking=*/false, /*copy=*/true);
+      at::Tensor value = take(name).to(options_, /*non_blocking=*/false, /*copy=*/true);
       if (name.ends_with(".weight")) {
         // A convolution of pictures is one of video that is one frame deep.
         value = (value.dim() == 4 ? value.unsqueeze(2) : value).contiguous(at::MemoryFormat::ChannelsLast3d);
       }
       weights_[name] = value;
     }
-    mean_ = at::tensor(stored.mean).to(options_).view({-1, 1, 1, 1});
-    deviation_ = at::tensor(stored.deviation).to(options_).view({-1, 1, 1, 1});
+    mean_ = at::tensor(mean).to(options_).view({-1, 1, 1, 1});
+    deviation_ = at::tensor(deviation).to(options_).view({-1, 1, 1, 1});
   }
 
   std::string identity() const override { return identity_; }
@@ -177,7 +177,18 @@ class Vae final : public Codec {
 }  // namespace
 
 std::unique_ptr<Codec> load_vae(const PartFiles& files, at::Device device) {
-  return std::make_unique<Vae>(index_vae(files), vae_identity(files), device);
+  const StoredVae stored = index_vae(files);
+  Weights weights(stored.weights);
+  return std::make_unique<Vae>(stored.config, std::bind_front(&Weights::take, &weights), stored.mean, stored.deviation,
+                               vae_identity(files), device);
+}
+
+std::unique_ptr<Codec> random_vae(at::Device device) {
+  const auto random = [shapes = parameter_shapes(VaeConfig())](const std::string& name) {
+    const at::Tensor value = at::randn(shapes.at(name), at::kFloat);
+    return value / std::sqrt(value[0].numel());
+  };
+  return std::make_unique<Vae>(VaeConfig(), random, 0.0, 1.0, "random", device);
 }
 
 // The number changes whenever the same files would give other latents.

@@ -12,6 +12,9 @@ namespace sla2::model {
 /// length. Encoding gives the posterior's mean, normalised per channel.
 std::unique_ptr<Codec> load_vae(const PartFiles& files, at::Device device);
 
+/// One of Wan2.1's sizes with random weights, for timing.
+std::unique_ptr<Codec> random_vae(at::Device device);
+
 std::string vae_identity(const PartFiles& files);
 
 }  // namespace sla2::model

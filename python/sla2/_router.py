@@ -31,9 +31,9 @@ class Router:
     tensors: Tensors
 
 
-def check_version(path: Path, version: object) -> None:
-    if str(version) != str(FORMAT_VERSION):
-        raise ValueError(f"{path} has format version {version}, but this sla2 reads {FORMAT_VERSION}")
+def check_version(path: Path, version: object, newest: int = FORMAT_VERSION) -> None:
+    if str(version) not in map(str, range(1, newest + 1)):
+        raise ValueError(f"{path} has format version {version}, but this sla2 reads up to {newest}")
 
 
 def read_router(model: Path) -> Router:

@@ -1,5 +1,6 @@
 """Makes `save_pretrained` write the router too. A pipeline saves by its transformer's, so only that is replaced."""
 
+import contextlib
 import functools
 import inspect
 import json
@@ -9,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from sla2._folder import CONFIG, ROUTER, SAMPLING, model_around
+from sla2._folder import CONFIG, INTERVALS, ROUTER, SAMPLING, model_around
 from sla2._operator import Quantization
 
 Files = dict[str, bytes]
@@ -17,7 +18,9 @@ Files = dict[str, bytes]
 
 def read_files(model: Path, quantization: Quantization) -> Files:
     """What is to be saved, by its path in a model. It is kept in memory, as the folder may be gone by then."""
-    files = {name: (model / name).read_bytes() for name in (ROUTER, SAMPLING) if (model / name).is_file()}
+    files = {name: (model / name).read_bytes() for name in (ROUTER, SAMPLING, INTERVALS) if (model / name).is_file()}
+    if ROUTER not in files:
+        return files
     config = json.loads((model / CONFIG).read_text()) | {"quantization": quantization}
     return files | {CONFIG: (json.dumps(config, indent=2) + "\n").encode()}
 
@@ -56,9 +59,11 @@ class _Saver:
             model = model_around(Path(given["save_directory"]))
             for name, content in self.files.items():
                 _replace(model / name, content)
-            if SAMPLING not in self.files:
-                # One left by an earlier model could turn this one's guidance off.
-                (model / SAMPLING).unlink(missing_ok=True)
+            # Those left by an earlier model would be taken for this one's.
+            for name in {CONFIG, ROUTER, SAMPLING, INTERVALS} - self.files.keys():
+                (model / name).unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                (model / CONFIG).parent.rmdir()
         return self.__wrapped__(*args, **kwargs)
 
 

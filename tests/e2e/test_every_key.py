@@ -44,6 +44,13 @@ data: {prompts: prompts.txt, size: 64x64, frames: 5}
 finetune: {steps: 1, batch: 1}
 evaluate: {skip: true}
 """,
+    "shortened": """\
+threads: 1
+model: {base: base, text_encoder: google/flan-t5-small, loras: [one.safetensors]}
+data: {path: clips, size: 64x64, frames: 5}
+few_step: {sampling_steps: 2, intervals: 12, steps: 1, batch: 1, lora: {rank: 2}}
+evaluate: {steps: 1}
+""",
     "recorded": "threads: 1\ncalibrate: {recordings: recordings, sparsity: 0.5, steps: 1}\n",
 }
 
@@ -53,6 +60,7 @@ EVALUATION = {"evaluate": "redone"}
 RESULTS = EVALUATION | {"export": "redone"}
 TUNING = RESULTS | {"finetune": "redone"}
 ROUTING = TUNING | dict.fromkeys(LEVELS, "redone")
+SHORTENING = RESULTS | {"few_step": "redone"}
 ALL = ROUTING | {"pretrain": "redone"}
 
 # A key that is not named here affects what its section does.
@@ -64,10 +72,11 @@ AFFECTS = {
     **dict.fromkeys(["data.path", "data.prompts", "model.text_encoder", "model.vae"], NOTHING),
     **dict.fromkeys(["seed", "model", "data", "pretrain"], ALL),
     **dict.fromkeys(["attention", "calibrate", "model.base"], ROUTING),
-    **dict.fromkeys(["finetune", "attention.quantization", "attention.sparsity_per_layer"], TUNING),
+    **dict.fromkeys(["finetune", "linear", "attention.quantization", "attention.sparsity_per_layer"], TUNING),
+    **dict.fromkeys(["few_step", "model.loras"], SHORTENING),
     **dict.fromkeys(["export", "model.sampling"], {"export": "continued"}),
     "evaluate": EVALUATION,
-    "model.sampling.shift": EVALUATION | {"export": "continued"},
+    **{f"model.sampling.{key}": EVALUATION | {"export": "continued"} for key in ("shift", "sampler", "sigmas")},
     "model.sampling.negative_prompt": TUNING,
     "data.clips_per_prompt": {"finetune": "redone", "export": "redone"},
     "calibrate.sparsity": {"calibrate-0.9": "new"},
@@ -95,6 +104,12 @@ VALUES = {
     "model.vae": "{0}/base",
     "model.text_encoder": "{0}/out/model/text_encoder",
     "model.sampling.negative_prompt": "Blur.",
+    "model.sampling.sigmas": "[1, 0.5]",
+    "model.loras.path": "{0}/two.safetensors",
+    "model.loras.strength": 0.5,
+    "few_step.most_steps": 6,
+    "few_step.intervals": 8,
+    "few_step.sampling_steps": 1,
     "data.path": "{0}/clips-again",
     "data.prompts": "{0}/prompts-again.txt",
     "data.cache": "{0}/other-cache",
@@ -116,6 +131,7 @@ JOB_FOR = {
     **dict.fromkeys(["model.base", "model.sampling.negative_prompt", "finetune.guidance"], "distilled"),
     **dict.fromkeys(["data.prompts", "data.clips_per_prompt"], "prompted"),
     "calibrate.recordings": "recorded",
+    **dict.fromkeys(["few_step", "model.loras.path", "model.loras.strength"], "shortened"),
 }
 # What the rules of a job ask for besides.
 ALSO = {
@@ -191,6 +207,8 @@ def finished(build, tmp_path_factory):
             for number in range(2):
                 tensors = {f"blocks.0.{part}": torch.randn(1, 256, 8, generator=generator) for part in "qkv"}
                 save_file(tensors, folder / recordings / f"{number}.safetensors")
+        for value, lora in enumerate(("one", "two")):
+            save_file({"proj_out.diff_b": torch.full((64,), float(value))}, folder / f"{lora}.safetensors")
         job = JobFolder(build, folder, JOBS[name])
         job.run(engine=True)
         (folder / "other").symlink_to("out")
@@ -212,11 +230,14 @@ def what_ran(log):
 
 @pytest.mark.parametrize("key", KEYS)
 def test_a_change_redoes_what_it_affects_and_no_more(finished, tmp_path, key):
-    original = finished(JOB_FOR.get(key, "new"))
+    original = finished(JOB_FOR.get(key) or JOB_FOR.get(key.partition(".")[0], "new"))
     job = original.copy_to(tmp_path)
     value = str(VALUES[key]).format(tmp_path) if key in VALUES else another_value(key, original.settings)
     fates, more = expectation(key)
     edit = [*more, *ALSO.get(key, []), f"{key}={value}"]
+    if key.startswith("model.loras."):
+        entry = {"path": str(tmp_path / "one.safetensors"), key.rpartition(".")[2]: VALUES[key]}
+        edit = [f"model.loras=[{str(entry).replace('{0}', str(tmp_path))}]"]
 
     forecast = job.check(*edit)
     tasks = [task for task in forecast["tasks"] if task["fate"] != "kept" and task["stage"] != "prepare"]

@@ -14,6 +14,7 @@ import grade
 import muon
 import pixels
 import study
+import variety
 import world
 from support.cluster import run_sla2
 from support.jobs import JobFolder
@@ -36,6 +37,13 @@ def test_every_true_clip_passes():
     assert (EXAMPLE / "prompts.txt").read_text().splitlines() == [scene.caption for scene in world.SCENES]
     for seed, scene in enumerate(world.SCENES):
         assert missed(video_of(scene, seed), scene) == set(), scene
+
+
+def test_variety_is_that_of_the_world_and_sees_a_model_that_lacks_it():
+    traits = [variety.traits_of(video_of(SCENE, seed)) for seed in range(40)]
+    # Travels of 45 to 65, areas of 2,200 to 3,800, and any place in a cell of 100.
+    assert variety.summary(traits) == pytest.approx((55, 6, 100 / 6**0.5), rel=0.15)
+    assert variety.summary([variety.traits_of(video_of(SCENE)[:, :1].repeat(1, 13, 1, 1))] * 2) == (0, 0, 0)
 
 
 def test_each_fault_costs_its_own_mark():

@@ -155,6 +155,7 @@ def test_running_out_of_memory_names_the_settings_that_help(job):
     ("name", "config"),
     [
         ("wan-1.3b-480p", {"dim": 1536, "ffn_dim": 8960, "num_layers": 30}),
+        ("wan-1.3b-4-steps", {"dim": 1536, "ffn_dim": 8960, "num_layers": 30}),
         ("wan-14b-720p", {"dim": 5120, "ffn_dim": 13824, "num_layers": 40}),
     ],
 )
@@ -163,6 +164,7 @@ def test_the_papers_jobs_fit_80_gb_by_the_estimate(build, unbroken, tmp_path, re
     clips = json.loads((unbroken.output / "job.json").read_text())["data"]["path"]
     command = [build / "bin/sla2", "check", request.config.rootpath / f"configs/{name}.yaml", "--json"]
     command += [f"--set=model.base={tmp_path}", f"--set=data.path={clips}", f"--set=output={tmp_path}/out"]
+    command += ["--set=data.prompts=null"]
 
     def check(*flags):
         return json.loads(subprocess.run([*command, *flags], capture_output=True, check=True).stdout)

@@ -36,10 +36,10 @@ def job(build, shared, tmp_path):
 )
 def test_each_stage_is_within_a_tenth_of_its_estimate(job, sizes, size, frames):
     settings = [f"model={{new: {sizes}, vae: pixels, text_encoder: google/flan-t5-small}}", *SHORT]
-    settings += [f"data.size={size}", f"data.frames={frames}"]
+    settings += [f"data.size={size}", f"data.frames={frames}", "few_step={steps: 1, batch: 1, guidance: 1, lora: }"]
     estimate = job.check(*settings)["gpu_tensors_gib"]
     strict.run(job, 1, *settings)
-    tasks = {"calibrate": "calibrate-0.97", "finetune": "finetune", "evaluate": "evaluate"}
+    tasks = {"calibrate": "calibrate-0.97", "finetune": "finetune", "few_step": "few_step", "evaluate": "evaluate"}
     peaks = {stage: strict.counts(job, task)[0]["peak_bytes"] / 2**30 for stage, task in tasks.items()}
     print(sizes, {stage: f"{1024 * estimate[stage]:.1f} MiB for {1024 * peaks[stage]:.1f}" for stage in tasks})
     assert {stage: estimate[stage] for stage in tasks} == pytest.approx(peaks, rel=0.1)

@@ -1,4 +1,4 @@
-"""`sla2 bench attention`: its figures follow from its times. No test here judges a speed."""
+"""`sla2 bench`: its figures follow from its times. No test here judges a speed."""
 
 import json
 import os
@@ -60,3 +60,15 @@ def test_refuses_a_bad_value(build, flag, value):
     result = bench(build, flag, value)
     assert result.returncode == 2
     assert flag in result.stderr and value in result.stderr
+
+
+def test_a_video_is_its_passes_and_a_pass_its_blocks(build):
+    sizes = ["--dim", "128", "--heads", "1", "--ffn-dim", "64", "--grid", "3x2x4", "--decoded-side", "1"]
+    command = [build / "bin/sla2-engine", "bench", "video", *sizes, "--layers", "7", "--repeats", "1"]
+    report = json.loads(subprocess.check_output([*command, "--json"], env=os.environ | {"CUDA_VISIBLE_DEVICES": ""}))
+    assert [row["passes"] for row in report["models"]] == [100, 100, 4, 4] and not report["int8_linear"]
+    for row in report["models"]:
+        assert row["seconds"] == pytest.approx(row["passes"] * row["pass_seconds"])
+        assert 0 < sum(row["block_parts"].values()) < row["block_seconds"] < row["pass_seconds"] / 7
+    assert report["decoding"]["piece"] == "2x1x1"
+    assert "25.00x" in subprocess.check_output(command, text=True)

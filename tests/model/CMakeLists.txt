@@ -8,7 +8,7 @@ sla2_test(model_formats_test PCH plain
   SOURCES formats_test.cpp
   PRIVATE sla2_captions sla2_model_parsers_sanitized fmt::fmt PkgConfig::libav)
 sla2_test(model_test PCH engine
-  SOURCES checkpoint_test.cpp cross_attention_test.cpp dit_test.cpp encoders_test.cpp
+  SOURCES checkpoint_test.cpp cross_attention_test.cpp dit_test.cpp encoders_test.cpp linear_test.cpp
   PRIVATE sla2_wan)
 set_tests_properties(model_formats_test model_test PROPERTIES FIXTURES_REQUIRED model_references)
 

@@ -6,6 +6,7 @@ import torch
 from safetensors.torch import save_file
 
 from model import tiny_wan
+from python.sampling import PROMPT
 
 # 9 frames of 320x192: 720 tokens, so 6 query blocks and 12 key blocks, the last of each ragged.
 GRID = "3x12x20"
@@ -55,3 +56,14 @@ def exported(base, export, tmp_path_factory):
     router = tmp_path_factory.mktemp("router") / "0.75.safetensors"
     save_file(tensors, router, {"format_version": "1", "sparsity": "0.75", "grid": GRID})
     return export(base[0], sparse=(router, "int8"))
+
+
+@pytest.fixture
+def sample(build, tmp_path):
+    def run(model, flags, status=0):
+        command = [build / "bin/sla2-engine", "sample", "--model", model, "--prompt", PROMPT, *flags.split()]
+        process = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert process.returncode == status, process.stderr
+        return process
+
+    return run

@@ -6,31 +6,9 @@ import subprocess
 import pytest
 import torch
 from diffusers import WanPipeline
-from safetensors.torch import load_file, save_file
+from safetensors.torch import save_file
 
-PROMPT = "A red kite over the sea."
-
-
-@pytest.fixture
-def sample(build, tmp_path):
-    def run(model, flags, status=0):
-        command = [build / "bin/sla2-engine", "sample", "--model", model, "--prompt", PROMPT, *flags.split()]
-        process = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert process.returncode == status, process.stderr
-        return process
-
-    return run
-
-
-def latents_of(pipeline, **settings):
-    pipeline.set_progress_bar_config(disable=True)
-    return pipeline(PROMPT, output_type="latent", generator=torch.Generator().manual_seed(5), **settings).frames
-
-
-def error(path, expected, norm=torch.inf):
-    """By default the largest difference, as a share of the largest value."""
-    difference = load_file(path)["latents"] - expected
-    return (difference.flatten().norm(norm) / expected.flatten().norm(norm)).item()
+from python.sampling import PROMPT, error, latents_of
 
 
 @pytest.mark.parametrize("steps, guidance, shift", [(50, 5.0, 5.0), (4, 1.0, 3.0), (2, 2.5, 8.0), (1, 5.0, 1.0)])
@@ -162,6 +140,11 @@ def test_full_attention_can_be_asked_for(base, exported, sample, tmp_path):
         ("--out a.mp4 --attention sla2", "has no SLA2 router"),
         ("--out a.mp4 --noise noise --frames 9", "noise for 5 frames of 48x32, not 9 frames"),
         ("--out noise/a.mp4", "noise"),
+        ("--out a.mp4 --sigmas 0.5,0.7", "sigmas must fall"),
+        ("--out a.mp4 --sigmas 1,0.5 --steps 3", "for 2 steps, not 3"),
+        ("--out a.mp4 --sigmas 1,0.5 --sampler unipc", "for the sampler euler"),
+        ("--out a.mp4 --lora noise:much", "nor one with a strength"),
+        ("--out a.mp4 --lora noise", "for nothing in this model: latents"),
     ],
 )
 def test_bad_input_is_named_before_any_work(base, sample, tmp_path, flags, cause):

@@ -107,7 +107,8 @@ class JobFolder:
             *self.output.glob("model/sla2/*"),
         ]
         files += self.output.glob("samples/*")
-        files += max(self.output.glob("checkpoints/*")).iterdir()
+        files += self.output.glob("model/intervals.safetensors")
+        files += max([*self.output.glob("checkpoints/*"), *self.output.glob("tasks/few_step/checkpoints/*")]).iterdir()
         digests = {str(file.relative_to(self.output)): hashlib.sha256(file.read_bytes()).hexdigest() for file in files}
         return (
             digests,

@@ -55,10 +55,15 @@ model::Grid Dataset::grid() const {
 }
 
 Sample Dataset::read(const Entry& entry) const {
-  const Cache cache(cache_);
+  Sample sample = read_prompt(entry);
+  sample.latents = read_prepared(Cache(cache_), entry.latents, sample.name).tensor;
+  return sample;
+}
+
+Sample Dataset::read_prompt(const Entry& entry) const {
   const std::string name = name_of(entry);
-  Encoded text = read_prepared(cache, entry.text, name);
-  return {name, read_prepared(cache, entry.latents, name).tensor, std::move(text.tensor), std::move(text.caption)};
+  Encoded text = read_prepared(Cache(cache_), entry.text, name);
+  return {name, {}, std::move(text.tensor), std::move(text.caption)};
 }
 
 }  // namespace sla2::data

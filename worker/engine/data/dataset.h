@@ -34,6 +34,9 @@ class Dataset {
   int64_t held_out_size() const { return std::ssize(manifest_->held_out); }
   Sample training(int64_t index) const { return read(manifest_->training.at(index)); }
   Sample held_out(int64_t index) const { return read(manifest_->held_out.at(index)); }
+  /// The same without latents, which a job that does not read its clips may lack.
+  Sample training_prompt(int64_t index) const { return read_prompt(manifest_->training.at(index)); }
+  Sample held_out_prompt(int64_t index) const { return read_prompt(manifest_->held_out.at(index)); }
 
   /// These two read no file.
   std::string training_name(int64_t index) const;
@@ -50,6 +53,7 @@ class Dataset {
 
  private:
   Sample read(const Entry& entry) const;
+  Sample read_prompt(const Entry& entry) const;
 
   std::shared_ptr<const Manifest> manifest_;
   std::filesystem::path cache_;

@@ -33,6 +33,8 @@ class ClipSampler {
       text_identity_ = model::text_encoder_identity(text_source);
       identity_ = fmt::format("{} {} {} {} {}", maker_.digest, sampler_.steps, sampler_.guidance, sampler_.shift,
                               caption_key(text_identity_, job_.model().sampling().negative_prompt()));
+      if (sampler_.solver == model::Solver::kEuler)
+        identity_ += fmt::format(" {}", fmt::join(sampler_.euler_levels(), ","));
       filler_.open_index(fmt::format("{} {} {}", list_.source, identity_, job_.seed()));
       manifest = {.text_width = model::text_encoder_width(text_source), .empty_text = caption_key(text_identity_, "")};
       add_clips(earlier, manifest);
@@ -62,7 +64,7 @@ class ClipSampler {
             Cache::key("latents", {identity_, task.text(), model::format_grid(shape.grid()), std::to_string(seed)}));
         (held_out.contains(prompt.name) ? manifest.held_out : manifest.training)
             .push_back({prompt.name, shape, task.key(), task.text()});
-        if (filler_.claim(task.key())) tasks_.push_back(std::move(task));
+        if (filler_.claim(task.key()) && maker_.load) tasks_.push_back(std::move(task));
       }
     }
   }

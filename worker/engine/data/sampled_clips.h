@@ -15,7 +15,7 @@ namespace sla2::data {
 struct ClipMaker {
   /// Of its weights. Only the leader needs it.
   std::string digest;
-  /// Called when a rank first has a clip to sample.
+  /// Called when a rank first has a clip to sample. Without it the clips are only listed, for their captions.
   std::function<model::Denoiser()> load;
   at::Device device;
   /// The features of the job's negative prompt.

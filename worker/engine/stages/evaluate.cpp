@@ -64,18 +64,18 @@ class Evaluation {
         dataset_(load_dataset(context)),
         levels_(held_out_levels(context.job)),
         spread_(noise_levels(context, settings::training_of(context.job.finetune()))),
-        negative_(trains_guidance(context.job) ? negative_features(context) : at::Tensor()),
+        negative_(has_losses() && context.job.finetune().guidance() > 1 ? negative_features(context) : at::Tensor()),
         sampler_(context, dataset_),
         result_(context.result.kept().value_or(v1::Report())) {
     // The release without provenance took its losses at a shift of 5, whatever the job's.
     if (!result_.has_provenance()) result_.clear_evaluate();
-    figures().set_sparsity(context.job.finetune().sparsity());
-    figures().set_inputs(dataset_.held_out_size() * levels_);
+    figures().set_sparsity(tuned_sparsity(context.job));
+    if (has_losses()) figures().set_inputs(dataset_.held_out_size() * levels_);
   }
 
   v1::Report run() {
     if (!context_.result.kept()) set_aside_samples();
-    if (figures().base_full() == 0) take_over_base();
+    if (figures().base_full() == 0 && result_.samples().empty()) take_over_base();
     if (figures().tuned() == 0 || !has_base_samples()) measure_base();
     measure_tuned();
     return result_;
@@ -88,6 +88,8 @@ class Evaluation {
   };
 
   v1::EvaluationReport& figures() { return *result_.mutable_evaluate(); }
+  // A few-step model predicts no velocity that a noised clip's could be held against.
+  bool has_losses() const { return !context_.job.has_few_step(); }
   int prompts() const { return sampler_.size(); }
 
   bool has_sample(int index, const std::string& model) const {
@@ -137,8 +139,10 @@ class Evaluation {
     const std::optional<v1::Task> first = base_evaluation(context_.whole_job, context_.task.variant());
     const std::optional<v1::Report> known = first ? read_result(context_.paths.result(*first)) : std::nullopt;
     if (!known || !has_the_same_base(known->provenance())) return;
-    figures().set_base_full(known->evaluate().base_full());
-    figures().set_base_seconds(known->evaluate().base_seconds());
+    if (has_losses()) {
+      figures().set_base_full(known->evaluate().base_full());
+      figures().set_base_seconds(known->evaluate().base_seconds());
+    }
     const OutputPaths its_paths(context_.whole_job, first->variant());
     for (int index = 0; index < std::min(known->samples_size(), prompts()); ++index) {
       const std::filesystem::path video = its_paths.root() / OutputPaths::sample(index, "base");
@@ -162,12 +166,12 @@ class Evaluation {
   void measure_base() {
     // The tuned model's loss can be compared only with that of a base which is guided alike.
     const double guidance = context_.job.finetune().guidance();
-    unless(figures().base_full() > 0, [&] {
+    unless(!has_losses() || figures().base_full() > 0, [&] {
       const auto [loss, seconds] = held_out("base_full", open_(kDenseBase), guidance);
       figures().set_base_full(loss);
       figures().set_base_seconds(seconds);
     });
-    unless(figures().base_sparse() > 0, [&] {
+    unless(!has_losses() || figures().base_sparse() > 0, [&] {
       const bool is_full = !scheme_of(context_.job).spec().is_sparse;
       figures().set_base_sparse(is_full ? figures().base_full()
                                         : held_out("base_sparse", open_(kRoutedBase), guidance).loss);
@@ -182,7 +186,7 @@ class Evaluation {
 
   void measure_tuned() {
     const model::Denoiser denoiser = open_(kTuned);
-    unless(figures().tuned() > 0, [&] {
+    unless(!has_losses() || figures().tuned() > 0, [&] {
       const auto [loss, seconds] = held_out("tuned", denoiser, /*guidance=*/1);
       figures().set_tuned(loss);
       figures().set_tuned_seconds(seconds);
@@ -239,8 +243,10 @@ v1::Report evaluate(const Context& context) {
        [&](const Context& alone, const OpenModel& open) { result = Evaluation(alone, open, subjects).run(); });
   if (!context.is_leader()) return result;
   const v1::EvaluationReport& losses = result.evaluate();
-  spdlog::info("held-out loss {:.5g} with full attention, {:.5g} with {}, {:.5g} after fine-tuning", losses.base_full(),
-               losses.base_sparse(), scheme_of(context.job).method, losses.tuned());
+  if (losses.inputs() > 0) {
+    spdlog::info("held-out loss {:.5g} with full attention, {:.5g} with {}, {:.5g} after fine-tuning",
+                 losses.base_full(), losses.base_sparse(), scheme_of(context.job).method, losses.tuned());
+  }
   if (losses.tuned() > losses.base_sparse())
     spdlog::warn("fine-tuning raised the held-out loss; try a lower learning rate");
   if (const std::optional<v1::Verdict> verdict = judge(result)) {

@@ -9,10 +9,13 @@ namespace {
 
 namespace fs = std::filesystem;
 
+// That of stage 3 would be of no use without the intervals.
+bool exports_lora(const v1::Job& job) { return job.finetune().has_lora() && !job.has_few_step(); }
+
 // The job's settings for sampling may have changed since the weights were written.
 void mend_sampling(const Context& context, const data::Dataset& dataset) {
   const fs::path draft = context.fence.draft("settings");
-  model::write_sampling(draft, sampling_of(context.job, dataset));
+  model::write_sampling(draft, sampling_of(context.job, dataset, tuning_stages(context.job).back()));
   for (const fs::path& file : model::sampling_files(draft))
     context.result.publish(file, context.paths.model() / file.lexically_relative(draft));
 }
@@ -32,7 +35,7 @@ v1::Report export_model(const Context& context) {
       model::save_dit_file(tuned.weights, file);
     });
   }
-  if (context.job.finetune().has_lora()) {
+  if (exports_lora(context.job)) {
     write_unless_whole(context.paths.lora(), [&](const TunedModel& tuned, const fs::path& file) {
       if (!tuned.lora.tensors.empty()) return model::save_lora(tuned.lora, file);
       if (context.result.is_whole(context.paths.lora())) return;
@@ -44,9 +47,9 @@ v1::Report export_model(const Context& context) {
     if (!is_wanted && !has_model && fs::exists(file)) context.result.set_aside(file);
   };
   withdraw_unless(context.job.export_().single_file(), context.paths.single_file());
-  withdraw_unless(context.job.finetune().has_lora(), context.paths.lora());
+  withdraw_unless(exports_lora(context.job), context.paths.lora());
   write_unless_whole(context.paths.model(), [&](const TunedModel& tuned, const fs::path& folder) {
-    write_model(pipeline_of(context, dataset, tuned), folder);
+    write_model(pipeline_of(context, dataset, tuned, tuning_stages(context.job).back()), folder);
   });
   if (has_model) mend_sampling(context, dataset);
   return {};
@@ -57,9 +60,10 @@ std::vector<Product> products(const Context& context, const v1::Report& /*result
   const fs::path model = context.paths.model();
   std::vector<Product> products{{model / "transformer"}};
   if (scheme_of(context.job).spec().is_sparse) products.push_back({model / "sla2"});
+  if (context.job.has_few_step()) products.push_back({context.paths.interval_layers()});
   products.push_back({model, /*has_digests=*/false});
   if (context.job.export_().single_file()) products.push_back({context.paths.single_file()});
-  if (context.job.finetune().has_lora()) products.push_back({context.paths.lora()});
+  if (exports_lora(context.job)) products.push_back({context.paths.lora()});
   return products;
 }
 

@@ -40,10 +40,14 @@ data::ClipMaker clip_maker(const Context& context) {
   const auto load = [&] {
     // Each rank samples clips of its own.
     const training::Parallelism alone = parallelism_of(context, context.ranks.split(1));
-    return training::FrozenModel(model::open_dit(context.job.model().base()), alone).routed(std::nullopt);
+    return training::FrozenModel(given_weights(context.job.model()), alone).routed(std::nullopt);
   };
-  return {.digest = context.is_leader() ? find_role(context.result.origin().inputs(), kBaseModel)->digest() : "",
-          .load = load,
+  std::string digest;
+  for (const v1::Artifact& input : context.result.origin().inputs()) {
+    if (input.role() == kBaseModel || input.role() == kLoras) digest += input.digest();
+  }
+  return {.digest = digest,
+          .load = reads_clips(context.whole_job) ? load : std::function<model::Denoiser()>(),
           .device = context.device,
           .negative = negative_features(context)};
 }
@@ -89,7 +93,7 @@ v1::Report prepare(const Context& context) {
 
 // The whole model is looked at first, since encoding the clips can take hours.
 ArtifactList inputs(const Context& context) {
-  if (context.job.model().has_base()) model::index_dit(context.job.model().base());
+  if (context.job.model().has_base()) given_weights(context.job.model());
   check_text_encoder(context.job.model(), /*must_load=*/true);
   check_codec(context.job.model(), /*must_load=*/true);
   return initial_inputs(context, /*with_clips=*/false);

@@ -35,7 +35,8 @@ void check_output_folder(const OutputPaths& paths, const StorageRoots& storage) 
     const bool is_checked_below = entry == paths.tasks() || entry.filename() == "variants";
     if (entry != paths.model() && entry != paths.replaced() && !is_checked_below) storage.check_tree(entry);
   }
-  for (const char* part : {"transformer", "sla2"}) storage.check_tree(paths.model() / part);
+  for (const char* part : {"transformer", "sla2", "sampling.json", "scheduler", model::kIntervalsFile})
+    storage.check_tree(paths.model() / part);
   storage.check(paths.replaced());
   for (const fs::path& path : {OutputPaths::digests(paths.root()), paths.changes(), paths.submissions()})
     storage.check_tree(path);
@@ -62,7 +63,10 @@ void check_inputs_confined(const v1::Job& job, const StorageRoots& storage) {
   if (fs::exists(job.model().base())) {
     if (const std::optional<fs::path> router = model::find_router(job.model().base())) storage.check(*router);
     for (const fs::path& file : model::sampling_files(job.model().base())) storage.check(file);
+    if (const fs::path file = model::pipeline_around(job.model().base()) / model::kIntervalsFile; fs::exists(file))
+      storage.check(file);
   }
+  for (const v1::GivenLora& lora : job.model().loras()) storage.check(lora.path());
   if (parts.codec != model::kPixelsCodec) check_part(parts.codec, model::Part::kCodec, storage);
   if (job.calibrate().has_recordings()) storage.check_tree(job.calibrate().recordings());
   if (job.evaluate().has_prompts_file()) storage.check(job.evaluate().prompts_file());

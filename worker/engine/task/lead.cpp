@@ -26,7 +26,9 @@ class Passes {
   }
 
   at::Tensor pass(const model::Conditions& leaders) const {
-    return current_.value().velocity({shared(leaders.latents), shared(leaders.timesteps), shared(leaders.text)});
+    model::Conditions input{shared(leaders.latents), shared(leaders.timesteps), shared(leaders.text)};
+    if (order(leaders.mixtures.defined() ? 1 : 0) != 0) input.mixtures = shared(leaders.mixtures);
+    return current_.value().velocity(input);
   }
 
  private:

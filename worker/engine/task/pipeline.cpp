@@ -29,8 +29,10 @@ Pipeline open_checkpoint(const JobFiles& run, const v1::Task& task, std::optiona
     throw InputError(fmt::format("{} has no whole checkpoint{}; {}", run.paths.root().string(),
                                  wanted ? fmt::format(" of step {}", *wanted) : "", checkpoints.describe()));
   }
-  const bool is_tuned = task.stage() == v1::STAGE_FINETUNE;
-  const ArtifactList present = is_tuned ? routed_inputs(run) : initial_inputs(run);
+  const bool is_tuned = is_tuning(task.stage());
+  if (task.stage() == v1::STAGE_FEW_STEP && run.job.has_finetune() && !has_intact_outcome(run, v1::STAGE_FINETUNE))
+    throw InputError("a checkpoint of few_step needs the last one of finetune, which is missing or damaged");
+  const ArtifactList present = is_tuned ? tuning_inputs(run, task.stage()) : initial_inputs(run);
   if (const v1::Artifact* changed = find_changed(checkpoints.manifest(*step)->origin.inputs(), present)) {
     throw InputError(
         fmt::format("{}, has changed since the checkpoint was trained with it", run.artifacts.describe(*changed)));
@@ -38,8 +40,8 @@ Pipeline open_checkpoint(const JobFiles& run, const v1::Task& task, std::optiona
   spdlog::info("taking step {} of {} in {}", *step, short_name(task), run.paths.root().string());
   const data::Dataset dataset = load_dataset(run);
   const training::Recipe recipe =
-      is_tuned ? finetune_recipe(run, dataset, stored_quantization(run)) : pretrain_recipe(run, dataset);
-  return pipeline_of(run, dataset, from_checkpoint(recipe, checkpoints, *step));
+      is_tuned ? tuning_recipe(run, dataset, task.stage(), stored_quantization(run)) : pretrain_recipe(run, dataset);
+  return pipeline_of(run, dataset, from_checkpoint(recipe, checkpoints, *step), task.stage());
 }
 
 // `checkpoints` is the folder to take it from, or empty for that of the last stage that has any.
@@ -47,13 +49,13 @@ Pipeline open_run(const fs::path& folder, const fs::path& checkpoints, std::opti
   const StoredRun stored(folder);
   const Artifacts artifacts(stored.whole_job().output());
   const JobFiles run{stored.job(), stored.paths(), artifacts};
-  if (run.job.has_finetune() && checkpoints.empty() &&
-      step.value_or(run.job.finetune().steps()) == run.job.finetune().steps() &&
+  if (tunes(run.job) && checkpoints.empty() &&
+      (!step || step == run.paths.task_of(tuning_stages(run.job).back()).steps()) &&
       fs::exists(run.paths.result(run.paths.task_of(v1::STAGE_EXPORT))) && has_exported_weights(run)) {
     return open_model(run.paths.model());
   }
   for (const v1::Task& task : run.paths.plan() | std::views::reverse) {
-    if (task.stage() != v1::STAGE_FINETUNE && task.stage() != v1::STAGE_PRETRAIN) continue;
+    if (!is_tuning(task.stage()) && task.stage() != v1::STAGE_PRETRAIN) continue;
     const CheckpointFolder own(run.paths.checkpoints(task));
     if (checkpoints.empty() ? own.newest_before() > 0 : own.folder() == checkpoints)
       return open_checkpoint(run, task, step);
@@ -65,9 +67,10 @@ Pipeline open_run(const fs::path& folder, const fs::path& checkpoints, std::opti
 
 }  // namespace
 
-Pipeline pipeline_of(const JobFiles& run, const data::Dataset& dataset, const TunedModel& tuned) {
+Pipeline pipeline_of(const JobFiles& run, const data::Dataset& dataset, const TunedModel& tuned, v1::Stage stage) {
   const bool is_sparse = tuned.sparse && tuned.sparse->router.scheme.spec().is_sparse;
-  return {tuned.weights, is_sparse ? tuned.sparse : std::nullopt, part_sources(run.job), sampling_of(run.job, dataset)};
+  return {tuned.weights, is_sparse ? tuned.sparse : std::nullopt, part_sources(run.job),
+          sampling_of(run.job, dataset, stage)};
 }
 
 Pipeline open_pipeline(const std::string& source, std::optional<int64_t> step) {

@@ -13,7 +13,8 @@ struct Pipeline {
   model::StoredSampling sampling;
 };
 
-Pipeline pipeline_of(const JobFiles& run, const data::Dataset& dataset, const TunedModel& tuned);
+/// Of the model that a stage has left.
+Pipeline pipeline_of(const JobFiles& run, const data::Dataset& dataset, const TunedModel& tuned, v1::Stage stage);
 
 /// From a model, a checkpoint, or a job's output folder. That gives its checkpoint of `step`, or else its export if
 /// it has finished, or else its newest whole checkpoint. Throws InputError.

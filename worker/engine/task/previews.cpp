@@ -66,7 +66,7 @@ at::Tensor Previews::sample(training::Trainee& trainee) const {
   for (int first = 0; first < requests_.size(); first += groups) {
     const int index = first + ranks.rank() / trainee.group().size();
     // A group with no prompt left has to make the same calls, and repeats the last.
-    const sample::Request request = requests_.for_tuned(std::min(index, requests_.size() - 1));
+    const sample::Request request = requests_.for_tuned(std::min(index, requests_.size() - 1), context_.task.stage());
     const at::Tensor latents = model::sample_latents(trainee.network().denoiser(), request.text, request.noise,
                                                      request.sampler, stop_if_asked);
     if (first == 0) all = at::zeros_like(latents).repeat({requests_.size(), 1, 1, 1, 1});

@@ -40,7 +40,8 @@ bool PromptSampler::copy_base(int index, const OutputPaths& from) const {
 }
 
 void PromptSampler::sample_tuned(int index, const model::Denoiser& denoiser, v1::SampleReport& report) const {
-  const at::Tensor video = sample(index, "tuned", denoiser, requests_.for_tuned(index), *report.mutable_tuned()).video;
+  const sample::Request request = requests_.for_tuned(index, tuning_stages(context_.job).back());
+  const at::Tensor video = sample(index, "tuned", denoiser, request, *report.mutable_tuned()).video;
   const fs::path latents = context_.paths.base_latents(index);
   if (!fs::exists(latents)) {
     spdlog::warn("{} is gone, so sample {} is not compared with the base's", latents.string(), index + 1);

@@ -16,7 +16,7 @@ std::vector<std::string> choose_prompts(const v1::Job& job, const data::Dataset&
   std::vector<std::string> prompts;
   for (int64_t index = 0; index < dataset.held_out_size() && std::ssize(prompts) < settings.held_out_prompts();
        ++index) {
-    const std::string caption = dataset.held_out(index).caption;
+    const std::string caption = dataset.held_out_prompt(index).caption;
     if (std::ranges::count(prompts, caption) == 0) prompts.push_back(caption);
   }
   return prompts;
@@ -36,15 +36,19 @@ SampleRequests::SampleRequests(const Context& context, const data::Dataset& data
 int SampleRequests::fps() const { return std::max(1, static_cast<int>(std::lround(job_.data().fps()))); }
 
 sample::Request SampleRequests::for_base(int index) const {
-  return {.text = {features_.at(index), features_.back()},
-          .noise = model::draw_noise(grid_, job_.seed() + index),
-          .sampler = {job_.evaluate().steps(), job_.evaluate().guidance(),
-                      job_.evaluate().has_shift() ? job_.evaluate().shift() : sampler_of(job_.model()).shift}};
+  const v1::Evaluate& settings = job_.evaluate();
+  model::SamplerSettings sampler = sampler_of(job_.model());
+  if (settings.steps() != sampler.steps || settings.has_shift()) sampler.sigmas.clear();
+  sampler.steps = settings.steps();
+  sampler.guidance = settings.guidance();
+  if (settings.has_shift()) sampler.shift = settings.shift();
+  return {{features_.at(index), features_.back()}, model::draw_noise(grid_, job_.seed() + index), sampler};
 }
 
-sample::Request SampleRequests::for_tuned(int index) const {
+sample::Request SampleRequests::for_tuned(int index, v1::Stage stage) const {
   sample::Request request = for_base(index);
-  if (trains_guidance(job_)) request.sampler.guidance = 1;
+  if (stage == v1::STAGE_FEW_STEP) request.sampler = few_step_sampler(job_.few_step());
+  if (trained_guidance(job_, stage) > 1) request.sampler.guidance = 1;
   return request;
 }
 

@@ -20,8 +20,9 @@ class SampleRequests {
   int fps() const;
 
   sample::Request for_base(int index) const;
-  /// Without guidance, if that has been trained in.
-  sample::Request for_tuned(int index) const;
+  /// For the model that a stage leaves: without the guidance that it has trained in, and after stage 3 in its own
+  /// steps.
+  sample::Request for_tuned(int index, v1::Stage stage) const;
 
  private:
   const v1::Job& job_;

@@ -23,6 +23,7 @@ model::Lora read_lora(const Context& context, const checkpoint::Checkpoints& che
     const ArtifactList recorded = checkpoints.manifest(step)->origin.inputs();
     const bool is_alike = source.has_pretrain() == context.job.has_pretrain() &&
                           source.model().has_base() == context.job.model().has_base() &&
+                          source.model().loras_size() == context.job.model().loras_size() &&
                           // A new model's weights are its seed's.
                           (source.model().has_base() || source.has_pretrain() || source.seed() == context.job.seed());
     if (is_alike && find_changed(recorded, base_inputs(context)) == nullptr) return;

@@ -49,7 +49,8 @@ class Saves {
         checkpoints_(checkpoints),
         every_(saving.settings.checkpoint_every()),
         kept_(checkpoints_kept(saving.settings)),
-        saved_(saved) {
+        saved_(saved),
+        before_save_(saving.before_save) {
     if (context.ranks.rank() >= saving.shards) return;
     saver_.emplace(checkpoints, context.fence, saving.state, checkpoint::Writer{context.ranks.rank(), saving.shards});
   }
@@ -99,6 +100,7 @@ class Saves {
     saved_ = step;
     const int64_t kept = is_skipping_ ? 0 : kept_;
     has_spare_ = kept == 1;
+    before_save_();
     if (!saver_) return;
     checkpoint::Saver::Hooks hooks;
     if (context_.is_leader()) {
@@ -124,6 +126,7 @@ class Saves {
   int64_t every_;
   int64_t kept_;
   int64_t saved_;
+  std::function<void()> before_save_;
   bool is_skipping_ = false;
   bool has_spare_ = false;
   std::optional<checkpoint::Saver> saver_;

@@ -21,6 +21,8 @@ struct Saving {
   v1::Training settings;
   /// Where resuming takes more than to copy a checkpoint into the state.
   std::function<void(const checkpoint::Checkpoints&, int64_t step)> restore;
+  /// Called on all ranks before each save.
+  std::function<void()> before_save = [] {};
   /// Called with the step that the task goes on after, or 0, once it has that state.
   std::function<void(int64_t step)> on_resumed = [](int64_t) {};
 };

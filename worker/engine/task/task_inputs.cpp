@@ -11,6 +11,7 @@
 #include "kernels/blocks.h"
 #include "model/attention/sparse_attention.h"
 #include "model/files/stored_parts.h"
+#include "model/wan/given_loras.h"
 #include "worker/engine/calibration/allocation.h"
 #include "worker/engine/data/encoder.h"
 #include "worker/engine/task/together.h"
@@ -22,7 +23,7 @@ namespace fs = std::filesystem;
 
 // Fine-tuning that an earlier release began has done without the base's router, and has to go on so.
 bool began_without_router(const JobFiles& run) {
-  const v1::Task& task = run.paths.task_of(v1::STAGE_FINETUNE);
+  const v1::Task& task = run.paths.task_of(tuning_stages(run.job).front());
   if (const std::optional<v1::Report> result = latest_result(run.paths, task)) {
     return find_role(result->provenance().inputs(), kRouter) == nullptr;
   }
@@ -41,7 +42,7 @@ std::vector<fs::path> router_files(const JobFiles& run) {
     if (!base || base->scheme != scheme_of(job) || began_without_router(run)) return {};
     return {*model::find_router(job.model().base())};
   }
-  std::vector<fs::path> files{run.paths.router(job.finetune().sparsity())};
+  std::vector<fs::path> files{run.paths.router(tuned_sparsity(job))};
   if (job.attention().sparsity_per_layer()) {
     for (const double level : job.calibrate().sparsity()) files.push_back(run.paths.router(level));
   }
@@ -129,9 +130,15 @@ int64_t held_out_levels(const v1::Job& job) {
   return job.has_evaluate() ? job.evaluate().timesteps() : kUsualLevels;
 }
 
+model::DitSource given_weights(const v1::Model& model) {
+  model::DitSource weights = model::open_dit(model.base());
+  for (const v1::GivenLora& lora : model.loras()) weights = model::with_lora(weights, lora.path(), lora.strength());
+  return weights;
+}
+
 model::DitSource initial_weights(const JobFiles& run, const data::Dataset& dataset) {
   const v1::Model& settings = run.job.model();
-  if (!settings.has_new_()) return model::open_dit(settings.base());
+  if (!settings.has_new_()) return given_weights(settings);
   const v1::NewModel& sizes = settings.new_();
   return model::random_weights({sizes.dim(), sizes.heads(), sizes.layers(), sizes.ffn_dim(), dataset.text_width()},
                                run.job.seed());
@@ -156,7 +163,7 @@ std::vector<v1::CalibrationReport> calibrated_levels(const JobFiles& run) {
 
 model::Router calibrated_router(const JobFiles& run, const model::DitConfig& config, const data::Dataset& dataset) {
   const v1::Job& job = run.job;
-  const double sparsity = job.finetune().sparsity();
+  const double sparsity = tuned_sparsity(job);
   if (!calibrates(job)) {
     if (const std::vector<fs::path> files = router_files(run); !files.empty()) {
       model::Router router = inherited_router(files.front(), sparsity, dataset.grid());

@@ -34,7 +34,9 @@ training::NoiseLevels noise_levels(const Context& context, const v1::Training& s
 /// The timesteps at which each held-out clip is noised.
 int64_t held_out_levels(const v1::Job& job);
 
-/// What the job starts from: model.base, or random weights for model.new.
+/// model.base with model.loras.
+model::DitSource given_weights(const v1::Model& model);
+/// What the job starts from: those, or random weights for model.new.
 model::DitSource initial_weights(const JobFiles& run, const data::Dataset& dataset);
 /// What stage 1 calibrates: the initial weights, after pretraining if the job has any.
 model::DitSource base_weights(const JobFiles& run, const data::Dataset& dataset);
@@ -44,7 +46,7 @@ std::vector<v1::CalibrationReport> calibrated_levels(const JobFiles& run);
 /// Stage 1's router, with each layer from its own level if the job asks for that; or else that of a converted base
 /// model; or else the untrained router.
 model::Router calibrated_router(const JobFiles& run, const model::DitConfig& config, const data::Dataset& dataset);
-/// The quantization that stage 2 has settled on.
+/// The quantization that stage 2 or 3 has settled on.
 kernels::Quantization stored_quantization(const JobFiles& run);
 
 inline const std::string kRouter = "router";

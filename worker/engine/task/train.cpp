@@ -13,11 +13,12 @@
 namespace sla2::engine {
 namespace {
 
-training::Trainer::Hooks hooks_of(const Context& context, const training::TrainingClips& clips) {
+training::Trainer::Hooks hooks_of(const Context& context, const data::Dataset& dataset,
+                                  const training::Samples& samples) {
   const auto warn = [&](int64_t step, const std::vector<int64_t>& positions, const char* what) {
     std::vector<std::string> names;
     names.reserve(positions.size());
-    for (const int64_t position : positions) names.push_back(clips.dataset().training_name(clips.index_at(position)));
+    for (const int64_t position : positions) names.push_back(dataset.training_name(samples.index_at(position)));
     if (context.is_leader())
       spdlog::warn("skipping step {}: the {} is not finite on {}", step, what, fmt::join(names, ", "));
   };
@@ -41,15 +42,18 @@ void train(const Context& context, const v1::Training& settings, const data::Dat
   const training::NoiseLevels levels = noise_levels(context, settings);
   const training::TrainingClips clips(dataset, training::Key(context.job.seed(), course.purpose), levels,
                                       settings.caption_dropout());
+  const training::Samples& samples = course.samples != nullptr ? *course.samples : clips;
   training::Trainer trainer(
-      trainee, *objective, settings, [&](int64_t position) { return clips.at(position); }, hooks_of(context, clips));
+      trainee, *objective, settings, [&](int64_t position) { return samples.at(position); },
+      hooks_of(context, dataset, samples));
 
   Saving saving{trainee.state(), trainee.shards(), settings,
                 [&](const checkpoint::Checkpoints& checkpoints, int64_t step) {
                   trainee.restore(checkpoints, step);
                   checkpoints.restore(step, objective->state());
                 }};
-  saving.state.merge(objective->state());
+  if (context.is_leader()) saving.state.merge(objective->state());
+  saving.before_save = [&] { objective->gather_state(); };
   saving.on_resumed = [&](int64_t step) {
     if (step == 0 && course.start) trainee.start_from(course.start());
     if (course.previews != nullptr) course.previews->resume(step, trainee);
@@ -60,7 +64,7 @@ void train(const Context& context, const v1::Training& settings, const data::Dat
     if (!result) return result;
     for (int64_t sample = 0; sample < settings.batch(); ++sample) {
       const auto tokens =
-          static_cast<double>(dataset.training_grid(clips.index_at(trainer.position(step, sample))).tokens());
+          static_cast<double>(dataset.training_grid(samples.index_at(trainer.position(step, sample))).tokens());
       result->set_tokens(result->tokens() + tokens);
       result->set_flops(result->flops() + training_flops(workload, tokens));
     }

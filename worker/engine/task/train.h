@@ -16,9 +16,11 @@ struct Course {
   const Previews* previews = nullptr;
   /// Opens other first values than the recipe's, if the task has no checkpoint of its own.
   std::function<model::TensorSource()> start;
+  /// In place of the job's noised clips.
+  const training::Samples* samples = nullptr;
 };
 
-/// Trains the recipe's model on the job's clips, and leaves the result in the task's last checkpoint.
+/// Trains the recipe's model, and leaves the result in the task's last checkpoint.
 void train(const Context& context, const v1::Training& settings, const data::Dataset& dataset, const Course& course);
 
 }  // namespace sla2::engine

@@ -2,16 +2,21 @@
 
 #include "worker/engine/task/task_inputs.h"
 
-// Stage 2's outcome, which is in its last checkpoint and, after the export, in the model folder. Either may be deleted.
+// The outcome of stages 2 and 3. It is in their last checkpoints and, after the export, in the model folder. Either may
+// be deleted.
 namespace sla2::engine {
 
-/// What pretraining and stage 2 train, and how.
+/// What pretraining trains, and how.
 training::Recipe pretrain_recipe(const JobFiles& run, const data::Dataset& dataset);
-training::Recipe finetune_recipe(const JobFiles& run, const data::Dataset& dataset, kernels::Quantization quantization);
+/// The same for stage 2 or 3. Stage 3 starts from the last checkpoint of any stage 2, and trusts its files.
+training::Recipe tuning_recipe(const JobFiles& run, const data::Dataset& dataset, v1::Stage stage,
+                               kernels::Quantization quantization);
 
-/// Whether that checkpoint is the one that fine-tuning finished with. Its files may still be damaged.
-bool has_last_checkpoint(const JobFiles& run);
-/// Whether the model folder has the weights and the router that were exported from it.
+/// Whether a stage still has the checkpoint that it finished with. Its files may be damaged.
+bool has_last_checkpoint(const JobFiles& run, v1::Stage stage);
+/// Whether those of its outcome are not.
+bool has_intact_outcome(const JobFiles& run, v1::Stage stage);
+/// Whether the model folder has the weights and the router that were exported from the last stage.
 bool has_exported_weights(const JobFiles& run);
 /// An earlier release exported the moving average without its correction.
 void warn_of_uncorrected_export(const JobFiles& run);
@@ -28,12 +33,16 @@ struct TunedModel {
 /// What a checkpoint of that recipe holds. Trusts its files.
 TunedModel from_checkpoint(const training::Recipe& recipe, const checkpoint::Checkpoints& checkpoints, int64_t step);
 
+/// That of the last stage.
 TunedModel tuned_model(const JobFiles& run, const data::Dataset& dataset);
 
-/// How the job's model is to be sampled.
-model::StoredSampling sampling_of(const v1::Job& job, const data::Dataset& dataset);
+/// How the model that a stage leaves is to be sampled.
+model::StoredSampling sampling_of(const v1::Job& job, const data::Dataset& dataset, v1::Stage stage);
 
 inline const std::string kTunedModel = "tuned model";
+/// What stage 2 or 3 reads.
+ArtifactList tuning_inputs(const JobFiles& run, v1::Stage stage);
+/// The files behind tuned_model().
 ArtifactList tuned_inputs(const JobFiles& run);
 
 }  // namespace sla2::engine

@@ -9,12 +9,11 @@ namespace sla2::training {
 namespace {
 
 constexpr double kBeta1 = 0.9;
-constexpr double kBeta2 = 0.999;
 constexpr double kEpsilon = 1e-8;
 
 }  // namespace
 
-AdamW::AdamW(const std::vector<ParameterGroup>& groups) {
+AdamW::AdamW(const std::vector<ParameterGroup>& groups, double beta2) : beta2_(beta2) {
   at::TensorOptions options = at::kFloat;
   for (const ParameterGroup& group : groups) {
     if (group.parameters.empty()) continue;
@@ -60,7 +59,7 @@ void AdamW::step(double schedule) {
   updates_.add_(1);
   for (const Group& group : groups_) {
     at::_fused_adamw_(group.parameters, group.gradients, group.means, group.variances, {},
-                      std::vector(group.parameters.size(), updates_), group.learning_rate * schedule, kBeta1, kBeta2,
+                      std::vector(group.parameters.size(), updates_), group.learning_rate * schedule, kBeta1, beta2_,
                       group.weight_decay, kEpsilon, /*amsgrad=*/false, /*maximize=*/false);
   }
 }

@@ -6,6 +6,8 @@
 
 namespace sla2::training {
 
+inline constexpr double kUsualBeta2 = 0.999;
+
 /// Float32 parameters that share their settings. Names are unique over all groups.
 struct ParameterGroup {
   model::NamedTensors parameters;
@@ -13,11 +15,11 @@ struct ParameterGroup {
   double weight_decay = 0;
 };
 
-/// AdamW with PyTorch's default betas and epsilon.
+/// AdamW with PyTorch's defaults.
 class AdamW {
  public:
   /// Gradients are read from each parameter's grad(). One that has none gets one, which backward passes add into.
-  explicit AdamW(const std::vector<ParameterGroup>& groups);
+  explicit AdamW(const std::vector<ParameterGroup>& groups, double beta2 = kUsualBeta2);
 
   void zero_gradients() const;
   /// A float64 scalar on the parameters' device.
@@ -41,6 +43,7 @@ class AdamW {
     double weight_decay;
   };
 
+  double beta2_;
   std::vector<Group> groups_;
   at::Tensor updates_;
   model::NamedTensors state_;

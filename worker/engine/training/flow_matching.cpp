@@ -15,7 +15,10 @@ enum Branch : uint64_t { kOrder, kNoise, kQuantile, kDropout };
 
 template <class Change>
 NoisedClip with_each_tensor(const NoisedClip& clip, const Change& change) {
-  return {{change(clip.latents), change(clip.timesteps), change(clip.text)}, clip.name, change(clip.velocity)};
+  return {{change(clip.latents), change(clip.timesteps), change(clip.text)},
+          clip.name,
+          change(clip.velocity),
+          clip.position};
 }
 
 }  // namespace

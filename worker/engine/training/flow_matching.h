@@ -13,6 +13,8 @@ struct NoisedClip : model::Conditions {
   std::string name;
   /// What the model should predict: the noise less the clean latents.
   at::Tensor velocity;
+  /// In the run, over all steps and ranks, where an objective needs it.
+  int64_t position = 0;
 
   /// In page-locked memory, from which a GPU copies while it computes.
   NoisedClip pinned() const;
@@ -37,16 +39,24 @@ struct NoiseLevels {
 
 NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise);
 
-/// A stage's endless sequence of noised training clips. Positions count over all steps and ranks.
-class TrainingClips {
+/// A stage's endless sequence of inputs. Positions count over all steps and ranks. Any thread may ask for one.
+class Samples {
+ public:
+  virtual ~Samples() = default;
+
+  virtual NoisedClip at(int64_t position) const = 0;
+  /// Which of the dataset's training samples that comes from.
+  virtual int64_t index_at(int64_t position) const = 0;
+};
+
+class TrainingClips final : public Samples {
  public:
   TrainingClips(data::Dataset dataset, const Key& key, const NoiseLevels& levels = {}, double caption_dropout = 0);
 
   const data::Dataset& dataset() const { return dataset_; }
 
-  /// These may be called from any thread.
-  NoisedClip at(int64_t position) const;
-  int64_t index_at(int64_t position) const { return order_.at(position); }
+  NoisedClip at(int64_t position) const override;
+  int64_t index_at(int64_t position) const override { return order_.at(position); }
 
  private:
   data::Dataset dataset_;

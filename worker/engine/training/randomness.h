@@ -10,7 +10,15 @@
 namespace sla2::training {
 
 /// The values are part of what a seed means: changing one changes the course of resumed jobs.
-enum class Purpose : uint64_t { kPretrain = 1, kCalibrate = 2, kFinetune = 3, kHeldOut = 4, kQueries = 5, kLora = 6 };
+enum class Purpose : uint64_t {
+  kPretrain = 1,
+  kCalibrate = 2,
+  kFinetune = 3,
+  kHeldOut = 4,
+  kQueries = 5,
+  kLora = 6,
+  kFewStep = 7
+};
 
 /// A point in a tree of independent random values.
 class Key {

@@ -25,6 +25,7 @@ parallel::Parameters place_parameters(const Recipe& recipe, const Parallelism& p
   const model::DitConfig& config = recipe.base.config;
   std::vector<parallel::Parameter> parameters = parallelism.parameters(config, /*trained=*/!recipe.lora);
   for (parallel::Parameter& parameter : parameters) {
+    if (model::is_of_intervals(parameter.name)) parameter.trained = true;
     parameter.packed = recipe.lora && recipe.lora->packs_base && model::is_adapted(parameter.name, parameter.shape);
   }
   const auto add = [&](const std::string& name, const std::vector<int64_t>& shape, at::ScalarType type) {
@@ -112,14 +113,15 @@ Trainee::Trainee(const Recipe& recipe, const Parallelism& parallelism)
       pieces_(parameters_.pieces()),
       network_(parameters_, dit_of(recipe, parameters_.tensors()),
                sparse_of(recipe, parameters_.tensors(), parallelism.device), mesh_.sequence, tape_of(parallelism)),
-      optimizer_(parameter_groups(recipe, pieces_)),
+      optimizer_(parameter_groups(recipe, pieces_), recipe.beta2),
       ema_(recipe.ema) {
   if (recipe.teacher) {
-    const model::DitConfig& config = recipe.base.config;
+    const model::DitConfig config = recipe.base.config.plain();
     parallel::Parameters& frozen =
-        recipe.lora ? parameters_
-                    : teacher_parameters_.emplace(parallelism.parameters(config, /*trained=*/false),
-                                                  parallelism.placement(mesh_, recipe.teacher().take));
+        recipe.lora && !recipe.has_other_teacher
+            ? parameters_
+            : teacher_parameters_.emplace(parallelism.parameters(config, /*trained=*/false),
+                                          parallelism.placement(mesh_, recipe.teacher().take));
     teacher_.emplace(frozen, plain_dit(config, frozen.tensors()), model::full_attention(), mesh_.sequence);
   }
   if (ema_ == 0) return;

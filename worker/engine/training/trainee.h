@@ -31,7 +31,7 @@ struct Recipe {
   model::DitSource base;
   /// Its mixing tensors are trained too. Without it, attention is full.
   std::optional<model::SparseSettings> sparse;
-  /// With it, the base's own weights stay as they are.
+  /// With it, the base's own weights stay as they are, but for those of any intervals.
   std::optional<LoraSettings> lora;
   double learning_rate = 0;
   double alpha_learning_rate = 0;
@@ -40,6 +40,9 @@ struct Recipe {
   double ema = 0;
   /// Opens the base again, for an objective that needs it as it was.
   std::function<model::DitSource()> teacher;
+  /// Whether that is another model: the one that this base was tuned from.
+  bool has_other_teacher = false;
+  double beta2 = kUsualBeta2;
 };
 
 /// Each parameter before the first step.
@@ -58,7 +61,7 @@ class Trainee {
   Trainee(const Recipe& recipe, const Parallelism& parallelism);
 
   Network& network() { return network_; }
-  /// The frozen base with full attention, if the recipe has a teacher. With LoRA it is the same weights, with the
+  /// The frozen base with full attention, if the recipe has a teacher. With LoRA it may be the same weights, with the
   /// updates left out.
   Network& teacher() { return teacher_.value(); }
   parallel::Communicator& ranks() { return mesh_.all; }

@@ -33,6 +33,7 @@ std::optional<v1::Step> Trainer::take_step(int64_t step) {
   v1::Step result;
   const std::optional<at::Tensor> losses = accumulate(step, *result.mutable_phases());
   if (!losses) return std::nullopt;
+  objective_.finish_step();
 
   Stopwatch watch;
   const auto loss = losses->mean().item<double>();

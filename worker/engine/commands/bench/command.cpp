@@ -6,6 +6,7 @@
 
 #include "worker/engine/commands/bench/attention_report.h"
 #include "worker/engine/commands/bench/step.h"
+#include "worker/engine/commands/bench/video.h"
 
 namespace sla2::bench {
 namespace {
@@ -91,6 +92,36 @@ void add_step(CLI::App& bench) {
   command->callback([options] { std::cout << time_steps(*options); });
 }
 
+void add_video(CLI::App& bench) {
+  const auto options = std::make_shared<VideoOptions>();
+  CLI::App* command =
+      bench.add_subcommand("video", "Times a whole video of a random model, by each step of conversion");
+  command->option_defaults()->always_capture_default();
+  command->add_option("--dim", options->dim, "The width of a token");
+  command->add_option("--heads", options->heads, "Attention heads");
+  command->add_option("--layers", options->layers, "Transformer blocks, of which one is timed")
+      ->check(CLI::Range(1, 1024));
+  command->add_option("--ffn-dim", options->ffn_dim, "The width of the feed-forward layers");
+  command->add_option("--grid", options->grid, "Tokens as frames x rows x columns; 720p is 21x45x80");
+  command->add_option("--sparsity", options->sparsity, "The share of key blocks that is not kept")
+      ->check(check_sparsity);
+  command->add_option("--base-steps", options->base_steps, "The base's steps, of two passes each")
+      ->check(CLI::Range(1, 1000));
+  command->add_option("--steps", options->steps, "The few-step model's")->check(CLI::Range(1, 1000));
+  command->add_option("--precision", options->precision, "As in a job file")
+      ->check(CLI::IsMember({"auto", "fastest", "float32", "bfloat16"}));
+  command
+      ->add_option("--decoded-side", options->decoded_side,
+                   "The most rows and columns of tokens to decode; 0 leaves the VAE out")
+      ->check(CLI::Range(0, 1024));
+  command
+      ->add_option("--repeats", options->repeats,
+                   "Runs of each; the fastest counts. A processor runs full attention once")
+      ->check(CLI::Range(1, 1000));
+  command->add_flag("--json", options->json, "Prints one JSON object");
+  command->callback([options] { std::cout << time_video(*options); });
+}
+
 }  // namespace
 
 void add_bench_command(CLI::App& app) {
@@ -98,6 +129,7 @@ void add_bench_command(CLI::App& app) {
   bench->require_subcommand(1);
   add_attention(*bench);
   add_step(*bench);
+  add_video(*bench);
 }
 
 }  // namespace sla2::bench

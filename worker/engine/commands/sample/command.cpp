@@ -26,8 +26,15 @@ void add_sample_command(CLI::App& app) {
   command.add_option("--fps", options->fps, "Frames per second; by default 16")->check(CLI::Range(1, 240));
   command.add_option("--steps", options->steps, "Denoising steps; by default the model's own, or else 50");
   command.add_option("--guidance", options->guidance, "By default the model's own, or else 5; 1 turns it off");
-  command.add_option("--shift", options->shift,
-                     "The schedule's shift toward high noise; by default the model's own, or else 5");
+  CLI::Option* const shift = command.add_option(
+      "--shift", options->shift, "The schedule's shift toward high noise; by default the model's own, or else 5");
+  command.add_option("--sampler", options->sampler, "By default the model's own, or else unipc")
+      ->check(CLI::IsMember({"unipc", "euler"}));
+  command.add_option("--sigmas", options->sigmas, "The noise levels at which Euler's steps start, such as 1,0.9,0.6")
+      ->delimiter(',')
+      ->excludes(shift);
+  command.add_option("--lora", options->loras, "A LoRA to add, as FILE or FILE:STRENGTH; may be repeated")
+      ->allow_extra_args(false);
   CLI::Option* const seed =
       command.add_option("--seed", options->seed, "Of the noise, and one more for each further prompt; by default 0")
           ->check(CLI::Range(0L, 0xFFFFFFFFL));
@@ -40,6 +47,10 @@ void add_sample_command(CLI::App& app) {
       ->check(CLI::IsMember({"sla2", "full"}));
   command.add_option("--quantization", options->quantization, "By default the one that the model was trained with")
       ->check(CLI::IsMember({"none", "int8", "fp8"}));
+  command
+      .add_option("--linear", options->linear,
+                  "The blocks' linear layers; auto takes int8 if the model was trained with it and it is faster")
+      ->check(CLI::IsMember({"auto", "none", "int8"}));
   command.add_option("--precision", options->precision, "As in a job file; auto by default")
       ->check(CLI::IsMember({"auto", "fastest", "float32", "bfloat16"}));
   command.add_flag("--offload", options->offload, "On a GPU, keeps the weights on the host and fetches each block");

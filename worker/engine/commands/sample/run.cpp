@@ -13,6 +13,7 @@
 #include "model/attention/sparse_attention.h"
 #include "model/wan/codec.h"
 #include "model/wan/text_encoder.h"
+#include "worker/engine/commands/sample/choices.h"
 #include "worker/engine/device/gpu.h"
 #include "worker/engine/device/precision.h"
 #include "worker/engine/sampling/mp4.h"
@@ -58,23 +59,6 @@ void check_writable(const fs::path& path) {
   }
 }
 
-std::optional<model::SparseSettings> choose_attention(const Options& options,
-                                                      std::optional<model::SparseSettings> sparse) {
-  if (options.attention == "full") sparse.reset();
-  const bool is_sla2 = sparse && sparse->router.scheme.spec().is_sla2;
-  if (!is_sla2 && options.attention == "sla2") {
-    throw InputError(options.model + " has no SLA2 router; give the model folder of a finished job");
-  }
-  if (!options.quantization.empty()) {
-    if (!is_sla2) {
-      throw InputError(fmt::format("--quantization is for SLA2, and this run uses {} attention",
-                                   sparse ? sparse->router.scheme.method : "full"));
-    }
-    sparse->quantization = kernels::parse_quantization(options.quantization);
-  }
-  return sparse;
-}
-
 model::Grid requested_grid(const Options& options, const model::Grid& usual) {
   model::VideoSize video = model::video_size_of(usual);
   if (!options.size.empty()) {
@@ -101,6 +85,14 @@ std::string describe(const model::SparseSettings& sparse) {
                      scheme.centroids ? ", with centroids" : "", kernels::quantization_name(sparse.quantization));
 }
 
+std::string describe(const model::SamplerSettings& sampler) {
+  return fmt::format("{} of {}, {}", counted(sampler.steps, "step"),
+                     sampler.guidance > 1 ? fmt::format("two passes for guidance of {}", sampler.guidance) : "one pass",
+                     sampler.solver == model::Solver::kEuler
+                         ? fmt::format("by Euler through {:.4g}", fmt::join(sampler.euler_levels(), ", "))
+                         : fmt::format("at a shift of {}", sampler.shift));
+}
+
 at::Tensor read_noise(const Options& options) {
   const model::NamedTensors tensors = model::read_safetensors(options.noise).tensors;
   if (!tensors.contains("latents")) throw InputError(options.noise + " holds no tensor named latents");
@@ -117,23 +109,6 @@ at::Tensor read_noise(const Options& options) {
     throw InputError(fmt::format("{} is noise for {}, not {}", options.noise, describe(grid), describe(asked)));
   }
   return noise;
-}
-
-model::SamplerSettings choose_sampler(const Options& options, const model::StoredSampling& stored) {
-  model::SamplerSettings sampler{options.steps.value_or(stored.sampler.steps),
-                                 options.guidance.value_or(stored.sampler.guidance),
-                                 options.shift.value_or(stored.sampler.shift)};
-  model::validate(sampler);
-  if (!stored.trained_guidance) return sampler;
-  if (sampler.guidance != 1 && sampler.guidance != stored.trained_guidance) {
-    throw InputError(fmt::format("{} has guidance of {} trained in, and takes no other; leave --guidance out",
-                                 options.model, *stored.trained_guidance));
-  }
-  if (!options.negative_prompt.value_or("").empty()) {
-    fmt::print(stderr, "--negative-prompt has no effect, since the model has its guidance trained in\n");
-  }
-  sampler.guidance = 1;
-  return sampler;
 }
 
 // Each video's prompt and file.
@@ -177,7 +152,8 @@ std::vector<at::Tensor> encode_prompts(const std::string& source, const Orders& 
 void run_sample(const Options& options) {
   const Orders orders = take_orders(options);
   const at::Device device = device::open_gpus() > 0 ? device::use_gpu(0) : at::kCPU;
-  const auto [weights, stored, parts, sampling] = engine::open_pipeline(options.model);
+  const auto [tuned, stored, parts, sampling] = engine::open_pipeline(options.model);
+  model::DitSource weights = with_loras(options, tuned);
   const std::optional<model::SparseSettings> sparse = choose_attention(options, stored);
   const model::SamplerSettings sampler = choose_sampler(options, sampling);
   const at::Tensor given_noise = options.noise.empty() ? at::Tensor() : read_noise(options);
@@ -195,15 +171,16 @@ void run_sample(const Options& options) {
                                         .device = device,
                                         .type = device::compute_type(options.precision, device),
                                         .offload_weights = options.offload};
+  weights.config.int8_linear = chooses_int8_linear(options, sampling, weights.config, device, placement.type);
   const model::Denoiser denoiser = training::FrozenModel(weights, placement).routed(sparse);
   const std::unique_ptr<model::Codec> codec =
       model::load_codec(options.vae.empty() ? parts.codec : options.vae, device);
 
-  fmt::print(stderr, "Making {} with {}, on {}\n", describe(grid), sparse ? describe(*sparse) : "full attention",
-             device.str());
-  fmt::print(stderr, "Taking {} of {}, at a shift of {}\n", counted(sampler.steps, "step"),
-             sampler.guidance > 1 ? fmt::format("two passes for guidance of {}", sampler.guidance) : "one pass",
-             sampler.shift);
+  fmt::print(stderr, "Making {} with {}, on {} in {}{}\n", describe(grid),
+             sparse ? describe(*sparse) : "full attention", device.str(),
+             placement.type == at::kFloat ? "float32" : "bfloat16",
+             weights.config.int8_linear ? ", with 8-bit linear layers" : "");
+  fmt::print(stderr, "Taking {}\n", describe(sampler));
   for (size_t index = 0; index < orders.prompts.size(); ++index) {
     const at::Tensor noise = given_noise.defined() ? given_noise : model::draw_noise(grid, options.seed + index);
     const Result result = sample_video(denoiser, {{features[index], features.back()}, noise, sampler}, ProgressBar());

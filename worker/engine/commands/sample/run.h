@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <optional>
 #include <string>
+#include <vector>
 
 namespace sla2::sample {
 
@@ -22,10 +23,15 @@ struct Options {
   std::optional<int64_t> steps;
   std::optional<double> guidance;
   std::optional<double> shift;
+  std::string sampler;
+  std::vector<double> sigmas;
+  /// Each is a path, which may end in a colon and a strength.
+  std::vector<std::string> loras;
   int fps = 16;
   uint64_t seed = 0;
   std::string attention;
   std::string quantization;
+  std::string linear = "auto";
   std::string precision = "auto";
   bool offload = false;
 };

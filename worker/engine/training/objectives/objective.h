@@ -28,8 +28,13 @@ class Objective {
   /// A rank without a sample must make the same calls as the others, or sharding deadlocks.
   virtual Loss loss(const NoisedClip* clip) = 0;
 
-  /// What it carries from step to step, in groups of its own. It is saved with each checkpoint, and restored in place.
+  /// Called on all ranks once a step has had all its samples. A step that is broken off must leave no trace.
+  virtual void finish_step() {}
+
+  /// What this rank carries from step to step, in groups of its own. It is restored in place.
   virtual checkpoint::State state() const { return {}; }
+  /// Called on all ranks before a save. Rank 0's state must then be that of all, since only it is saved.
+  virtual void gather_state() {}
 };
 
 }  // namespace sla2::training

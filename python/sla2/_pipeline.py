@@ -1,0 +1,75 @@
+"""Makes a pipeline's calls follow the settings of its transformer's model."""
+
+import functools
+import inspect
+import warnings
+from typing import Any
+
+from sla2._sampling import Sampling
+
+
+def _euler_scheduler(sampling: Sampling, steps: int) -> Any:
+    # The operator alone must import without diffusers.
+    from diffusers import FlowMatchEulerDiscreteScheduler
+
+    scheduler: Any = FlowMatchEulerDiscreteScheduler(shift=1 if sampling.sigmas_for(steps) else sampling.shift)
+    # diffusers' own even steps end elsewhere than Wan's.
+    sigmas = sampling.sigmas_for(steps) or [1 - step / steps for step in range(steps)]
+    scheduler.set_timesteps = functools.partial(scheduler.set_timesteps, sigmas=list(sigmas))
+    return scheduler
+
+
+def _suppress_guidance(arguments: dict[str, Any], trained: float) -> None:
+    if arguments.get("guidance_scale", 1) not in (1, trained) or arguments.get("negative_prompt"):
+        message = f"The model has guidance of {trained} trained in; no other, nor a negative prompt, has effect"
+        warnings.warn(message, stacklevel=3)
+    arguments["guidance_scale"] = 1.0
+
+
+def _fill_in(arguments: dict[str, Any], sampling: Sampling) -> None:
+    for name, value in sampling.defaults.items():
+        if name != "negative_prompt" or arguments.get("negative_prompt_embeds") is None:
+            arguments.setdefault(name, value)
+
+
+@functools.cache
+def _following(pipeline_class: Any) -> type:
+    """Python looks for __call__ on the class alone, so it takes a subclass to change one pipeline's."""
+
+    @functools.wraps(pipeline_class.__call__)
+    def call(pipeline: Any, *args: Any, **kwargs: Any) -> Any:
+        given = inspect.signature(pipeline_class.__call__).bind(pipeline, *args, **kwargs)
+        # They go with the weights, so they end when the transformer is replaced or loses them.
+        sampling: Sampling = getattr(pipeline.transformer, "sla2_sampling", Sampling())
+        _fill_in(given.arguments, sampling)
+        if sampling.trained_guidance:
+            _suppress_guidance(given.arguments, sampling.trained_guidance)
+        if not sampling.is_euler:
+            return pipeline_class.__call__(*given.args, **given.kwargs)
+
+        steps, own_scheduler = given.arguments["num_inference_steps"], pipeline.scheduler
+        # Not as an attribute, which the pipeline would record in its config.
+        vars(pipeline)["scheduler"] = _euler_scheduler(sampling, steps)
+        try:
+            if sampling.intervals:
+                pipeline.transformer.sla2_intervals.plan(steps)
+            return pipeline_class.__call__(*given.args, **given.kwargs)
+        finally:
+            vars(pipeline)["scheduler"] = own_scheduler
+            if sampling.intervals:
+                pipeline.transformer.sla2_intervals.plan(sampling.steps)
+
+    # With the stock name, which save_pretrained writes into model_index.json.
+    members = {"__call__": call, "__module__": pipeline_class.__module__, "sla2_stock_class": pipeline_class}
+    return type(pipeline_class.__name__, (pipeline_class,), members)
+
+
+def follow_sampling(pipeline: Any) -> None:
+    """For as long as its transformer has an `sla2_sampling`."""
+    restore_sampling(pipeline)
+    pipeline.__class__ = _following(pipeline.__class__)
+
+
+def restore_sampling(pipeline: Any) -> None:
+    if stock_class := vars(type(pipeline)).get("sla2_stock_class"):
+        pipeline.__class__ = stock_class

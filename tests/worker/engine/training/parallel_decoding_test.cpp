@@ -1,0 +1,138 @@
+#include "worker/engine/training/objectives/parallel_decoding.h"
+
+#include <ATen/ATen.h>
+#include <gmock/gmock.h>
+
+#include "tests/worker/engine/parallel/gangs.h"
+#include "worker/engine/training/trainer.h"
+
+namespace sla2::training {
+namespace {
+
+const Key kKey(4, Purpose::kFewStep);
+const model::DitConfig kSizes{.dim = 24, .heads = 2, .layers = 1, .ffn_dim = 16, .text_dim = 8, .freq_dim = 16};
+constexpr TrajectorySchedule kSchedule{.batch = 3, .passes = 4};
+constexpr int64_t kIntervals = 8;
+constexpr int64_t kSteps = 5;
+constexpr double kGuidance = 3;
+constexpr int64_t kMostNumbers = 16L * 2 * 4 * 6;
+
+// Trajectories differ in size.
+NoisedClip start_at(int64_t position) {
+  const int64_t trajectory = kSchedule.trajectory_at(position);
+  const data::Sample sample{.latents = at::zeros({16, 1 + trajectory % 2, 4, 6}),
+                            .text = kKey[trajectory][0].normal({3, kSizes.text_dim})};
+  NoisedClip start = add_noise(sample, 1, kKey[trajectory][1]);
+  start.position = position;
+  return start;
+}
+
+at::Tensor negative() { return kKey[100].normal({2, kSizes.text_dim}); }
+
+model::DitSource student() {
+  const model::DitSource plain = model::with_intervals(model::random_weights(kSizes, 6), kIntervals);
+  return {plain.config, [plain](const std::string& name) {
+            const at::Tensor value = plain.take(name);
+            return model::is_of_intervals(name) ? 0.2 * kKey[101].normal(value.sizes()) : value;
+          }};
+}
+
+// The paper's method, with one whole model for each interval. Gives each step's loss, and leaves the last gradient.
+std::vector<double> defined_losses(const model::NamedTensors& weights) {
+  const auto sigma = [](int64_t node) {
+    const double even = 0.9999 * (1 - static_cast<double>(node) / kIntervals);
+    return 6 * even / (1 + 5 * even);
+  };
+  const auto predict = [](const model::Dit& dit, const at::Tensor& x, double level, const at::Tensor& text) {
+    return dit.forward(x, at::full({1}, 1000 * level), text, model::full_attention());
+  };
+  const auto of_interval = [&](int64_t interval) {
+    model::NamedTensors own = weights;
+    for (const std::string leaf : {".weight", ".bias"})
+      own["proj_out" + leaf] = own["proj_out" + leaf] + own.extract(model::kIntervalLayers + leaf).mapped()[interval];
+    return model::Dit(kSizes, own);
+  };
+  const model::Dit teacher = model::load_dit(model::random_weights(kSizes, 5));
+
+  std::map<int64_t, std::pair<int64_t, at::Tensor>> reached;
+  std::vector<double> losses(kSteps);
+  for (int64_t position = 0; position < kSteps * kSchedule.batch; ++position) {
+    const NoisedClip start = start_at(position);
+    std::pair<int64_t, at::Tensor>& point =
+        reached.try_emplace(kSchedule.trajectory_at(position), 0, start.latents).first->second;
+    const int64_t n = point.first;
+    const at::Tensor x = point.second;
+    const auto u = [&](int64_t j) { return predict(of_interval(j), x, sigma(n), start.text); };
+    const auto arrival = [&](int64_t end) {
+      at::Tensor y = x;
+      for (int64_t j = n; j < end; ++j) y = y + (sigma(j + 1) - sigma(j)) * u(j).detach();
+      return y;
+    };
+    const auto guided = [&](const at::Tensor& y, double level) {
+      return kGuidance * predict(teacher, y, level, start.text) -
+             (kGuidance - 1) * predict(teacher, y, level, negative().unsqueeze(0));
+    };
+    const int64_t k =
+        n + static_cast<int64_t>(kKey[position].uniform() * static_cast<double>(std::min(n + 4, kIntervals) - n));
+    const double half = (sigma(k + 1) - sigma(k)) / 2;
+    const at::Tensor target = guided(arrival(k) + half * guided(arrival(k), sigma(k)), sigma(k) + half);
+    const at::Tensor loss = (u(k) - target).square().mean() / kSchedule.batch;
+    losses[position / kSchedule.batch] += loss.item<double>();
+    if (position / kSchedule.batch == kSteps - 1) loss.backward();
+    point = {n + 2, arrival(n + 2)};
+  }
+  return losses;
+}
+
+TEST(ParallelDecoding, EveryGangFollowsTheDefinitionAlongWholeTrajectories) {
+  const model::NamedTensors weights = model::load_dit(student()).parameters();
+  for (const auto& [name, weight] : weights) weight.requires_grad_();
+  const std::vector<double> expected = defined_losses(weights);
+
+  parallel::on_each_gang([&](parallel::Communicator& ranks) {
+    for (const int sequence : {1, ranks.size() % 2 == 0 ? 2 : ranks.size()}) {
+      const auto sharding = sequence == 1 ? parallel::Sharding::kFull : parallel::Sharding::kOptimizer;
+      Trainee trainee({.base = student(), .teacher = [] { return model::random_weights(kSizes, 5); }},
+                      {.ranks = ranks, .sharding = sharding, .sequence = sequence, .recompute = sequence == 1});
+      ParallelDecodingObjective objective(trainee.network(), trainee.teacher(), {kGuidance, negative()},
+                                          model::cut_intervals(kIntervals, 6, 2, 4),
+                                          Trajectories(kSchedule, kMostNumbers, ranks, trainee.group()), kKey);
+      v1::Training settings;
+      settings.set_batch(kSchedule.batch);
+      bool stops = false;
+      Trainer trainer(trainee, objective, settings, start_at, {.wants_stop = [&] { return stops; }});
+      for (int64_t step = 1; step <= kSteps; ++step) {
+        // A step that is broken off on the last rank has moved no other rank's trajectory.
+        stops = ranks.rank() == ranks.size() - 1;
+        EXPECT_FALSE(trainer.take_step(step));
+        stops = false;
+        EXPECT_NEAR(trainer.take_step(step)->loss() / expected[step - 1], 1, 1e-4) << "step " << step;
+      }
+      const checkpoint::State state = trainee.state();
+      for (const auto& [name, slice] : state.at(kWeights)) {
+        const at::Tensor own = weights.at(name).grad().flatten().narrow(0, slice.offset, slice.values.numel());
+        EXPECT_TRUE(slice.values.grad().allclose(own, 1e-3, 1e-5)) << name;
+      }
+      ranks.barrier();
+    }
+  });
+}
+
+TEST(Trajectories, StartAgainWithAnotherPromptOrAfterANumberThatIsNotFinite) {
+  const std::unique_ptr<parallel::Communicator> alone = parallel::single_rank();
+  Trajectories trajectories(kSchedule, kMostNumbers, *alone, *alone);
+  NoisedClip start = start_at(0);
+  trajectories.advance(start, {2, start.latents + 1});
+  trajectories.commit();
+  EXPECT_TRUE(trajectories.find(start_at(3)).latents.equal(start.latents + 1));
+  start.name = "another";
+  EXPECT_EQ(trajectories.find(start).interval, 0);
+
+  trajectories.advance(start, {4, start.latents / 0});
+  trajectories.commit();
+  EXPECT_EQ(trajectories.find(start).interval, 0);
+  for (const auto& [name, slice] : trajectories.state()) EXPECT_TRUE(slice.values.isfinite().all().item<bool>());
+}
+
+}  // namespace
+}  // namespace sla2::training

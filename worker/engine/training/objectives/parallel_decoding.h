@@ -1,0 +1,34 @@
+#pragma once
+
+#include "worker/engine/training/objectives/distill.h"
+#include "worker/engine/training/trajectories.h"
+
+namespace sla2::training {
+
+/// Parallel decoding distillation (arXiv 2607.26004). One pass of the student gives a velocity for each interval ahead.
+/// One of them is held against the teacher's, at the point that the student's own earlier ones lead to.
+class ParallelDecodingObjective final : public Objective {
+ public:
+  /// Its samples are TrajectoryStarts. `key` chooses the intervals.
+  ParallelDecodingObjective(Network& student, Network& teacher, Guidance guidance, model::Intervals intervals,
+                            Trajectories trajectories, Key key);
+
+  Loss loss(const NoisedClip* start) override;
+
+  void finish_step() override { trajectories_.commit(); }
+  checkpoint::State state() const override { return {{"trajectories", trajectories_.state()}}; }
+  void gather_state() override { trajectories_.gather(); }
+
+ private:
+  /// The teacher's mean velocity over an interval, by the midpoint rule.
+  at::Tensor target(const at::Tensor& latents, const at::Tensor& text, int64_t interval);
+
+  Network& student_;
+  Network& teacher_;
+  Guidance guidance_;
+  model::Intervals intervals_;
+  Trajectories trajectories_;
+  Key key_;
+};
+
+}  // namespace sla2::training
