@@ -17,7 +17,7 @@ from mkl_dispatch import restart_with_mkl_dispatch
 SLA2 = Path(__file__).resolve().parents[1] / "build/bin/sla2"
 # The defaults of `sla2 bench video`.
 FRAMES, ROWS, COLUMNS = 21, 30, 52
-LAYERS, PASSES, DECODED_SIDE = 30, 100, 10
+LAYERS, PASSES, DECODED_SIDE = 30, 100, 12
 
 
 def seconds_of(work: Callable[[], Any], repeats: int = 1) -> float:

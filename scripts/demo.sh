@@ -13,6 +13,10 @@ if [[ ${1-} == --real-clips ]]; then
   .venv/bin/python scripts/demo_clips.py runs/demo-clips
 else
   job_file=configs/demo.yaml
+  if [[ ${1-} == --few-step ]]; then
+    shift
+    job_file=configs/few-step.yaml
+  fi
   .venv/bin/python examples/shapes/world.py runs/shapes-clips --count 96
 fi
 PATH="$PWD/build/bin:$PATH"

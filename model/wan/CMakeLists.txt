@@ -14,6 +14,6 @@ target_include_directories(sla2_captions SYSTEM PRIVATE "${CMAKE_CURRENT_BINARY_
 
 sla2_library(sla2_wan PCH engine
   SOURCES codec.cpp cross_attention.cpp dit.cpp given_loras.cpp linear.cpp lora.cpp model_folder.cpp pipeline_folder.cpp
-          pixels_codec.cpp qk_norm.cpp sampler.cpp text_encoder.cpp vae.cpp
+          pixels_codec.cpp qk_norm.cpp sampler.cpp text_encoder.cpp time_winograd.cpp vae.cpp
   PUBLIC sla2_model_attention
   PRIVATE sla2_captions PkgConfig::sentencepiece)

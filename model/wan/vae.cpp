@@ -7,6 +7,7 @@
 #include "base/activity.h"
 #include "model/files/stored_parts.h"
 #include "model/files/weights.h"
+#include "model/wan/time_winograd.h"
 
 namespace sla2::model {
 namespace {
@@ -64,6 +65,9 @@ class Pass {
     note_work();
     const at::Tensor& kernel = weight(layer);
     const at::Tensor input = kernel.size(2) > 1 ? with_history(layer, x, kernel.size(2) - 1) : x;
+    // On a GPU the mixing might cost what it saves, and the encoder's rounding is part of what caches hold.
+    if (input.is_cpu() && layer.starts_with("decoder.") && kernel.size(3) > 1 && fits_time_winograd(input, kernel))
+      return convolve_by_time_winograd(input, kernel, bias(layer));
     return at::conv3d(input.contiguous(at::MemoryFormat::ChannelsLast3d), kernel, bias(layer), /*stride=*/1,
                       {0, kernel.size(3) / 2, kernel.size(4) / 2});
   }

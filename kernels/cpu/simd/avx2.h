@@ -53,9 +53,7 @@ inline Bits join_bytes(Bits a, Bits b, Bits c, Bits d) {
   return select(0xFFFFU, select(0xFFU, a, b << 8), select(0xFF0000U, c << 16, d << 24));
 }
 
-inline Ints add_halves_products(Ints sum, Bits a, Bits b) {
-  return sum + Ints(_mm256_madd_epi16(__m256i(a), __m256i(b)));
-}
+inline Ints halves_products(Bits a, Bits b) { return Ints(_mm256_madd_epi16(__m256i(a), __m256i(b))); }
 
 inline Ints add_byte_products(Ints sum, Bits unsigned_bytes, Bits signed_bytes) {
   const __m256i pairs = _mm256_maddubs_epi16(__m256i(unsigned_bytes), __m256i(signed_bytes));

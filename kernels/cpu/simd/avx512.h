@@ -66,9 +66,7 @@ inline Floats add_bfloat16_products(Floats sum, Bits a, Bits b) {
 
 #else
 
-inline Ints add_halves_products(Ints sum, Bits a, Bits b) {
-  return sum + Ints(_mm512_madd_epi16(__m512i(a), __m512i(b)));
-}
+inline Ints halves_products(Bits a, Bits b) { return Ints(_mm512_madd_epi16(__m512i(a), __m512i(b))); }
 
 inline Ints add_byte_products(Ints sum, Bits unsigned_bytes, Bits signed_bytes) {
   const __m512i pairs = _mm512_maddubs_epi16(__m512i(unsigned_bytes), __m512i(signed_bytes));

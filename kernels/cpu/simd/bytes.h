@@ -91,7 +91,16 @@ constexpr auto kMultiplyBytes = nullptr;
 struct HalvesArithmetic {
   using Sum = Ints;
   static constexpr Index kTileRows = kFloatTileRows;
-  static Sum add(Sum sum, Bits a, Bits b) { return add_halves_products(sum, a, b); }
+  static Sum add(Sum sum, Bits a, Bits b) {
+#ifdef SLA2_EMULATED
+    return sum + halves_products(a, b);
+#else
+    // Left to choose, GCC loads `b` anew for each row, and the loads then set the pace.
+    Sum products;
+    asm("vpmaddwd %3, %2, %1; vpaddd %1, %0, %0" : "+v"(sum), "=&v"(products) : "v"(a), "v"(b));
+    return sum;
+#endif
+  }
 };
 
 constexpr Index kBandRows = 96;
@@ -124,8 +133,9 @@ inline void multiply_bytes(Team& team, const ByteProductArguments& a) {
     for (Index column = 0; column < kScaledColumns; ++column) {
       alignas(64) uint32_t words[kSlabWords];
       widen_slab(a.right, a.scaling.width, a.depth, item / slabs * kScaledColumns + column, item % slabs, words);
-      for (Index word = 0; word < kSlabWords; ++word)
-        right[item * kRightSlab + word * kScaledColumns + column] = words[word];
+      // Each strip lies by itself, and so spreads over all sets of the cache.
+      uint32_t* const strip = right + item * kRightSlab + column / kStrip * kStrip * kSlabWords;
+      for (Index word = 0; word < kSlabWords; ++word) strip[word * kStrip + column % kStrip] = words[word];
     }
   });
 
@@ -139,10 +149,14 @@ inline void multiply_bytes(Team& team, const ByteProductArguments& a) {
     for (Index panel = 0; panel < panels; ++panel) {
       alignas(64) int32_t sums[kBandRows][kScaledColumns] = {};
       for (Index slab = 0; slab < slabs; ++slab) {
-        multiply<kBandRows, kSlabWords, kScaledColumns, HalvesArithmetic>(
-            Operand<uint32_t, kSlabWords, 1>{left + slab * kLeftSlab},
-            Operand<uint32_t, kScaledColumns, 1>{right + (panel * slabs + slab) * kRightSlab},
-            [&](Index row, Index column, Ints x) { store(&sums[row][column], load_as<Ints>(&sums[row][column]) + x); });
+        for (Index first = 0; first < kScaledColumns; first += kStrip) {
+          const auto add = [&](Index row, Index column, Ints x) {
+            store(&sums[row][first + column], load_as<Ints>(&sums[row][first + column]) + x);
+          };
+          multiply<kBandRows, kSlabWords, kStrip, HalvesArithmetic>(
+              Operand<uint32_t, kSlabWords, 1>{left + slab * kLeftSlab},
+              Operand<uint32_t, kStrip, 1>{right + (panel * slabs + slab) * kRightSlab + first * kSlabWords}, add);
+        }
       }
       const ColumnScaling scaling(a.scaling, panel * kScaledColumns);
       for (Index row = 0; row < smaller(kBandRows, rows - top); ++row) scaling.write(top + row, sums[row]);

@@ -15,7 +15,7 @@
 //   kExp2Terms<degree>                     the polynomial for those fractions, highest term first and without its 1
 //   join_bytes(a, b, c, d)                 the low bytes of four lanes as one word, the first lowest
 //   add_byte_products(sum, u, s)           adds each lane's four products; neither pair of them may exceed 16 bits
-//   add_halves_products(sum, a, b)         adds each lane's two products of signed halves; only without SLA2_BFLOAT16
+//   halves_products(a, b)                  the sum of each lane's two products of signed halves; not with SLA2_BFLOAT16
 //   add_bfloat16_products(sum, a, b)       adds each lane's two products; only with SLA2_BFLOAT16
 
 #include <cstring>

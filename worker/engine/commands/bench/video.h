@@ -18,7 +18,7 @@ struct VideoOptions {
   int64_t steps = 4;
   std::string precision = "fastest";
   /// The rows and columns of tokens that are decoded, at the most. 0 leaves the VAE out.
-  int64_t decoded_side = 10;
+  int64_t decoded_side = 12;
   int repeats = 2;
   bool json = false;
 };
