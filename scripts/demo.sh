@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs configs/demo.yaml through a coordinator and two workers on loopback. Run again, it resumes.
-# With --real-clips first, it runs configs/real-clips.yaml instead. Other arguments go to `sla2 submit`, as in:
+# With --few-step or --real-clips first, it runs the job of that name instead. Other arguments go to `sla2 submit`:
 #   scripts/demo.sh --real-clips --set data.path="$HOME/clips" --set output="$PWD/runs/mine"
 set -euo pipefail
 cd "$(dirname "$0")/.."

@@ -5,6 +5,7 @@
 #include "job/clips/input_files.h"
 #include "job/output/checkpoint_folder.h"
 #include "job/output/stored_run.h"
+#include "model/files/stored_lora.h"
 #include "model/files/stored_parts.h"
 
 namespace sla2 {
@@ -25,7 +26,7 @@ v1::Artifact loras_of(const v1::Model& model, const Artifacts& artifacts) {
   std::vector<fs::path> files;
   std::string strengths;
   for (const v1::GivenLora& lora : model.loras()) {
-    files.emplace_back(lora.path());
+    std::ranges::copy(model::lora_files(lora.path()), std::back_inserter(files));
     strengths += fmt::format(" {}", lora.strength());
   }
   v1::Artifact loras = artifacts.input(kLoras, files.front(), files);

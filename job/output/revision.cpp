@@ -103,8 +103,6 @@ class Review {
         // Among variants, a task without work here may be another's.
         if (one.fate == Fate::kRedone || (one.fate == Fate::kNew && !(among_variants_ && plan.is_shared)))
           one.lacks = gone_input(task);
-        if (task.stage() == v1::STAGE_FEW_STEP && one.fate != Fate::kKept && has_lost_stage_two(revision))
-          one.lacks = "last checkpoint of finetune";
         if (!one.why.empty()) note_change(plan, one.why);
       }
     }
@@ -154,9 +152,7 @@ class Review {
     const auto starts_over = [&](const v1::Change& change) {
       return change.stage() == stage_name(task.stage()) && change.step() == 0;
     };
-    const bool may_be_its = task.stage() == v1::STAGE_FEW_STEP ? fs::exists(paths_.interval_layers())
-                                                               : stored_.has_finetune() || !stored_.has_few_step();
-    return may_be_its && fs::exists(paths_.model()) &&
+    return fs::exists(paths_.model()) && fs::exists(paths_.interval_layers()) == (task.stage() == v1::STAGE_FEW_STEP) &&
            std::ranges::none_of(read_result(paths_.changes()).value_or(v1::Report()).changes(), starts_over);
   }
 
@@ -202,6 +198,8 @@ class Review {
     const int64_t step = checkpoints.newest_complete_before(total + 1);
     if (has_finished(task) && total == steps_of(plan, stored_)) {
       if (!edited.empty()) return redo(edited + ", after its last step", "give more steps, or --from-step");
+      if (step == 0 && task.stage() == v1::STAGE_FINETUNE && stage_three_changes())
+        return redo("its last checkpoint is gone, and is needed to train few_step or to do without it", "put it back");
       if (step > 0 || !was_tuned(task) || has_whole_export()) return {task, Fate::kKept};
     }
     const bool has_trained = has_finished(task) || was_tuned(task) || checkpoints.newest_before() > 0;
@@ -244,12 +242,11 @@ class Review {
     }
   }
 
-  // Stage 3 cannot start from the export, which it is going to replace.
-  bool has_lost_stage_two(const std::vector<TaskRevision>& revision) const {
-    return job_.has_few_step() && std::ranges::any_of(revision, [&](const TaskRevision& one) {
-             return one.task.stage() == v1::STAGE_FINETUNE && one.fate == Fate::kKept &&
-                    checkpoints_of(one.task).newest_complete_before() == 0;
-           });
+  // Whether the export is about to give way to another that needs stage 2's checkpoint.
+  bool stage_three_changes() const {
+    const StagePlan& plan = plan_of(v1::STAGE_FEW_STEP);
+    if (rewound_ == plan.stage || !edits_of(plan, stored_, job_).is_empty()) return true;
+    return job_.has_few_step() && !has_finished(paths_.task_of(plan.stage));
   }
 
   std::string gone_input(const v1::Task& task) const {

@@ -219,7 +219,10 @@ struct Rank {
     if (job.has_pretrain()) all[v1::STAGE_PRETRAIN] = training(v1::STAGE_PRETRAIN);
     if (job.has_calibrate()) all[v1::STAGE_CALIBRATE] = calibration();
     for (const v1::Stage stage : tuning_stages(job)) all[stage] = training(stage);
-    if (tunes(job) && !job.evaluate().skip()) all[v1::STAGE_EVALUATE] = evaluation();
+    if (!tunes(job) || job.evaluate().skip()) return all;
+    // A frozen part is whole while it computes.
+    const double interval_layers = kFloat * workload_of(job, sizes, tuning_stages(job).back()).interval_weights;
+    all[v1::STAGE_EVALUATE] = evaluation() += {interval_layers};
     return all;
   }
 };

@@ -74,7 +74,7 @@ void check_starting_checkpoint(const v1::Job& job) {
   if (!fs::exists(from) && from == as_it_began(job).finetune().from()) return;
   if (!fs::exists(from / CheckpointFolder::kManifest) || step_of(from) == 0)
     throw InputError(from.string() + " is no checkpoint; give a folder such as runs/other/checkpoints/step-000100");
-  if (from.parent_path().parent_path().filename() == stage_name(v1::STAGE_FEW_STEP))
+  if (from.parent_path().string().ends_with("/tasks/few_step/checkpoints"))
     throw InputError("it is of stage 3, whose model predicts no plain velocity; give a checkpoint of finetune");
   const std::optional<fs::path> run = run_around(from);
   if (!run) return;

@@ -91,11 +91,17 @@ void keep_defaults(v1::Job& job, const Begun& pretrained, const Begun& tuned) {
   if (std::ranges::count(job.calibrate().sparsity(), level) > 0) default_tuned_sparsity(job, level);
 }
 
-// These follow model.sampling, which may change too.
-void keep_teacher(v1::Job& job, const Begun& begun) {
+// These follow model.sampling and sampling_steps, which may change too.
+void keep_few_step_defaults(v1::Job& job, const Begun& begun) {
   if (!job.has_few_step() || !begun || !begun->has_few_step()) return;
-  if (!job.few_step().has_shift()) job.mutable_few_step()->set_shift(begun->few_step().shift());
-  if (!job.few_step().has_guidance()) job.mutable_few_step()->set_guidance(begun->few_step().guidance());
+  v1::FewStep& own = *job.mutable_few_step();
+  const v1::FewStep& began = begun->few_step();
+  if (!own.has_shift()) own.set_shift(began.shift());
+  if (!own.has_guidance()) own.set_guidance(began.guidance());
+  const int steps = own.sampling_steps();
+  if (steps < began.fewest_steps() || began.most_steps() % steps != 0) return;
+  if (!own.has_fewest_steps()) own.set_fewest_steps(began.fewest_steps());
+  if (!own.has_most_steps()) own.set_most_steps(began.most_steps());
 }
 
 v1::Job settings_of(const model::StoredSampling& stored, const v1::Job& heir) {
@@ -110,7 +116,8 @@ v1::Job settings_of(const model::StoredSampling& stored, const v1::Job& heir) {
   const v1::Sampling& own = heir.model().sampling();
   if (!own.sigmas().empty()) {
     sampling.clear_steps();
-  } else if (!own.has_steps() && !own.has_shift() && !own.has_sampler()) {
+  } else if ((!own.has_steps() || own.steps() == stored.sampler.steps) && !own.has_shift() &&
+             own.sampler() != v1::Sampling::SAMPLER_UNIPC) {
     sampling.mutable_sigmas()->Assign(stored.sampler.sigmas.begin(), stored.sampler.sigmas.end());
   }
   if (stored.int8_linear) job.mutable_linear()->set_quantization(v1::Linear::QUANTIZATION_INT8);
@@ -165,7 +172,7 @@ void fill_in(v1::Job& job, const std::function<Begun(v1::Stage)>& begun) {
   }
   inherit_levels(job, begun(v1::STAGE_CALIBRATE));
   keep_defaults(job, begun(v1::STAGE_PRETRAIN), begun(first_tuning));
-  keep_teacher(job, begun(v1::STAGE_FEW_STEP));
+  keep_few_step_defaults(job, begun(v1::STAGE_FEW_STEP));
 }
 
 }  // namespace

@@ -9,6 +9,7 @@
 #include <numeric>
 
 #include "base/error.h"
+#include "base/files.h"
 #include "base/text.h"
 #include "base/wording.h"
 #include "model/files/original_names.h"
@@ -57,13 +58,15 @@ std::string without_prefix(std::string name) {
 
 int64_t count_of(const Shape& shape) { return std::reduce(shape.begin(), shape.end(), int64_t{1}, std::multiplies()); }
 
-// diffusers keeps PEFT's alphas in the metadata, under keys that may start with the part's name.
+// PEFT keeps its alphas in a file, and diffusers in the metadata, under keys that may start with the part's name.
 class PeftScales {
  public:
   PeftScales(const IndexedFile& file, const fs::path& path) : path_(path) {
     const auto text = file.metadata.find("lora_adapter_metadata");
-    if (text == file.metadata.end()) return;
-    const nlohmann::json stored = nlohmann::json::parse(text->second, nullptr, /*allow_exceptions=*/false);
+    const fs::path settings = lora_files(path).back();
+    if (text == file.metadata.end() && settings == path) return;
+    const nlohmann::json stored = nlohmann::json::parse(settings == path ? text->second : read_file(settings), nullptr,
+                                                        /*allow_exceptions=*/false);
     if (!stored.is_object()) refuse();
     for (const auto& [key, value] : stored.items()) settings_[key.substr(key.rfind('.') + 1)] = value;
   }
@@ -81,7 +84,9 @@ class PeftScales {
   }
 
  private:
-  [[noreturn]] void refuse() const { throw InputError(path_.string() + " has damaged lora_adapter_metadata"); }
+  [[noreturn]] void refuse() const {
+    throw InputError("PEFT's settings for the LoRA " + path_.string() + " are damaged");
+  }
 
   const fs::path& path_;
   nlohmann::json settings_ = nlohmann::json::object();
@@ -117,6 +122,12 @@ std::string fault_of(const StoredChange& change, const Shape& shape) {
 }
 
 }  // namespace
+
+std::vector<fs::path> lora_files(const fs::path& path) {
+  const fs::path settings = path.parent_path() / "adapter_config.json";
+  if (path.filename() == "adapter_model.safetensors" && fs::exists(settings)) return {path, settings};
+  return {path};
+}
 
 std::map<std::string, StoredChange> index_lora(const fs::path& path, const DitConfig& config) {
   const IndexedFile file = index_safetensors(path);

@@ -22,6 +22,9 @@ struct StoredChange {
   double difference_scale = 1;
 };
 
+/// The LoRA's file, and PEFT's settings if those lie beside it.
+std::vector<std::filesystem::path> lora_files(const std::filesystem::path& path);
+
 /// By diffusers' names for the parameters. The file may have those or Wan's own, as PEFT, ComfyUI or kohya spell them.
 /// Throws InputError, naming them, if some of its tensors change nothing in such a model or have other sizes.
 std::map<std::string, StoredChange> index_lora(const std::filesystem::path& path, const DitConfig& config);

@@ -36,6 +36,7 @@ void read_sampler(const JsonFile& file, SamplerSettings& sampler) {
   const std::string solver = file.find<std::string>("sampler").value_or("unipc");
   if (solver != "unipc" && solver != "euler") throw InputError(file.path().string() + " names an unknown sampler");
   sampler.solver = solver == "euler" ? Solver::kEuler : Solver::kUniPc;
+  sampler.shift = file.find<double>("shift").value_or(sampler.shift);
   if (const auto sigmas = file.find<std::vector<double>>("sigmas")) sampler.take_sigmas(*sigmas);
   sampler.steps = file.find<int64_t>("steps").value_or(sampler.steps);
   if (const auto bounds = file.find<std::vector<double>>("intervals")) {
@@ -127,7 +128,8 @@ void write_sampling(const fs::path& pipeline, const StoredSampling& sampling) {
   const SamplerSettings& sampler = sampling.sampler;
   const bool is_euler = sampler.solver == Solver::kEuler;
   Json stated{{"format_version", is_euler || sampling.int8_linear ? kVersion : 1}, {"steps", sampler.steps}};
-  if (is_euler) stated["sampler"] = "euler";
+  // A transformer that is saved by itself has no scheduler to keep the shift.
+  if (is_euler) stated.update({{"sampler", "euler"}, {"shift", sampler.shift}});
   if (!sampler.sigmas.empty()) stated["sigmas"] = sampler.sigmas;
   if (sampling.int8_linear) stated["linear_quantization"] = "int8";
   if (sampling.trained_guidance) {

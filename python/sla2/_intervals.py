@@ -37,9 +37,11 @@ class IntervalLayers:
         self._means = [torch.einsum("si,si...->s...", shares, x.unflatten(0, (steps, -1))) for x in self._layers]
 
     def attach(self, transformer: Any) -> None:
+        # A hook on a LoRA's wrapper would be unloaded with it.
+        proj_out = getattr(transformer.proj_out, "base_layer", transformer.proj_out)
         self._hooks = [
             transformer.condition_embedder.register_forward_pre_hook(self._note_timesteps),
-            transformer.proj_out.register_forward_hook(self._add_own_share),
+            proj_out.register_forward_hook(self._add_own_share),
         ]
 
     def detach(self) -> None:

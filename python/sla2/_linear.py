@@ -14,6 +14,9 @@ class Int8Linear(torch.nn.Linear):
     """A class and not a hook, so that copies and torch.compile keep it."""
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
+        # Offloading keeps this method bound after the layer has had its own class back.
+        if type(self) is torch.nn.Linear:
+            return torch.nn.Linear.forward(self, input)
         result: torch.Tensor = torch.ops.sla2.int8_linear(input.to(self.weight.dtype), self.weight, self.bias)
         return result
 

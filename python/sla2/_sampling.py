@@ -40,6 +40,11 @@ class Sampling:
         return self.sigmas or self.intervals[: -1 : (len(self.intervals) - 1) // steps]
 
 
+def _schedulers_shift(model: Path) -> float:
+    settings = json.loads((model / SCHEDULER).read_text()) if (model / SCHEDULER).is_file() else {}
+    return float(settings.get("shift" if "FlowMatch" in settings.get("_class_name", "") else "flow_shift", 5))
+
+
 def read_sampling(model: Path) -> Sampling:
     path = model / SAMPLING
     if not path.is_file():
@@ -53,14 +58,15 @@ def read_sampling(model: Path) -> Sampling:
     arguments |= {key: key for key in ("width", "height", "negative_prompt")}
     defaults = {name: stated[key] for key, name in arguments.items() if stated.get(key)}
     sigmas = tuple(sigma for sigma in stated.get("sigmas", ()) if sigma)
+    is_euler = sampler == "euler" or bool(sigmas)
     defaults.setdefault("num_inference_steps", len(sigmas) or 50)
     return Sampling(
         trained_guidance=stated.get("trained_guidance"),
         int8_linear=linear == "int8",
-        is_euler=sampler == "euler",
+        is_euler=is_euler,
         # Programs that sample with UniPC rely on diffusers' own defaults.
-        defaults=defaults if sampler == "euler" else {},
-        shift=json.loads((model / SCHEDULER).read_text()).get("shift", 5) if (model / SCHEDULER).is_file() else 5,
+        defaults=defaults if is_euler else {},
+        shift=stated.get("shift") or _schedulers_shift(model),
         sigmas=sigmas,
         intervals=tuple(stated.get("intervals", ())),
         step_counts=tuple(stated.get("step_counts", ())),

@@ -76,6 +76,7 @@ AFFECTS = {
     **dict.fromkeys(["few_step", "model.loras"], SHORTENING),
     **dict.fromkeys(["export", "model.sampling"], {"export": "continued"}),
     "evaluate": EVALUATION,
+    "few_step.sampling_steps": EVALUATION | {"export": "continued"},
     **{f"model.sampling.{key}": EVALUATION | {"export": "continued"} for key in ("shift", "sampler", "sigmas")},
     "model.sampling.negative_prompt": TUNING,
     "data.clips_per_prompt": {"finetune": "redone", "export": "redone"},

@@ -166,7 +166,7 @@ def test_it_can_be_added_to_a_tuned_job_and_taken_away_again(job, sample):
     tuned = load_file(next(job.output.glob("model/transformer/*.safetensors")))
     assert job.fates(*with_it) == {"few_step": "new", "export": "redone"}
     (job.output / "checkpoints").rename(job.output / "aside")
-    assert "has to start from the last checkpoint of finetune" in job.run(*with_it, status=2)
+    assert "its last checkpoint is gone" in job.run(*with_it, status=2)
     (job.output / "aside").rename(job.output / "checkpoints")
 
     job.run(*with_it, engine=True)
@@ -175,10 +175,52 @@ def test_it_can_be_added_to_a_tuned_job_and_taken_away_again(job, sample):
     assert changed == {name for name in tuned if name.startswith("blocks.") and tuned[name].dim() == 2}
     assert load_file(job.output / "model/intervals.safetensors")["interval_layers.weight"].any()
 
+    (job.output / "checkpoints").rename(job.output / "aside")
+    assert job.fates(*with_it) == {} and job.fates(*without)["finetune"] == "redone"
+    (job.output / "aside").rename(job.output / "checkpoints")
     assert "--discard" in job.run(*without, status=2)
     job.run(*without, "--discard", engine=True)
     assert not (job.output / "model/intervals.safetensors").exists()
     torch.testing.assert_close(load_file(next(job.output.glob("model/transformer/*.safetensors"))), tuned)
+
+
+def test_another_default_number_of_steps_trains_nothing(job, finished):
+    job.copy_output_of(finished)
+    assert job.fates("few_step.sampling_steps=8") == {"export": "continued", "evaluate": "redone"}
+    assert job.fates("few_step.sampling_steps=1")["few_step"] == "redone"
+
+
+def test_its_export_is_not_taken_for_that_of_a_stage_2_that_has_only_begun(job, finished):
+    job.copy_output_of(finished)
+    settings = [*STAGE_2, "finetune.steps=1000", "finetune.checkpoint_every=1000"]
+    process = job.start_until("tasks/finetune/activity.json", job.command(*settings, "--discard", engine=True))
+    process.kill()
+    process.wait()
+    assert job.check(*settings)["discards"] == []
+
+
+def test_its_output_layers_outlast_a_lora_on_the_same_layer(finished, sla2):
+    pipeline, model = pipeline_of(finished.output / "model"), finished.output / "model"
+    sla2.apply(pipeline, model, linear="none")
+    expected = latents_of(pipeline)
+    factors = {"lora_A": torch.ones(1, 128), "lora_B": torch.ones(64, 1)}
+    pipeline.load_lora_weights({f"transformer.proj_out.{name}.weight": x for name, x in factors.items()})
+    sla2.apply(pipeline, model, linear="none")
+    pipeline.unload_lora_weights()
+    assert torch.equal(latents_of(pipeline), expected)
+
+
+def test_another_sampler_reaches_every_reader_of_the_export(job, sla2, sample, tmp_path):
+    settings = ["few_step=null", "linear=null", "finetune={steps: 1, batch: 1}", "attention.quantization=none"]
+    settings += ["data={path: " + str(STORED.parents[1] / "formats/version-2/clips") + ", size: 64x64, frames: 5}"]
+    for sampler in ("euler", "unipc", "euler"):
+        job.run(*settings, "evaluate.skip=true", f"model.sampling.sampler={sampler}", engine=True)
+        pipeline = pipeline_of(job.output / "model")
+        assert ("Euler" in type(pipeline.scheduler).__name__) == (sampler == "euler")
+    sla2.apply(pipeline, job.output / "model")
+    pipeline.transformer.save_pretrained(tmp_path / "alone")
+    sla2.apply(pipeline, tmp_path / "alone")
+    assert apart(latents_of(pipeline), sample(job.output)) < 1e-4
 
 
 def test_the_evaluation_can_follow_from_the_export_alone(job, finished):

@@ -27,19 +27,19 @@ def job(build, shared, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("sizes", "size", "frames"),
+    ("sizes", "size", "frames", "few_step"),
     [
-        ("{dim: 128, heads: 1, layers: 4, ffn_dim: 768}", "192x192", 13),
-        ("{dim: 256, heads: 2, layers: 2, ffn_dim: 688}", "256x224", 13),
-        ("{dim: 384, heads: 3, layers: 2, ffn_dim: 1040}", "160x128", 17),
+        ("{dim: 128, heads: 1, layers: 4, ffn_dim: 768}", "192x192", 13, "null"),
+        ("{dim: 256, heads: 2, layers: 2, ffn_dim: 688}", "256x224", 13, "null"),
+        ("{dim: 384, heads: 3, layers: 2, ffn_dim: 1040}", "160x128", 17, "{steps: 1, batch: 1, guidance: 1, lora: }"),
     ],
 )
-def test_each_stage_is_within_a_tenth_of_its_estimate(job, sizes, size, frames):
+def test_each_stage_is_within_a_tenth_of_its_estimate(job, sizes, size, frames, few_step):
     settings = [f"model={{new: {sizes}, vae: pixels, text_encoder: google/flan-t5-small}}", *SHORT]
-    settings += [f"data.size={size}", f"data.frames={frames}", "few_step={steps: 1, batch: 1, guidance: 1, lora: }"]
+    settings += [f"data.size={size}", f"data.frames={frames}", f"few_step={few_step}"]
     estimate = job.check(*settings)["gpu_tensors_gib"]
     strict.run(job, 1, *settings)
-    tasks = {"calibrate": "calibrate-0.97", "finetune": "finetune", "few_step": "few_step", "evaluate": "evaluate"}
+    tasks = {stage: stage for stage in estimate if stage != "prepare"} | {"calibrate": "calibrate-0.97"}
     peaks = {stage: strict.counts(job, task)[0]["peak_bytes"] / 2**30 for stage, task in tasks.items()}
     print(sizes, {stage: f"{1024 * estimate[stage]:.1f} MiB for {1024 * peaks[stage]:.1f}" for stage in tasks})
     assert {stage: estimate[stage] for stage in tasks} == pytest.approx(peaks, rel=0.1)

@@ -73,6 +73,13 @@ TEST_F(FewStep, SigmasGiveTheStepsAndTheSampler) {
   EXPECT_THAT(refusal(start, {"model.sampling.sigmas=[0.5, 0.9]"}), HasSubstr("sigmas must fall"));
 }
 
+TEST_F(FewStep, ABasesSigmasHoldUnlessTheJobAsksForOtherSteps) {
+  folder.write("wan/sampling.json", R"({"format_version": 2, "sigmas": [1, 0.9, 0.6]})");
+  for (const auto& [setting, sigmas] : {std::pair{"steps=3", 3}, {"sampler=euler", 3}, {"steps=4", 0}, {"shift=2", 0}})
+    EXPECT_EQ(load(start, {std::string("model.sampling.") + setting}).model().sampling().sigmas_size(), sigmas)
+        << setting;
+}
+
 TEST_F(FewStep, LorasAreAListOfPathsOrOfSections) {
   const v1::Job job = load(
       "model: {base: ./wan, loras: [a.safetensors, {path: b, strength: 0.5}]}\ndata: {path: clips}\n"

@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 from diffusers import FlowMatchEulerDiscreteScheduler, WanPipeline
-from peft import LoraConfig, get_peft_model_state_dict
+from peft import LoraConfig, get_peft_model, get_peft_model_state_dict
 from safetensors.torch import save_file
 
 from python.sampling import error, latents_of
@@ -81,6 +81,15 @@ def test_a_merge_is_what_diffusers_loads(base, pipeline, sample, tmp_path, recor
     measured = error(tmp_path / "ours", latents_of(pipeline, num_inference_steps=1, **SETTINGS))
     record_property("error", measured)
     assert measured < 1e-5
+
+
+def test_pefts_own_folder_has_its_alpha_beside_the_file(base, pipeline, sample, tmp_path):
+    config = LoraConfig(r=RANK, lora_alpha=32, target_modules=["to_v"], init_lora_weights=False)
+    adapted = get_peft_model(pipeline.transformer, config)
+    adapted.save_pretrained(tmp_path / "peft")
+    adapted.merge_and_unload()
+    sample(base[0], f"{FLAGS} --steps 1 --lora peft/adapter_model.safetensors")
+    assert error(tmp_path / "ours", latents_of(pipeline, num_inference_steps=1, **SETTINGS)) < 1e-5
 
 
 def test_whole_differences_are_added_also_where_diffusers_drops_them(base, pipeline, sample, tmp_path):

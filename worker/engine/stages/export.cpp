@@ -1,5 +1,9 @@
 #include <spdlog/spdlog.h>
 
+#include <nlohmann/json.hpp>
+
+#include "base/error.h"
+#include "base/files.h"
 #include "model/wan/model_folder.h"
 #include "worker/engine/stages/stages.h"
 #include "worker/engine/task/pipeline.h"
@@ -15,9 +19,18 @@ bool exports_lora(const v1::Job& job) { return job.finetune().has_lora() && !job
 // The job's settings for sampling may have changed since the weights were written.
 void mend_sampling(const Context& context, const data::Dataset& dataset) {
   const fs::path draft = context.fence.draft("settings");
-  model::write_sampling(draft, sampling_of(context.job, dataset, tuning_stages(context.job).back()));
+  const model::StoredSampling sampling = sampling_of(context.job, dataset, tuning_stages(context.job).back());
+  model::write_sampling(draft, sampling);
   for (const fs::path& file : model::sampling_files(draft))
     context.result.publish(file, context.paths.model() / file.lexically_relative(draft));
+
+  // diffusers takes the scheduler's class from here, whatever its own file says.
+  const fs::path path = context.paths.model() / "model_index.json";
+  auto index = nlohmann::ordered_json::parse(read_file(path), nullptr, /*allow_exceptions=*/false);
+  if (!index.is_object()) throw InputError(path.string() + " is damaged; remove it, and run the job again");
+  const nlohmann::ordered_json scheduler =
+      nlohmann::ordered_json::array({"diffusers", model::scheduler_class(sampling)});
+  if (std::exchange(index["scheduler"], scheduler) != scheduler) context.fence.write(path, index.dump(2) + "\n");
 }
 
 v1::Report export_model(const Context& context) {

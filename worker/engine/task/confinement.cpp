@@ -1,6 +1,7 @@
 #include "worker/engine/task/confinement.h"
 
 #include "job/output/stored_run.h"
+#include "model/files/stored_lora.h"
 #include "model/files/stored_parts.h"
 #include "worker/engine/task/task_inputs.h"
 
@@ -66,7 +67,9 @@ void check_inputs_confined(const v1::Job& job, const StorageRoots& storage) {
     if (const fs::path file = model::pipeline_around(job.model().base()) / model::kIntervalsFile; fs::exists(file))
       storage.check(file);
   }
-  for (const v1::GivenLora& lora : job.model().loras()) storage.check(lora.path());
+  for (const v1::GivenLora& lora : job.model().loras()) {
+    for (const fs::path& file : model::lora_files(lora.path())) storage.check(file);
+  }
   if (parts.codec != model::kPixelsCodec) check_part(parts.codec, model::Part::kCodec, storage);
   if (job.calibrate().has_recordings()) storage.check_tree(job.calibrate().recordings());
   if (job.evaluate().has_prompts_file()) storage.check(job.evaluate().prompts_file());

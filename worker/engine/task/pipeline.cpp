@@ -26,8 +26,11 @@ Pipeline open_checkpoint(const JobFiles& run, const v1::Task& task, std::optiona
   const auto step = std::ranges::find_if(
       steps, [&](int64_t one) { return one == wanted.value_or(one) && checkpoints.is_intact(one); });
   if (step == steps.end()) {
-    throw InputError(fmt::format("{} has no whole checkpoint{}; {}", run.paths.root().string(),
-                                 wanted ? fmt::format(" of step {}", *wanted) : "", checkpoints.describe()));
+    const bool follows = task.stage() == v1::STAGE_FEW_STEP && run.job.has_finetune();
+    throw InputError(fmt::format("{} has no whole checkpoint{}{}; {}{}", run.paths.root().string(),
+                                 wanted ? fmt::format(" of step {}", *wanted) : "", follows ? " in few_step" : "",
+                                 checkpoints.describe(),
+                                 follows ? ". For one of finetune, give its folder in checkpoints/" : ""));
   }
   const bool is_tuned = is_tuning(task.stage());
   if (task.stage() == v1::STAGE_FEW_STEP && run.job.has_finetune() && !has_intact_outcome(run, v1::STAGE_FINETUNE))

@@ -97,6 +97,7 @@ Tuning::Tuning(const Context& context, bool sees_quantization) : dataset(load_da
   recipe = tuning_recipe(context, dataset, context.task.stage(),
                          sees_quantization ? quantization : kernels::Quantization::kNone);
   if (!sees_quantization) recipe.base.config.int8_linear = false;
+  if (recipe.base.config.int8_linear) spdlog::info("the blocks' linear layers multiply in int8");
   if (!scheme.spec().is_sparse) {
     recipe.sparse.reset();
     return;
