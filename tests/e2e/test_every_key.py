@@ -151,9 +151,9 @@ def keys_of_the_schema():
         subprocess.run(["protoc", f"-I{HERE.parents[1]}/proto", f"-o{file.name}", "sla2/v1/job.proto"], check=True)
         (schema,) = FileDescriptorSet.FromString(file.read()).file
     sections = {message.name: message for message in schema.message_type}
-    enums = {enum.name: enum for holder in (schema, *schema.message_type) for enum in holder.enum_type}
 
     def walk(section, path):
+        enums = {enum.name: enum for enum in (*schema.enum_type, *section.enum_type)}
         for field in section.field:
             kind = field.type_name.rpartition(".")[2]
             if kind in sections and kind != "Job":

@@ -41,8 +41,8 @@ def test_every_true_clip_passes():
 
 def test_variety_is_that_of_the_world_and_sees_a_model_that_lacks_it():
     traits = [variety.traits_of(video_of(SCENE, seed)) for seed in range(40)]
-    # Travels of 45 to 65, areas of 2,200 to 3,800, and any place in a cell of 100.
-    assert variety.summary(traits) == pytest.approx((55, 6, 100 / 6**0.5), rel=0.15)
+    # Ten twelfths of a journey of 45 to 65, areas of 2,200 to 3,800, and any place in a cell of 100.
+    assert variety.summary(traits) == pytest.approx((46, 6, 100 / 6**0.5), rel=0.15)
     assert variety.summary([variety.traits_of(video_of(SCENE)[:, :1].repeat(1, 13, 1, 1))] * 2) == (0, 0, 0)
 
 

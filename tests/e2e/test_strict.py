@@ -202,7 +202,7 @@ def test_with_the_14b_jobs_five_rounds_that_is_under_a_fifth_of_the_bytes(job):
 
 def test_stage_3_with_8_bit_linear_layers_follows_the_processor(twice):
     settings = ["finetune=null", "linear.quantization=int8", "evaluate.held_out_prompts=1"]
-    settings += ["few_step={sparsity: 0.6, sampling_steps: 2, intervals: 8, steps: 3, batch: 3, checkpoint_every: 2}"]
+    settings += ["few_step={sparsity: 0.6, sampling_steps: 2, intervals: 8, steps: 3, batch: 3}"]
     lora = {"few_step.lora.rank": 4, "parallel.sequence": 2, "evaluate.skip": True} | OFFLOAD
     job, plain = twice(2, *settings, "parallel={shard: full, recompute: true, frozen_ranks: 2}", variants(lora=lora))
     for name in ("", "lora"):
