@@ -31,7 +31,8 @@ def seconds_of(work: Callable[[], Any], repeats: int = 1) -> float:
 
 def time_pass(dtype: torch.dtype, grid: tuple[int, int, int]) -> tuple[float, float]:
     """The seconds of one block, and of all else. The caption is padded as WanPipeline pads it."""
-    model: Any = WanTransformer3DModel(num_attention_heads=12, num_layers=1, ffn_dim=8960).to(dtype)
+    model: Any = WanTransformer3DModel(num_attention_heads=12, num_layers=1, ffn_dim=8960)
+    model.to(dtype)
     marks: list[float] = []
     model.blocks[0].register_forward_pre_hook(lambda *_: marks.append(time.perf_counter()))
     model.blocks[0].register_forward_hook(lambda *_: marks.append(time.perf_counter()))
@@ -42,7 +43,8 @@ def time_pass(dtype: torch.dtype, grid: tuple[int, int, int]) -> tuple[float, fl
 
 
 def time_decoding(dtype: torch.dtype, side: int) -> float:
-    vae: Any = AutoencoderKLWan().to(dtype)
+    vae: Any = AutoencoderKLWan()
+    vae.to(dtype)
     latents = torch.randn(1, 16, 2, 2 * side, 2 * side, dtype=dtype)
     first, both = seconds_of(lambda: vae.decode(latents[:, :, :1]), 2), seconds_of(lambda: vae.decode(latents), 2)
     return ROWS * COLUMNS / side**2 * (first + (FRAMES - 1) * (both - first))

@@ -37,7 +37,7 @@ def _download(name: str) -> Path:
     from huggingface_hub.errors import HFValidationError
 
     try:
-        return Path(snapshot_download(name, allow_patterns=[CONFIG, ROUTER, SAMPLING, SCHEDULER, INTERVALS]))
+        return Path(snapshot_download(name, allow_patterns=[CONFIG, ROUTER, SAMPLING, INTERVALS]))
     except (OSError, HFValidationError) as error:
         message = f"There is no folder {Path(name).absolute()}, nor could {name} be had from the Hugging Face Hub"
         raise FileNotFoundError(f"{message}: {error}") from error
