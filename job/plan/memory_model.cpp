@@ -100,8 +100,9 @@ struct Rank {
   }
 
   // A whole model that is not trained.
-  Bytes frozen(double shards, bool packed) const {
-    const double stored = (sizes.layers * block_weights() * (packed ? kPacked : width) + embedding_bytes()) / shards;
+  Bytes frozen(double shards, bool packed, double interval_bytes = 0) const {
+    const double stored =
+        (sizes.layers * block_weights() * (packed ? kPacked : width) + embedding_bytes() + interval_bytes) / shards;
     return offloads(v1::Parallel::OFFLOAD_WEIGHTS) ? Bytes{0, stored} : Bytes{stored};
   }
 
@@ -158,12 +159,14 @@ struct Rank {
     return is_fused() ? std::max(attending, widening) : 8 * stream + 2 * width * sizes.ffn_dim;
   }
 
-  Bytes inference(double ranks, double beside) const {
-    return with_frozen(ranks, std::ceil(most_tokens(job) / ranks) * (frozen_block(ranks) + beside_a_token(4)) + beside);
+  Bytes inference(double ranks, double beside, double interval_bytes = 0) const {
+    const double block = std::ceil(most_tokens(job) / ranks) * (frozen_block(ranks) + beside_a_token(4));
+    return with_frozen(ranks, block + beside, interval_bytes);
   }
 
-  Bytes with_frozen(double ranks, double working) const {
-    return frozen(ranks, /*packed=*/false) += {frozen_in_turn(ranks, /*packed=*/false) + working};
+  Bytes with_frozen(double ranks, double working, double interval_bytes = 0) const {
+    return frozen(ranks, /*packed=*/false, interval_bytes) +=
+           {frozen_in_turn(ranks, /*packed=*/false, interval_bytes) + working};
   }
 
   // Two routers, one of them with gradients and moments; and what fits them, in the midst of a block's attention.
@@ -193,9 +196,11 @@ struct Rank {
 
   // The model waits while a video is decoded.
   Bytes evaluation() const {
-    if (!has_samples(job)) return inference(frozen_ranks(job), 0);
-    Bytes bytes = inference(frozen_ranks(job), vae(0));
-    bytes.device = std::max(bytes.device, frozen(frozen_ranks(job), /*packed=*/false).device + vae(kDecoding));
+    const double intervals = kFloat * workload_of(job, sizes, tuning_stages(job).back()).interval_weights;
+    Bytes bytes = inference(frozen_ranks(job), has_samples(job) ? vae(0) : 0, intervals);
+    if (has_samples(job))
+      bytes.device =
+          std::max(bytes.device, frozen(frozen_ranks(job), /*packed=*/false, intervals).device + vae(kDecoding));
     return bytes;
   }
 
@@ -219,10 +224,7 @@ struct Rank {
     if (job.has_pretrain()) all[v1::STAGE_PRETRAIN] = training(v1::STAGE_PRETRAIN);
     if (job.has_calibrate()) all[v1::STAGE_CALIBRATE] = calibration();
     for (const v1::Stage stage : tuning_stages(job)) all[stage] = training(stage);
-    if (!tunes(job) || job.evaluate().skip()) return all;
-    // A frozen part is whole while it computes.
-    const double interval_layers = kFloat * workload_of(job, sizes, tuning_stages(job).back()).interval_weights;
-    all[v1::STAGE_EVALUATE] = evaluation() += {interval_layers};
+    if (tunes(job) && !job.evaluate().skip()) all[v1::STAGE_EVALUATE] = evaluation();
     return all;
   }
 };

@@ -122,7 +122,8 @@ def test_both_round_the_linear_layers_alike(finished, sla2, sample):
     theirs = latents_of(pipeline)
     assert torch.equal(seen[0][1], torch.ops.sla2.int8_linear(seen[0][0], layer.weight, layer.bias))
     rounded, plain = (sample(model, "--quantization", "none", "--linear", mode) for mode in ("int8", "none"))
-    assert apart(rounded, theirs) < apart(plain, theirs) < 0.2
+    # One number that rounds the other way changes how those after it round, so the two agree no better than that.
+    assert apart(rounded, theirs) < 0.02 and 1e-3 < apart(rounded, plain) < 0.05
 
 
 def test_copies_savings_and_compiling_keep_it_and_removing_ends_it(finished, sla2, tmp_path):
