@@ -1,4 +1,5 @@
-# Makes the example's model sparse, and then distills it to four unguided steps. scripts/demo.sh --few-step runs this job.
+# Makes the example's model sparse, and then distills it to four unguided steps, in about an hour of one core.
+# scripts/demo.sh --few-step draws the clips and runs this job.
 name: few-step
 output: ../runs/few-step
 ranks: 2
