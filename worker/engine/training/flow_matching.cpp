@@ -6,6 +6,8 @@
 #include <cmath>
 #include <numbers>
 
+#include "model/spec/sampler_settings.h"
+
 namespace sla2::training {
 namespace {
 
@@ -43,7 +45,7 @@ double NoiseLevels::sigma(double quantile) const {
           ? (at::special_ndtri(at::scalar_tensor(quantile, at::kDouble)) * width + mean).sigmoid().item<double>()
           : quantile;
   // Far out in a tail, the range's quantiles round to 0 or 1.
-  return std::clamp(shift * level / (1 + (shift - 1) * level), least, most);
+  return std::clamp(model::shifted(level, shift), least, most);
 }
 
 NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise) {
