@@ -36,7 +36,8 @@ void check_output_folder(const OutputPaths& paths, const StorageRoots& storage) 
     const bool is_checked_below = entry == paths.tasks() || entry.filename() == "variants";
     if (entry != paths.model() && entry != paths.replaced() && !is_checked_below) storage.check_tree(entry);
   }
-  for (const char* part : {"transformer", "sla2", "sampling.json", "scheduler", model::kIntervalsFile})
+  for (const char* part :
+       {"transformer", "sla2", "sampling.json", "model_index.json", "scheduler", model::kIntervalsFile})
     storage.check_tree(paths.model() / part);
   storage.check(paths.replaced());
   for (const fs::path& path : {OutputPaths::digests(paths.root()), paths.changes(), paths.submissions()})

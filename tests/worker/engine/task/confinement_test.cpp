@@ -43,9 +43,10 @@ std::string refusal(const std::string& link, const std::string& base = "") {
 }
 
 TEST(Confinement, NoLinkThatATaskFollowsLeadsOutside) {
-  for (const char* link : {"wan/transformer/weights", "wan/vae", "wan/text_encoder/x", "clips/more", "cache/text",
-                           "out/checkpoints", "out/tasks/finetune", "out/model/transformer", "out/variants",
-                           "out/variants/a/vbench/tuned", "out/variants/a/tasks/evaluate/1-base.safetensors"}) {
+  for (const char* link :
+       {"wan/transformer/weights", "wan/vae", "wan/text_encoder/x", "clips/more", "cache/text", "out/checkpoints",
+        "out/tasks/finetune", "out/model/transformer", "out/model/model_index.json", "out/variants",
+        "out/variants/a/vbench/tuned", "out/variants/a/tasks/evaluate/1-base.safetensors"}) {
     EXPECT_THAT(refusal(link), ::testing::HasSubstr("outside the coordinator's storage")) << link;
   }
 }
