@@ -237,7 +237,7 @@ std::string ClipList::refusal() const {
 
 ClipList find_clips(const v1::Job& job, const StorageRoots& storage) {
   if (job.data().has_encoding()) check_code_page(job.data().encoding());
-  if (job.data().has_prompts()) return list_prompts(job.data(), storage);
+  if (job.data().has_prompts()) return list_prompts(job, storage);
   fs::path path = fs::path(job.data().path()).lexically_normal();
   if (!path.has_filename()) path = path.parent_path();
   storage.check(path);

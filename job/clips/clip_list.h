@@ -21,7 +21,7 @@ struct ListedClip {
   /// It seems never to have been meant for training, as a thumbnail is not, so its fault does not count against the
   /// job.
   bool is_aside = false;
-  /// Of a prompt, which has no file: the clips that the base model samples for it.
+  /// Of a prompt, whose file is its picture, if any: the clips that the base model samples for it.
   int64_t to_sample = 0;
 };
 

@@ -13,6 +13,8 @@
 #include "base/error.h"
 #include "base/files.h"
 #include "base/text.h"
+#include "job/clips/input_files.h"
+#include "job/spec/job_model.h"
 
 namespace sla2 {
 namespace {
@@ -29,8 +31,22 @@ bool is_json(std::string_view text) {
   return (text.starts_with('[') || text.starts_with('{')) && nlohmann::json::accept(text);
 }
 
-// What this throws completes "the prompt list ...".
-std::vector<std::string> lines_of(const fs::path& file, const std::string& code_page) {
+// What these two throw completes "the prompt list ...".
+Prompt with_picture(std::string_view line, int number, const fs::path& file, model::PictureInput pictures) {
+  const size_t bar = line.find_first_of("|\t");
+  std::string name(trimmed(line.substr(0, bar)));
+  if (pictures == model::PictureInput::kNone || !is_picture(name)) {
+    if (pictures != model::PictureInput::kChannels) return {std::string(line)};
+    throw InputError(fmt::format(
+        "names no picture in line {}, and this model needs one; write as in: cat.jpg | A cat yawns.", number));
+  }
+  const std::string_view text = bar == std::string_view::npos ? "" : trimmed(line.substr(bar + 1));
+  if (text.empty()) throw InputError(fmt::format("has a picture and no prompt in line {}", number));
+  std::ranges::replace(name, '\\', '/');
+  return {std::string(text), (fs::absolute(file).parent_path() / name).lexically_normal()};
+}
+
+std::vector<Prompt> lines_of(const fs::path& file, model::PictureInput pictures, const std::string& code_page) {
   if (!fs::exists(file)) throw InputError("does not exist");
   if (!fs::is_regular_file(file)) throw InputError(fs::is_directory(file) ? "is a folder" : "is no ordinary file");
   if (fs::file_size(file) > kMostMib << 20U) throw InputError(fmt::format("is over {} MiB", kMostMib));
@@ -40,7 +56,7 @@ std::vector<std::string> lines_of(const fs::path& file, const std::string& code_
   };
   if (std::ranges::count(kTableEndings, lower_case(file.extension())) > 0 || is_json(trimmed(text))) refuse_structure();
 
-  std::vector<std::string> prompts;
+  std::vector<Prompt> prompts;
   std::istringstream lines(text);
   int number = 1;
   for (std::string line; std::getline(lines, line); ++number) {
@@ -49,7 +65,7 @@ std::vector<std::string> lines_of(const fs::path& file, const std::string& code_
       throw InputError(fmt::format("has {} bytes in line {}; put each prompt on its own line", prompt.size(), number));
     }
     if (is_json(prompt)) refuse_structure();
-    if (!prompt.empty()) prompts.emplace_back(prompt);
+    if (!prompt.empty()) prompts.push_back(with_picture(prompt, number, file, pictures));
   }
   if (prompts.empty()) throw InputError("is empty; write a prompt on each line");
   return prompts;
@@ -62,21 +78,40 @@ std::string name_of(const std::string& prompt) {
 
 }  // namespace
 
-std::vector<std::string> read_prompts(const fs::path& file, const std::string& code_page) {
+std::vector<Prompt> read_prompts(const fs::path& file, model::PictureInput pictures, const std::string& code_page,
+                                 const StorageRoots& storage) {
+  storage.check(file);
+  std::vector<Prompt> prompts;
   try {
-    return lines_of(file, code_page);
+    prompts = lines_of(file, pictures, code_page);
   } catch (const InputError& error) {
     throw InputError(fmt::format("the prompt list {} {}", printable(file.string()), error.what()));
   } catch (const std::system_error& error) {
     throw InputError(
         fmt::format("the prompt list {} cannot be read: {}", printable(file.string()), error.code().message()));
   }
+  FileFinder finder;
+  for (auto& [text, picture] : prompts) {
+    if (picture.empty()) continue;
+    storage.check(picture);
+    if (!fs::exists(picture)) picture = finder.find(picture.root_path(), picture.relative_path()).value_or(picture);
+    storage.check(picture);
+    if (fs::is_regular_file(picture)) continue;
+    throw InputError(fmt::format("the prompt list {} names the picture {}, which is not there",
+                                 printable(file.string()), printable(picture.string())));
+  }
+  return prompts;
 }
 
-ClipList list_prompts(const v1::Data& data, const StorageRoots& storage) {
-  storage.check(data.prompts());
-  std::map<std::string, int64_t> lines;
-  for (const std::string& prompt : read_prompts(data.prompts(), data.encoding())) ++lines[prompt];
+std::vector<Prompt> evaluation_prompts(const v1::Job& job, const StorageRoots& storage) {
+  return read_prompts(job.evaluate().prompts_file(), model_spec(job).picture, job.data().encoding(), storage);
+}
+
+ClipList list_prompts(const v1::Job& job, const StorageRoots& storage) {
+  const v1::Data& data = job.data();
+  std::map<Prompt, int64_t> lines;
+  for (const Prompt& prompt : read_prompts(data.prompts(), model_spec(job).picture, data.encoding(), storage))
+    ++lines[prompt];
   if (lines.size() < 2) {
     throw InputError(
         fmt::format("the prompt list {} has just one prompt; a job needs one to train on and one to hold out",
@@ -84,8 +119,12 @@ ClipList list_prompts(const v1::Data& data, const StorageRoots& storage) {
   }
   ClipList list{.source = data.prompts()};
   for (const auto& [prompt, count] : lines) {
+    const fs::path picture = prompt.picture.lexically_relative(fs::absolute(data.prompts()).parent_path());
     list.clips.push_back(
-        {.name = name_of(prompt), .captions = {prompt}, .to_sample = count * std::max(1, data.clips_per_prompt())});
+        {.name = (prompt.picture.empty() ? "" : printable(picture.string()) + " | ") + name_of(prompt.text),
+         .file = prompt.picture,
+         .captions = {prompt.text},
+         .to_sample = count * std::max(1, data.clips_per_prompt())});
   }
   return list;
 }

@@ -32,8 +32,7 @@ bool has_whole_results(const StoredRun& run) {
   return std::ranges::all_of(paths.plan(), [&](const v1::Task& task) {
     if (task.stage() == v1::STAGE_EVALUATE || task.stage() == v1::STAGE_PREPARE) return true;
     if (!fs::exists(paths.result(task))) return false;
-    if (plan_of(task.stage()).is_shared)
-      return fs::exists(task.has_sparsity() ? paths.router(task.sparsity()) : paths.pretrained());
+    if (plan_of(task.stage()).is_shared) return fs::exists(paths.product(task));
     return task.stage() != v1::STAGE_EXPORT || faults_of_export(paths, artifacts, *latest_result(paths, task)).empty();
   });
 }

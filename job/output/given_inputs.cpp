@@ -3,6 +3,7 @@
 #include "base/digest.h"
 #include "base/error.h"
 #include "job/clips/input_files.h"
+#include "job/clips/prompt_list.h"
 #include "job/output/checkpoint_folder.h"
 #include "job/output/stored_run.h"
 #include "model/files/stored_lora.h"
@@ -28,6 +29,7 @@ v1::Artifact loras_of(const v1::Model& model, const Artifacts& artifacts) {
   for (const v1::GivenLora& lora : model.loras()) {
     std::ranges::copy(model::lora_files(lora.path()), std::back_inserter(files));
     strengths += fmt::format(" {}", lora.strength());
+    for (const model::ModelPart& part : model_spec(model).parts()) strengths += is_for(lora, part) ? part.tag(" ") : "";
   }
   v1::Artifact loras = artifacts.input(kLoras, files.front(), files);
   loras.set_digest(digest(loras.digest() + strengths));
@@ -42,7 +44,13 @@ ArtifactList model_inputs(const v1::Model& model, const Artifacts& artifacts) {
     const model::PartFiles files(source, part);
     inputs.Add(artifacts.input(role, files.location(), files.all()));
   };
-  if (model.has_base()) add(kBaseModel, model.base(), model::Part::kDit);
+  if (model.has_base()) {
+    const std::vector<std::string> sources = transformer_sources(model);
+    std::vector<fs::path> files;
+    for (const std::string& source : sources)
+      std::ranges::copy(model::PartFiles(source, model::Part::kDit).all(), std::back_inserter(files));
+    inputs.Add(artifacts.input(kBaseModel, model::PartFiles(sources.front(), model::Part::kDit).location(), files));
+  }
   if (!model.loras().empty()) inputs.Add(loras_of(model, artifacts));
   add("text encoder", text_encoder_source(model), model::Part::kTextEncoder);
   if (!model::is_pixels_source(codec_source(model))) add(kVae, codec_source(model), model::Part::kCodec);
@@ -57,18 +65,29 @@ ArtifactList own_inputs(const v1::Job& job, const v1::Task& task, const Artifact
   } else if (task.stage() == v1::STAGE_CALIBRATE && calibrate.has_from()) {
     const fs::path file = holds_a_job(calibrate.from()) ? given_router(job, task).file : fs::path();
     inputs.Add(if_there("router of calibrate.from", file, file, artifacts));
-  } else if (const fs::path from = job.finetune().from(); task.stage() == v1::STAGE_FINETUNE && !from.empty()) {
+  } else if (const fs::path from = given_checkpoint(job, task); task.stage() == v1::STAGE_FINETUNE && !from.empty()) {
     inputs.Add(if_there("checkpoint of finetune.from", from, from / CheckpointFolder::kManifest, artifacts));
   } else if (const fs::path file = job.evaluate().prompts_file(); task.stage() == v1::STAGE_EVALUATE && !file.empty()) {
-    inputs.Add(artifacts.input("list of prompts", file, {file}));
+    std::vector<fs::path> files{file};
+    for (const Prompt& prompt : evaluation_prompts(job)) {
+      if (!prompt.picture.empty()) files.push_back(prompt.picture);
+    }
+    inputs.Add(artifacts.input("list of prompts", file, files));
   }
   return inputs;
 }
 
+fs::path given_checkpoint(const v1::Job& job, const v1::Task& task) {
+  const fs::path from = job.finetune().from();
+  const fs::path folder = from.parent_path();
+  if (!model::is_expert(task.part()) || !model::is_expert(folder.filename().string())) return from;
+  return folder.parent_path() / task.part() / from.filename();
+}
+
 GivenRouter given_router(const v1::Job& job, const v1::Task& task) {
   const StoredRun source(job.calibrate().from());
-  const fs::path file = source.paths().router(task.sparsity());
-  return {file, OutputPaths::task_folder(file.parent_path().parent_path(), short_name(task)) / OutputPaths::kResult};
+  const OutputPaths paths = source.paths();
+  return {paths.product(task), OutputPaths::task_folder(paths.owner_of(task), short_name(task)) / OutputPaths::kResult};
 }
 
 }  // namespace sla2

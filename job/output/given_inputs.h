@@ -15,6 +15,9 @@ ArtifactList model_inputs(const v1::Model& model, const Artifacts& artifacts);
 /// What only this task reads. One that it needs just to begin may have gone, and then has no digest.
 ArtifactList own_inputs(const v1::Job& job, const v1::Task& task, const Artifacts& artifacts);
 
+/// The checkpoint of finetune.from. Where that is an expert's, each expert takes its own of the same step.
+std::filesystem::path given_checkpoint(const v1::Job& job, const v1::Task& task);
+
 /// What calibrate.from has for a level.
 struct GivenRouter {
   std::filesystem::path file;

@@ -5,6 +5,7 @@
 #include <filesystem>
 
 #include "job/plan/plan.h"
+#include "model/files/part_files.h"
 #include "model/files/stored_sampling.h"
 #include "sla2/v1/task.pb.h"
 
@@ -25,18 +26,20 @@ class OutputPaths {
   static constexpr const char* kAttempts = "attempts";
   static Path task_folder(const Path& root, const std::string& short_name) { return root / "tasks" / short_name; }
   /// Of a task that variants may share.
-  static Path trained_product(const Path& root, const v1::Task& task) {
-    return task.has_sparsity() ? router_in(root, task.sparsity()) : pretrained_in(root);
-  }
+  static Path trained_product(const Path& root, const v1::Task& task);
 
-  /// `job` must outlive this.
-  OutputPaths(const v1::Job& job, const std::string& variant);
+  /// `job` must outlive this. What each part of the model has for itself is that of `part`, or else of the first.
+  OutputPaths(const v1::Job& job, const std::string& variant, const std::string& part = "");
+
+  const model::ModelPart& part() const { return part_; }
+  /// The same folder, for each part in turn.
+  std::vector<OutputPaths> each_part() const;
 
   /// The tasks whose results these are.
   const std::vector<v1::Task>& plan() const { return plan_; }
   /// Those of them that a task needs, and those that these need in turn.
   std::vector<v1::Task> tasks_before(const v1::Task& task) const;
-  /// The one of a stage that has one.
+  /// This part's, or the whole model's, in a stage that has one.
   const v1::Task& task_of(v1::Stage stage) const;
 
   const Path& root() const { return root_; }
@@ -46,10 +49,13 @@ class OutputPaths {
   Path report_json() const { return root_ / "report.json"; }
   Path report_html() const { return root_ / "report.html"; }
   Path model() const { return root_ / "model"; }
-  Path single_file() const { return root_ / "transformer.safetensors"; }
-  Path lora() const { return root_ / "lora.safetensors"; }
+  Path single_file() const { return root_ / ("transformer" + part_.tag("_") + ".safetensors"); }
+  Path lora() const { return root_ / ("lora" + part_.tag("_") + ".safetensors"); }
+  Path comfyui() const { return root_ / "comfyui"; }
+  Path exported_transformer() const { return model::transformer_folder(model(), part_.index()); }
+  Path exported_router() const { return model::router_file_in(model(), part_.index()).parent_path(); }
   /// What only a few-step model has.
-  Path interval_layers() const { return model() / model::kIntervalsFile; }
+  Path interval_layers() const { return model::intervals_file_in(model(), part_.index()); }
   Path tasks() const { return root_ / "tasks"; }
   Path vbench() const { return root_ / "vbench"; }
   Path samples() const { return root_ / "samples"; }
@@ -76,8 +82,11 @@ class OutputPaths {
   }
 
   Path dataset() const { return task_folder(root_of("prepare"), "prepare") / kDataset; }
-  Path pretrained() const { return pretrained_in(root_of("pretrain")); }
-  Path router(double sparsity) const { return router_in(root_of("calibrate-" + sparsity_label(sparsity)), sparsity); }
+  Path pretrained() const { return product(v1::STAGE_PRETRAIN, {}); }
+  Path router(double sparsity) const { return product(v1::STAGE_CALIBRATE, sparsity); }
+  /// That one of these two which a task makes, and the folder of the variant that has it.
+  Path product(const v1::Task& task) const { return trained_product(owner_of(task), task); }
+  Path owner_of(const v1::Task& task) const { return root_of(short_name(task)); }
 
   /// All variants' are in the job's own folder, so that TensorBoard shows them together.
   Path tensorboard(const v1::Task& task) const { return Path(job_->output()) / "tensorboard" / task.name(); }
@@ -87,21 +96,18 @@ class OutputPaths {
   Path activity(const v1::Task& task) const { return folder(task) / "activity.json"; }
   Path partial_result(const v1::Task& task) const { return folder(task) / kPartialResult; }
   Path result(const v1::Task& task) const { return folder(task) / kResult; }
-  Path checkpoints(const v1::Task& task) const {
-    return (task.stage() == v1::STAGE_FINETUNE ? root_of(task) : folder(task)) / "checkpoints";
-  }
+  Path checkpoints(const v1::Task& task) const;
 
  private:
-  static Path pretrained_in(const Path& root) { return root / "pretrained"; }
-  static Path router_in(const Path& root, double sparsity) {
-    return root / "routers" / (sparsity_label(sparsity) + ".safetensors");
-  }
+  Path product(v1::Stage stage, std::optional<double> sparsity) const;
   Path root_of(const v1::Task& task) const { return variant_folder(*job_, task.variant()); }
   Path root_of(const std::string& name) const;
 
   const v1::Job* job_;
   Path root_;
   std::vector<v1::Task> plan_;
+  std::vector<model::ModelPart> parts_;
+  model::ModelPart part_;
 };
 
 }  // namespace sla2

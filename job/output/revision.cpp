@@ -74,6 +74,24 @@ int64_t steps_of(const StagePlan& plan, const v1::Job& job) {
   return tasks.empty() ? 0 : tasks.front().steps();
 }
 
+// The stage's task with this short name.
+std::optional<v1::Task> task_named(const std::string& name, v1::Stage stage) {
+  for (const char* part : {model::kOnlyPart, model::kHighNoise, model::kLowNoise}) {
+    v1::Task task;
+    task.set_stage(stage);
+    task.set_part(part);
+    const std::string prefix = short_name(task);
+    if (name == prefix) return task;
+    double level = 0;
+    if (!name.starts_with(prefix + "-") ||
+        std::from_chars(&name[prefix.size() + 1], &name[name.size()], level).ec != std::errc())
+      continue;
+    task.set_sparsity(level);
+    return task;
+  }
+  return std::nullopt;
+}
+
 class Review {
  public:
   Review(const v1::Job& job, const Artifacts& artifacts, const v1::Rerun& rerun, bool among_variants)
@@ -99,7 +117,7 @@ class Review {
       for (const v1::Task& task : tasks_of_stage(plan)) {
         TaskRevision& one = revision.emplace_back(judge(plan, task, edits));
         one.has_other_settings = !edits.breaking.empty();
-        one.goes_back = plan.stage == rewound_;
+        one.goes_back = goes_back(task);
         // Among variants, a task without work here may be another's.
         if (one.fate == Fate::kRedone || (one.fate == Fate::kNew && !(among_variants_ && plan.is_shared)))
           one.lacks = gone_input(task);
@@ -118,23 +136,12 @@ class Review {
   // The job's, and those that earlier settings have left in the folder.
   std::vector<v1::Task> tasks_of_stage(const StagePlan& plan) const {
     std::map<std::string, v1::Task> tasks;
-    const auto add = [&](v1::Task task) {
-      task.set_stage(plan.stage);
-      task = as_task_of("", task);
-      tasks.emplace(task.name(), task);
-    };
-    std::ranges::for_each(plan.tasks(job_), add);
-    std::ranges::for_each(plan.tasks(stored_), add);
-    const std::string prefix = stage_name(plan.stage);
+    const auto add = [&](const v1::Task& task) { tasks.emplace(short_name(task), as_task_of("", task)); };
+    std::ranges::for_each(stage_tasks(plan, job_), add);
+    std::ranges::for_each(stage_tasks(plan, stored_), add);
     std::error_code absent;
     for (const fs::path& folder : fs::directory_iterator(paths_.tasks(), absent)) {
-      const std::string name = folder.filename();
-      double level = 0;
-      v1::Task task;
-      if (name.starts_with(prefix + "-") &&
-          std::from_chars(&name[prefix.size() + 1], &name[name.size()], level).ec == std::errc())
-        task.set_sparsity(level);
-      if (name == prefix || task.has_sparsity()) add(task);
+      if (const std::optional<v1::Task> task = task_named(folder.filename(), plan.stage)) add(*task);
     }
     std::vector<v1::Task> list;
     list.reserve(tasks.size());
@@ -173,9 +180,19 @@ class Review {
       throw InputError(fmt::format("--from-step: nothing has been trained in {}", job_.output()));
   }
 
+  // One expert may be ahead of the other, which then stays where it is.
+  bool goes_back(const v1::Task& task) const {
+    if (task.stage() != rewound_) return false;
+    const auto has_reached = [&](const v1::Task& one) {
+      return checkpoints_of(one).newest_before() >= rerun_.from_step();
+    };
+    return !model::is_expert(task.part()) || has_reached(task) ||
+           std::ranges::none_of(tasks_of_stage(plan_of(task.stage())), has_reached);
+  }
+
   TaskRevision judge(const StagePlan& plan, const v1::Task& task, const Edits& edits) const {
     const int64_t total = steps_of(plan, job_);
-    if (plan.stage == rewound_) check_step(task, total);
+    if (goes_back(task)) check_step(task, total);
     if (!has_work(task)) return {task};
     const TaskRevision redone{.task = task, .fate = Fate::kRedone, .discards = steps_of(plan, stored_) > 0};
     const auto redo = [&](const std::string& why, const std::string& remedy = "") {
@@ -190,7 +207,7 @@ class Review {
     if (total == 0) return {task, has_finished(task) && edited.empty() ? Fate::kKept : Fate::kContinued, edited};
 
     const CheckpointFolder checkpoints = checkpoints_of(task);
-    if (plan.stage == rewound_) {
+    if (goes_back(task)) {
       const std::string why =
           fmt::format("it goes back to step {}{}{}", rerun_.from_step(), edited.empty() ? "" : "; ", edited);
       return rerun_.from_step() == 0 ? redo(why) : TaskRevision{task, Fate::kContinued, why, rerun_.from_step()};
@@ -246,7 +263,7 @@ class Review {
   bool stage_three_changes() const {
     const StagePlan& plan = plan_of(v1::STAGE_FEW_STEP);
     if (rewound_ == plan.stage || !edits_of(plan, stored_, job_).is_empty()) return true;
-    return job_.has_few_step() && !has_finished(paths_.task_of(plan.stage));
+    return !std::ranges::all_of(stage_tasks(plan, job_), std::bind_front(&Review::has_finished, this));
   }
 
   std::string gone_input(const v1::Task& task) const {

@@ -45,7 +45,8 @@ StoredRun::StoredRun(const fs::path& folder) {
 }
 
 std::optional<fs::path> run_around(const fs::path& checkpoint) {
-  const fs::path checkpoints = fs::weakly_canonical(checkpoint).parent_path();
+  fs::path checkpoints = fs::weakly_canonical(checkpoint).parent_path();
+  if (model::is_expert(checkpoints.filename().string())) checkpoints = checkpoints.parent_path();
   fs::path folder = checkpoints.parent_path();
   if (folder.parent_path().filename() == "tasks") folder = folder.parent_path().parent_path();
   return checkpoints.filename() == "checkpoints" && holds_a_job(folder) ? std::optional(folder) : std::nullopt;

@@ -90,8 +90,8 @@ bool TaskResult::has_all(const std::vector<Product>& products) const {
 
 void TaskResult::reopen() const {
   for (const v1::Task& later : paths_.plan()) {
-    const std::vector<v1::Task> before = paths_.tasks_before(later);
-    const bool is_next = !before.empty() && before.front().name() == task_.name();
+    const bool is_next = std::ranges::any_of(
+        later.after(), [&](const std::string& name) { return name.substr(0, name.find('@')) == short_name(task_); });
     if (task_.steps() > 0 && later.steps() == 0 && is_next) withdraw(later);
   }
   if (fs::exists(paths_.result(task_))) fence_.publish(paths_.result(task_), paths_.partial_result(task_));
@@ -148,10 +148,11 @@ std::optional<v1::Report> latest_result(const OutputPaths& paths, const v1::Task
 std::vector<std::string> faults_of_export(const OutputPaths& paths, const Artifacts& artifacts,
                                           const v1::Report& result) {
   if (!fs::exists(paths.model())) return {printable(paths.model().string()) + " is missing"};
-  for (const std::filesystem::path& part :
-       {paths.model() / "transformer", paths.model() / "sla2", paths.interval_layers()}) {
-    std::vector<std::string> faults = artifacts.faults(result.provenance().products(), part);
-    if (!faults.empty()) return faults;
+  for (const OutputPaths& part : paths.each_part()) {
+    for (const fs::path& path : {part.exported_transformer(), part.exported_router(), part.interval_layers()}) {
+      std::vector<std::string> faults = artifacts.faults(result.provenance().products(), path);
+      if (!faults.empty()) return faults;
+    }
   }
   return {};
 }

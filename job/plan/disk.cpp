@@ -44,7 +44,9 @@ double part_gib(const std::string& source, model::Part part) {
 
 double cache_gib(const v1::Job& job, const model::DitConfig& config) {
   constexpr double kBytesPerTextToken = 4;
-  const double latents = most_tokens(job) * model::kLatentChannels * model::kPatch * model::kPatch;
+  // A picture that is given in further channels is as long as its video.
+  const double latents =
+      most_tokens(job) * static_cast<double>(config.input_channels() * model::kPatch * model::kPatch);
   double numbers = 0;
   for (const ListedClip& clip : find_clips(job).clips) {
     if (!clip.fault.empty()) continue;
@@ -83,7 +85,8 @@ DiskEstimate estimate_disk(const v1::Job& job) {
       disk.checkpoints += checkpoint_gib(training_settings(own, task.stage()), trained, work.carried_numbers);
       disk.models += work.interval_weights * kGibPerNumber;
     } else if (task.stage() == v1::STAGE_EXPORT) {
-      disk.models += (own.export_().single_file() ? 2 : 1) * weights * kGibPerNumber +
+      const int copies = 1 + (own.export_().single_file() ? 1 : 0) + (own.export_().has_comfyui() ? 1 : 0);
+      disk.models += static_cast<double>(copies * std::ssize(model_spec(own).parts())) * weights * kGibPerNumber +
                      part_gib(text_encoder_source(own.model()), model::Part::kTextEncoder) +
                      part_gib(codec_source(own.model()), model::Part::kCodec);
     }

@@ -40,7 +40,7 @@ Estimate estimate(const v1::Job& job) {
   for (const auto& [stage, gib] : tensor_gib(job, sizes, Hardware::kGpu))
     result.gpu_tensors_gib[stage_name(stage)] = gib;
   if (tunes(job) || job.has_pretrain()) {
-    const v1::Stage last = tunes(job) ? tuning_stages(job).back() : v1::STAGE_PRETRAIN;
+    const v1::Stage last = tunes(job) ? last_tuning(job) : v1::STAGE_PRETRAIN;
     result.flops_per_step =
         training_settings(job, last).batch() * training_flops(workload_of(job, sizes, last), most_tokens(job));
   }

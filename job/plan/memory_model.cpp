@@ -16,11 +16,14 @@ namespace {
 
 constexpr double kGib = 0x1p30;
 constexpr double kFloat = 4;
-constexpr double kVaeBytes = 0.51e9;
-// The large tensors that the VAE holds at once.
-constexpr double kEncoding = 11;
-constexpr double kDecoding = 13;
-constexpr double kPatchNumbers = 64;
+// A VAE's weights; and the float32 numbers that it holds at once, for each pixel of four frames.
+struct VaeSizes {
+  double bytes;
+  double encoding;
+  double decoding;
+};
+constexpr VaeSizes kWan21Vae{0.51e9, 1056, 1248};
+constexpr VaeSizes kWan22Vae{2.82e9, 440, 1150};
 // Calibration lets heads wait for one backward pass until their outputs take so many bytes.
 constexpr double kHeldForBackward = 0x1p29;
 constexpr double kUmt5Width = 4096;
@@ -34,6 +37,8 @@ struct Bytes {
 
   Bytes& operator+=(const Bytes& other) { return *this = {device + other.device, host + other.host}; }
 };
+
+double token_numbers(const v1::Job& job) { return static_cast<double>(model_spec(job).latents.token_numbers()); }
 
 struct Rank {
   const v1::Job& job;
@@ -59,12 +64,12 @@ struct Rank {
   }
 
   // A token's rotation, and so many copies of its latents.
-  double beside_a_token(double latents) const { return kFloat * (sizes.head_dim + latents * kPatchNumbers); }
+  double beside_a_token(double latents) const { return kFloat * (sizes.head_dim + latents * token_numbers(job)); }
 
   // For a token and a channel, beyond what full attention keeps.
   double kept_by_attention(const Workload& work) const {
     if (!work.sparsity) return 0;
-    const model::Grid grid = std::ranges::max(shapes_of(job.data()), {}, &Shape::tokens).grid();
+    const model::Grid grid = largest_grid(job);
     // A method may cut its blocks in another way in each layer.
     double sum = 0;
     double most = 0;
@@ -135,6 +140,9 @@ struct Rank {
     if (lora || work.teacher_passes > 0) bytes += frozen(is_full ? shards : 1, packed);
     // Unless those have been through stage 2.
     if (lora && stage == v1::STAGE_FEW_STEP && job.has_finetune()) bytes += frozen(is_full ? shards : 1, packed);
+    // The second expert's videos start with the first's steps.
+    if (stage == v1::STAGE_FEW_STEP && model_spec(job).has_experts())
+      bytes += frozen(is_full ? shards : 1, /*packed=*/false, kFloat * work.interval_weights);
     // The leader has them all, and a save copies them.
     bytes.host += 2 * kFloat * work.carried_numbers;
     // In the backward pass, the embeddings are what comes after the first block.
@@ -147,7 +155,7 @@ struct Rank {
     }
     Bytes passing = activations(work);
     if (stage == v1::STAGE_FINETUNE && job.finetune().sample_every() > 0)
-      passing.device = std::max(passing.device, vae(kDecoding));
+      passing.device = std::max(passing.device, vae(vae_sizes().decoding));
     return bytes += passing;
   }
 
@@ -188,19 +196,21 @@ struct Rank {
     return bytes;
   }
 
-  // The VAE's weights, and so many tensors of four frames and 96 channels at full size.
-  double vae(double tensors) const {
+  const VaeSizes& vae_sizes() const { return model_spec(job).latents == model::kWan21Latents ? kWan21Vae : kWan22Vae; }
+
+  // The VAE's weights, and so many numbers for each pixel of four frames.
+  double vae(double numbers) const {
     const Shape shape = std::ranges::max(shapes_of(job.data()), {}, [](const Shape& s) { return s.width * s.height; });
-    return job.model().vae() == "pixels" ? 0 : kVaeBytes + tensors * 96 * 4 * kFloat * shape.width * shape.height;
+    return job.model().vae() == "pixels" ? 0 : vae_sizes().bytes + numbers * 4 * kFloat * shape.width * shape.height;
   }
 
   // The model waits while a video is decoded.
   Bytes evaluation() const {
-    const double intervals = kFloat * workload_of(job, sizes, tuning_stages(job).back()).interval_weights;
+    const double intervals = kFloat * workload_of(job, sizes, last_tuning(job)).interval_weights;
     Bytes bytes = inference(frozen_ranks(job), has_samples(job) ? vae(0) : 0, intervals);
     if (has_samples(job))
-      bytes.device =
-          std::max(bytes.device, frozen(frozen_ranks(job), /*packed=*/false, intervals).device + vae(kDecoding));
+      bytes.device = std::max(
+          bytes.device, frozen(frozen_ranks(job), /*packed=*/false, intervals).device + vae(vae_sizes().decoding));
     return bytes;
   }
 
@@ -220,7 +230,7 @@ struct Rank {
     std::map<v1::Stage, Bytes> all;
     const double text_encoder = sizes.text_dim == kUmt5Width ? model::kTextEncoderGpuBytes : 0;
     Bytes& prepare = all[v1::STAGE_PREPARE] = job.data().has_prompts() ? inference(1, 0) : Bytes();
-    prepare.device = std::max({prepare.device, vae(kEncoding), text_encoder});
+    prepare.device = std::max({prepare.device, vae(vae_sizes().encoding), text_encoder});
     if (job.has_pretrain()) all[v1::STAGE_PRETRAIN] = training(v1::STAGE_PRETRAIN);
     if (job.has_calibrate()) all[v1::STAGE_CALIBRATE] = calibration();
     for (const v1::Stage stage : tuning_stages(job)) all[stage] = training(stage);
@@ -278,13 +288,17 @@ Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stag
     return work;
   }
   work.teacher_passes = 2 * passes_of_prediction;
-  work.interval_weights = job.few_step().intervals() * kPatchNumbers * (sizes.dim + 1);
-  work.carried_numbers = job.few_step().batch() * kPatchNumbers * most_tokens(job);
+  work.interval_weights = job.few_step().intervals() * token_numbers(job) * (sizes.dim + 1);
+  work.carried_numbers = job.few_step().batch() * token_numbers(job) * most_tokens(job);
   return work;
 }
 
-double most_tokens(const v1::Job& job) {
-  return static_cast<double>(std::ranges::max(shapes_of(job.data()), {}, &Shape::tokens).tokens());
+model::Grid largest_grid(const v1::Job& job) {
+  const model::LatentSpace space = model_spec(job).latents;
+  const auto tokens = [&](const Shape& shape) { return shape.grid(space).tokens(); };
+  return std::ranges::max(shapes_of(job.data()), {}, tokens).grid(space);
 }
+
+double most_tokens(const v1::Job& job) { return static_cast<double>(largest_grid(job).tokens()); }
 
 }  // namespace sla2

@@ -24,7 +24,8 @@ double peak_gib(const v1::Job& job, const ModelSizes& sizes, Hardware hardware);
 /// Of a stage that trains the transformer.
 Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stage);
 
-/// The tokens of the job's largest shape.
+/// The job's largest shape, and its tokens.
+model::Grid largest_grid(const v1::Job& job);
 double most_tokens(const v1::Job& job);
 
 }  // namespace sla2

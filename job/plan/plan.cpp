@@ -23,24 +23,10 @@ std::vector<std::string> first_present(const std::vector<v1::Stage>& stages, con
   return names;
 }
 
-Tasks for_each_part(const Tasks& tasks, const model::ModelSpec& model) {
-  Tasks all;
-  for (const model::ModelPart& part : model.parts) {
-    for (v1::Task task : tasks) {
-      task.set_part(part.name);
-      task.mutable_sigma()->set_min(part.least_sigma);
-      task.mutable_sigma()->set_max(part.most_sigma);
-      all.push_back(std::move(task));
-    }
-  }
-  return all;
-}
-
 // The tasks of the job and of each variant, as far as a given one.
 class Planner {
  public:
-  Planner(const v1::Job& job, const std::string& last_variant, const model::ModelSpec& model)
-      : job_(job), model_(model) {
+  Planner(const v1::Job& job, const std::string& last_variant) : job_(job) {
     for (const std::string& variant : variant_names(job)) {
       plans_.push_back(plan(variant));
       if (variant == last_variant) return;
@@ -55,9 +41,10 @@ class Planner {
     const v1::Job& job = variant_of(job_, variant);
     Tasks tasks;
     for (const StagePlan& stage : stage_plans()) {
-      for (v1::Task task : stage.is_per_part ? for_each_part(stage.tasks(job), model_) : stage.tasks(job)) {
-        const std::vector<std::string> earlier = first_present(stage.follows, tasks, task.part());
-        task.set_stage(stage.stage);
+      for (v1::Task task : stage_tasks(stage, job)) {
+        std::vector<std::string> earlier = first_present(stage.follows, tasks, task.part());
+        if (stage.follows_earlier_part)
+          std::ranges::move(first_present({stage.stage}, tasks), std::back_inserter(earlier));
         task.set_ranks(stage.takes_a_gang ? job.ranks() : std::max(task.ranks(), 1));
         task.mutable_after()->Assign(earlier.begin(), earlier.end());
         task = as_task_of(variant, std::move(task));
@@ -98,14 +85,13 @@ class Planner {
   }
 
   const v1::Job& job_;
-  const model::ModelSpec& model_;
   std::vector<Tasks> plans_;
 };
 
 }  // namespace
 
-std::vector<Tasks> plan_waves(const v1::Job& job, const model::ModelSpec& model) {
-  const Planner planner(job, variant_names(job).back(), model);
+std::vector<Tasks> plan_waves(const v1::Job& job) {
+  const Planner planner(job, variant_names(job).back());
   std::vector<Tasks> waves;
   std::map<std::string, size_t> wave_of;
   for (const Tasks& plan : planner.plans()) {
@@ -122,7 +108,7 @@ std::vector<Tasks> plan_waves(const v1::Job& job, const model::ModelSpec& model)
 
 std::vector<Tasks> plan_rounds(const v1::Job& job, int processes) {
   std::vector<Tasks> rounds;
-  for (const Tasks& wave : plan_waves(job, model_spec(job))) {
+  for (const Tasks& wave : plan_waves(job)) {
     int idle = 0;
     for (v1::Task task : wave) {
       int taken = plan_of(task.stage()).takes_a_gang ? processes : std::min(task.ranks(), processes);
@@ -141,13 +127,11 @@ std::vector<Tasks> plan_rounds(const v1::Job& job, int processes) {
 
 Tasks plan_tasks(const v1::Job& job) {
   Tasks tasks;
-  for (Tasks& wave : plan_waves(job, model_spec(job))) std::ranges::move(wave, std::back_inserter(tasks));
+  for (Tasks& wave : plan_waves(job)) std::ranges::move(wave, std::back_inserter(tasks));
   return tasks;
 }
 
-Tasks tasks_of(const v1::Job& job, const std::string& variant) {
-  return Planner(job, variant, model_spec(job)).plans().back();
-}
+Tasks tasks_of(const v1::Job& job, const std::string& variant) { return Planner(job, variant).plans().back(); }
 
 std::optional<v1::Task> base_evaluation(const v1::Job& job, const std::string& variant) {
   const Tasks own = tasks_of(job, variant);
@@ -164,8 +148,7 @@ v1::Task as_task_of(const std::string& variant, v1::Task task) {
 }
 
 std::string short_name(const v1::Task& task) {
-  const bool names_part = !task.part().empty() && task.part() != model::kOnlyPart;
-  return stage_name(task.stage()) + (names_part ? "-" + task.part() : "") +
+  return stage_name(task.stage()) + model::ModelPart{task.part()}.tag("-") +
          (task.has_sparsity() ? "-" + sparsity_label(task.sparsity()) : "");
 }
 

@@ -11,7 +11,7 @@
 namespace sla2 {
 
 /// The tasks of a resolved job and its variants, in waves: each task is in the first wave after all that it waits for.
-std::vector<std::vector<v1::Task>> plan_waves(const v1::Job& job, const model::ModelSpec& model);
+std::vector<std::vector<v1::Task>> plan_waves(const v1::Job& job);
 
 /// The waves cut into rounds for so many processes: those of a round take equally many ranks, by which the
 /// processes divide.

@@ -68,7 +68,10 @@ void clear_for_calibrating(v1::Job& job) {
 
 void clear_for_tuning(v1::Stage stage, v1::Job& job) {
   if (job.has_calibrate() && !job.attention().sparsity_per_layer()) job.mutable_calibrate()->clear_sparsity();
-  if (trained_guidance(job, stage) <= 1) job.mutable_model()->mutable_sampling()->clear_negative_prompt();
+  v1::Sampling& sampling = *job.mutable_model()->mutable_sampling();
+  const double guidance = trained_guidance(job, stage);
+  if (guidance <= 1) sampling.clear_negative_prompt();
+  if (guidance <= 1 || guidance != sampling.guidance()) sampling.clear_low_noise_guidance();
   if (job.has_finetune() && !distills(job)) job.mutable_finetune()->clear_objective();
   if (!has_int8_linear(job)) job.clear_linear();
 }
@@ -111,6 +114,7 @@ const std::vector<StagePlan>& stage_plans() {
        .follows = {v1::STAGE_FINETUNE, v1::STAGE_CALIBRATE, v1::STAGE_PRETRAIN, v1::STAGE_PREPARE},
        .tasks = [](const v1::Job& job) { return training(job, job.has_few_step(), job.few_step().steps()); },
        .is_per_part = true,
+       .follows_earlier_part = true,
        .takes_a_gang = true,
        .trains = true,
        .clear_idle_keys = std::bind_front(clear_for_tuning, v1::STAGE_FEW_STEP)},
@@ -127,6 +131,22 @@ const std::vector<StagePlan>& stage_plans() {
   return plans;
 }
 
+Tasks stage_tasks(const StagePlan& plan, const v1::Job& job) {
+  Tasks tasks = plan.tasks(job);
+  for (v1::Task& task : tasks) task.set_stage(plan.stage);
+  if (!plan.is_per_part) return tasks;
+  Tasks all;
+  for (const model::ModelPart& part : model_spec(job).parts()) {
+    for (v1::Task task : tasks) {
+      task.set_part(part.name);
+      task.mutable_sigma()->set_min(part.least_sigma);
+      task.mutable_sigma()->set_max(part.most_sigma);
+      all.push_back(std::move(task));
+    }
+  }
+  return all;
+}
+
 const StagePlan& plan_of(v1::Stage stage) {
   const auto found = std::ranges::find(stage_plans(), stage, &StagePlan::stage);
   if (found != stage_plans().end()) return *found;
@@ -138,6 +158,8 @@ std::vector<settings::Difference> differences_for(v1::Stage stage, v1::Job there
     // Its keys have readers of their own, which a missing section would hide.
     v1::Sampling& sampling = *job->mutable_model()->mutable_sampling();
     if (sampling.sampler() == v1::Sampling::SAMPLER_UNIPC) sampling.clear_sampler();
+    // The base model's digest covers both experts, however the second was found.
+    job->mutable_model()->clear_low_noise();
     plan_of(stage).clear_idle_keys(*job);
   }
   return settings::compare(there, here, settings::read_by(stage_name(stage)));

@@ -19,6 +19,8 @@ struct StagePlan {
   std::function<std::vector<v1::Task>(const v1::Job&)> tasks;
   /// Each part of the model has tasks of its own.
   bool is_per_part = false;
+  /// Each part's task also waits for that of the part before it.
+  bool follows_earlier_part = false;
   /// The job's ranks share its task. Other tasks take one rank each, unless they ask for more.
   bool takes_a_gang = false;
   /// Variants whose task would be the same have only one.
@@ -30,6 +32,9 @@ struct StagePlan {
   /// Clears those of its keys that have no effect in this job.
   std::function<void(v1::Job&)> clear_idle_keys = [](v1::Job&) {};
 };
+
+/// The stage's tasks with their stage set, for each part of the model if each has its own.
+std::vector<v1::Task> stage_tasks(const StagePlan& plan, const v1::Job& job);
 
 /// Each comes after those that it follows.
 const std::vector<StagePlan>& stage_plans();

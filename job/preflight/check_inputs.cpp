@@ -69,13 +69,17 @@ void check_given_routers(const v1::Job& job) {
   }
 }
 
-void check_starting_checkpoint(const v1::Job& job) {
-  const fs::path from = job.finetune().from();
-  if (!fs::exists(from) && from == as_it_began(job).finetune().from()) return;
+void check_starting_checkpoint(const v1::Job& job, const v1::Task& task) {
+  const fs::path from = given_checkpoint(job, task);
+  if (!fs::exists(from) && job.finetune().from() == as_it_began(job).finetune().from()) return;
   if (!fs::exists(from / CheckpointFolder::kManifest) || step_of(from) == 0)
     throw InputError(from.string() + " is no checkpoint; give a folder such as runs/other/checkpoints/step-000100");
-  if (from.parent_path().string().ends_with("/tasks/few_step/checkpoints"))
+  if (from.parent_path().parent_path().filename().string().starts_with("few_step") &&
+      from.parent_path().parent_path().parent_path().filename() == "tasks")
     throw InputError("it is of stage 3, whose model predicts no plain velocity; give a checkpoint of finetune");
+  if (model::is_expert(task.part()) != model::is_expert(from.parent_path().filename().string()))
+    throw InputError(
+        "a model with two experts can go on only from such a model, and one without only from one without");
   const std::optional<fs::path> run = run_around(from);
   if (!run) return;
   if (std::error_code absent; fs::equivalent(*run, job.output(), absent))
@@ -109,11 +113,20 @@ void check_files(const v1::Job& job, bool with_clips, Faults faults) {
     transformer_config(model);
     if (std::error_code absent; fs::equivalent(model.base(), OutputPaths(job, "").model(), absent))
       throw InputError("it is this job's own export, which the job would replace; choose another output folder");
-    if (const std::optional<fs::path> router = model::find_router(model.base()))
-      model::check_router_file(*router, transformer_config(model));
+    for (const std::string& source : transformer_sources(model)) {
+      if (const std::optional<fs::path> router = model::find_router(source))
+        model::check_router_file(*router, transformer_config(model));
+    }
     check_trained_guidance(job);
     has_transformer = true;
   });
+  const auto needs_experts = [&](const char* key, bool is_given) {
+    if (is_given && has_transformer && !model_spec(job).has_experts())
+      faults.add(key, "this key is for a model with two experts, and this is " + model_spec(job).title);
+  };
+  needs_experts("model.boundary", model.has_boundary());
+  needs_experts("model.sampling.low_noise_guidance", model.sampling().has_low_noise_guidance());
+  needs_experts("model.loras", std::ranges::any_of(model.loras(), &v1::GivenLora::has_expert));
   for (const v1::GivenLora& lora : model.loras())
     check("model.loras", has_transformer, [&] { model::index_lora(lora.path(), transformer_config(model)); });
   check("model.vae", job.has_model() && has_transformer, [&] { check_codec(model, /*must_load=*/false); });
@@ -132,9 +145,10 @@ void check_files(const v1::Job& job, bool with_clips, Faults faults) {
   check("calibrate.recordings", !recordings.empty(),
         [&] { require_two(find_recordings(recordings).size(), recordings, "recordings (.safetensors)"); });
   check("calibrate.from", job.calibrate().has_from() && has_transformer, [&] { check_given_routers(job); });
-  check("finetune.from", job.finetune().has_from(), [&] { check_starting_checkpoint(job); });
-  check("evaluate.prompts_file", job.evaluate().has_prompts_file(),
-        [&] { read_prompts(job.evaluate().prompts_file(), job.data().encoding()); });
+  check("finetune.from", job.finetune().has_from(), [&] {
+    for (const v1::Task& task : stage_tasks(plan_of(v1::STAGE_FINETUNE), job)) check_starting_checkpoint(job, task);
+  });
+  check("evaluate.prompts_file", job.evaluate().has_prompts_file(), [&] { evaluation_prompts(job); });
   // Each variant would repeat the job's own faults.
   faults.throw_if_any();
   for (const v1::Job& variant : job.variants()) {

@@ -12,6 +12,7 @@
 #include "job/spec/job_file.h"
 #include "job/spec/job_model.h"
 #include "job/spec/settings.h"
+#include "model/files/stored_model.h"
 #include "model/files/stored_sampling.h"
 #include "model/spec/geometry.h"
 
@@ -98,22 +99,50 @@ void keep_few_step_defaults(v1::Job& job, const Begun& begun) {
   const v1::FewStep& began = begun->few_step();
   if (!own.has_shift()) own.set_shift(began.shift());
   if (!own.has_guidance()) own.set_guidance(began.guidance());
-  const int steps = own.sampling_steps();
+  const int steps =
+      own.has_sampling_steps()
+          ? own.sampling_steps()
+          : std::stoi(settings::rule_of(*v1::FewStep::descriptor()->FindFieldByName("sampling_steps")).fallback());
   if (steps < began.fewest_steps() || began.most_steps() % steps != 0) return;
   if (!own.has_fewest_steps()) own.set_fewest_steps(began.fewest_steps());
   if (!own.has_most_steps()) own.set_most_steps(began.most_steps());
 }
 
+bool is_of_wan22(const v1::Job& job) { return model_spec(job).kind != model::wan21().kind; }
+
+// The coordinator plans without reading files, so the job has to say what they are.
+void inherit_kind(v1::Job& job) {
+  if (!job.model().has_base()) return;
+  v1::Model& model = *job.mutable_model();
+  const model::ModelSpec stored = model::identify_model(model.base(), model.low_noise()).spec;
+  if (!model.has_kind()) settings::add_value(model, *v1::Model::descriptor()->FindFieldByName("kind"), stored.kind);
+  if (stored.has_experts() && !model.has_boundary()) model.set_boundary(stored.sampler.boundary);
+}
+
+std::string size_of(const model::VideoSize& video) { return fmt::format("{}x{}", video.width, video.height); }
+
+// Wan2.1's are the keys' own fallbacks.
+void inherit_video(v1::Job& job) {
+  if (!is_of_wan22(job) || !job.has_data()) return;
+  const model::ModelSpec spec = model_spec(job);
+  v1::Data& data = *job.mutable_data();
+  if (data.size().empty()) data.add_size(size_of(spec.video));
+  if (data.frames().empty()) data.add_frames(static_cast<int32_t>(spec.video.frames));
+  if (!data.has_fps()) data.set_fps(spec.fps);
+}
+
 v1::Job settings_of(const model::StoredSampling& stored, const v1::Job& heir) {
   v1::Job job;
   // Every diffusers folder has a scheduler. That alone must not change what an older job file means.
-  if (!stored.is_stated && !heir.model().has_sampling() && !heir.data().has_prompts()) return job;
+  if (!stored.is_stated && !is_of_wan22(heir) && !heir.model().has_sampling() && !heir.data().has_prompts()) return job;
   v1::Sampling& sampling = *job.mutable_model()->mutable_sampling();
   sampling.set_steps(static_cast<int32_t>(stored.sampler.steps));
   sampling.set_guidance(stored.sampler.guidance);
   sampling.set_shift(stored.sampler.shift);
   if (stored.sampler.solver == model::Solver::kEuler) sampling.set_sampler(v1::Sampling::SAMPLER_EULER);
   const v1::Sampling& own = heir.model().sampling();
+  if (stored.sampler.low_noise_guidance && (!own.has_guidance() || own.guidance() == stored.sampler.guidance))
+    sampling.set_low_noise_guidance(*stored.sampler.low_noise_guidance);
   if (!own.sigmas().empty()) {
     sampling.clear_steps();
   } else if ((!own.has_steps() || own.steps() == stored.sampler.steps) && !own.has_shift() &&
@@ -122,16 +151,18 @@ v1::Job settings_of(const model::StoredSampling& stored, const v1::Job& heir) {
   }
   if (stored.int8_linear) job.mutable_linear()->set_quantization(v1::Linear::QUANTIZATION_INT8);
   if (!stored.negative_prompt.empty()) sampling.set_negative_prompt(stored.negative_prompt);
-  if (!stored.grid) return job;
-  const auto [frames, width, height] = model::video_size_of(*stored.grid);
-  job.mutable_data()->add_size(fmt::format("{}x{}", width, height));
-  job.mutable_data()->add_frames(static_cast<int32_t>(frames));
+  if (!stored.video) return job;
+  job.mutable_data()->add_size(size_of(*stored.video));
+  job.mutable_data()->add_frames(static_cast<int32_t>(stored.video->frames));
   return job;
 }
 
 void inherit_sampling(v1::Job& job, const Begun& begun) {
-  if (!job.model().has_base()) return;
-  const v1::Job from = settings_of(model::read_sampling(job.model().base()), job);
+  if (!job.model().has_base() && !is_of_wan22(job)) return;
+  const model::ModelSpec spec = model_spec(job);
+  const v1::Job from = settings_of(
+      job.model().has_base() ? model::read_sampling(job.model().base(), spec) : model::StoredSampling{spec.sampler},
+      job);
   if (from.model().has_sampling()) {
     v1::Sampling sampling = from.model().sampling();
     sampling.MergeFrom(job.model().sampling());
@@ -163,6 +194,7 @@ void inherit_levels(v1::Job& job, const Begun& begun) {
 void fill_in(v1::Job& job, const std::function<Begun(v1::Stage)>& begun) {
   const v1::Stage first_tuning = job.has_finetune() ? v1::STAGE_FINETUNE : v1::STAGE_FEW_STEP;
   try {
+    inherit_kind(job);
     inherit_from_checkpoint(job, begun(v1::STAGE_FINETUNE));
     inherit_from_routers(job, begun(v1::STAGE_CALIBRATE));
     inherit_attention(job, begun(first_tuning));
@@ -170,6 +202,7 @@ void fill_in(v1::Job& job, const std::function<Begun(v1::Stage)>& begun) {
   } catch (const InputError& error) {
     spdlog::debug("{}", error.what());
   }
+  inherit_video(job);
   inherit_levels(job, begun(v1::STAGE_CALIBRATE));
   keep_defaults(job, begun(v1::STAGE_PRETRAIN), begun(first_tuning));
   keep_few_step_defaults(job, begun(v1::STAGE_FEW_STEP));

@@ -42,11 +42,12 @@ double mean_of(const v1::Report& report, double (v1::SampleReport::*measure)() c
 void add_entries(const v1::Job& job, const v1::Report& report, std::vector<Entry>& entries) {
   if (!tunes(job)) {
     for (const v1::CalibrationReport& level : report.calibrate()) {
-      entries.push_back({.name = job.name(),
-                         .attention = attention_name(job, level.sparsity()),
-                         .error = level.error_after(),
-                         .gflop = level.attention_flops() / 1e9,
-                         .milliseconds = level.attention_seconds() * 1000});
+      entries.push_back(
+          {.name = job.name(),
+           .attention = attention_name(job, level.sparsity()) + model::ModelPart{level.expert()}.tag(", "),
+           .error = level.error_after(),
+           .gflop = level.attention_flops() / 1e9,
+           .milliseconds = level.attention_seconds() * 1000});
     }
     if (report.calibrate().empty()) entries.push_back({job.name()});
     return;

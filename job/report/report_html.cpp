@@ -64,6 +64,7 @@ summary { cursor: pointer; margin: .4rem 0; }
 
 std::string heading(const v1::Job& job, const v1::Report& report) {
   std::vector<std::string> facts;
+  if (job.model().has_kind()) facts.push_back(model_spec(job).title);
   if (job.model().has_base()) facts.push_back(job.model().base());
   if (const v1::NewModel& sizes = job.model().new_(); job.model().has_new_()) {
     facts.push_back(
@@ -130,8 +131,13 @@ std::string evaluation(const v1::Job& job, const v1::Report& report) {
          (levels.empty() ? "" : element("p", fmt::format("The layers, from the first: {}.", fmt::join(levels, ", "))));
 }
 
+// "97%", or "97%, high_noise".
+std::string level_name(double sparsity, const std::string& expert) {
+  return percent(sparsity) + model::ModelPart{expert}.tag(", ");
+}
+
 std::string layer_chart(const v1::CalibrationReport& level) {
-  html::Chart chart{"At " + percent(level.sparsity()), "layer", {{"before"}, {"top-k"}, {"after"}}};
+  html::Chart chart{"At " + level_name(level.sparsity(), level.expert()), "layer", {{"before"}, {"top-k"}, {"after"}}};
   for (const v1::LayerErrors& layer : level.layers()) {
     const double x = layer.layer();
     chart.series[0].points.push_back({x, layer.error_before()});
@@ -147,22 +153,24 @@ std::string calibration(const v1::Job& job, const v1::Report& report) {
   Rows layers{{"Sparsity", "Layer", "Before", "Top-k", "After", "Mean α"}};
   std::string figures;
   for (const v1::CalibrationReport& level : report.calibrate()) {
-    levels.push_back({percent(level.sparsity()),
+    levels.push_back({level_name(level.sparsity(), level.expert()),
                       fmt::format("{:.1f}%", 100 - 100.0 * level.kept_blocks() / level.key_blocks()),
                       fmt::format("{} of {}", level.kept_blocks(), level.key_blocks()), figure(level.error_before()),
                       figure(level.error_top_k()), figure(level.error_learned()), figure(level.error_after()),
                       change(level.error_top_k(), level.error_after()),
                       fmt::format("{} of {}", level.top_k_heads(), level.heads())});
     for (const v1::LayerErrors& layer : level.layers()) {
-      layers.push_back({percent(level.sparsity()), std::to_string(layer.layer()), figure(layer.error_before()),
-                        figure(layer.error_top_k()), figure(layer.error_after()),
+      layers.push_back({level_name(level.sparsity(), level.expert()), std::to_string(layer.layer()),
+                        figure(layer.error_before()), figure(layer.error_top_k()), figure(layer.error_after()),
                         layer.has_alpha() ? fmt::format("{:.3f}", layer.alpha()) : "–"});
     }
     figures += layer_chart(level);
   }
   std::string markup = element("h2", "Attention error after stage 1");
   for (const double level : job.calibrate().sparsity()) {
-    if (std::ranges::count(report.calibrate(), level, &v1::CalibrationReport::sparsity) > 0) continue;
+    if (std::ranges::count(report.calibrate(), level, &v1::CalibrationReport::sparsity) >=
+        std::ssize(model_spec(job).parts()))
+      continue;
     markup += element("p", "The level of " + percent(level) + " is not calibrated yet.");
   }
   if (report.calibrate().empty()) return markup;
@@ -177,18 +185,21 @@ std::string calibration(const v1::Job& job, const v1::Report& report) {
 // Adds a stage's rows to the table, and returns its figure.
 std::string stage_curves(const v1::Report& report, const Steps& steps, const std::string& stage,
                          const std::string& title, int planned, Rows& rows) {
-  // Levels run side by side, and a step that was redone stands once.
-  std::map<double, std::map<int, const v1::Step*>> levels;
+  // Levels and experts run side by side, and a step that was redone stands once.
+  std::map<std::pair<double, std::string>, std::map<int, const v1::Step*>> levels;
   for (const v1::Step& step : steps) {
-    if (step.stage() == stage) levels[stage == "calibrate" ? step.sparsity() : -1][step.step()] = &step;
+    if (step.stage() == stage)
+      levels[{stage == "calibrate" ? step.sparsity() : -1, step.expert()}][step.step()] = &step;
   }
   if (levels.empty() && planned > 0) rows.push_back({title, fmt::format("0 of {}", planned), "0", "–", "–"});
   html::Chart chart{title, "step"};
   for (const v1::Change& change : report.changes()) {
     if (change.stage() == stage) chart.marks.push_back({change.step() + 0.5, change.text()});
   }
-  for (const auto& [sparsity, level] : levels) {
-    html::Series& series = chart.series.emplace_back(html::Series{sparsity < 0 ? "" : percent(sparsity)});
+  for (const auto& [key, level] : levels) {
+    const auto& [sparsity, expert] = key;
+    html::Series& series =
+        chart.series.emplace_back(html::Series{sparsity < 0 ? expert : level_name(sparsity, expert)});
     double seconds = 0;
     for (const auto& [number, step] : level) {
       if (step->has_loss()) series.points.push_back({static_cast<double>(number), step->loss()});

@@ -49,6 +49,8 @@ void derive_intervals(v1::FewStep& few_step) {
 }  // namespace
 
 void derive_early_defaults(v1::Job& job) {
+  // Jobs of earlier releases do not name it.
+  if (job.model().kind() == v1::Model::KIND_WAN21_T2V) job.mutable_model()->clear_kind();
   // Its own fallback would come too late for the stages that take it.
   if (job.model().has_sampling() && !job.model().sampling().has_shift())
     job.mutable_model()->mutable_sampling()->set_shift(model::SamplerSettings().shift);

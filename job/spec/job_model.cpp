@@ -2,9 +2,11 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
+
 #include "base/error.h"
 #include "job/spec/settings.h"
-#include "model/files/stored_dit.h"
+#include "model/files/stored_model.h"
 #include "model/files/stored_parts.h"
 #include "model/files/stored_sampling.h"
 
@@ -16,17 +18,39 @@ bool has_weights(const std::string& source, model::Part part) {
   return !files.weights().empty();
 }
 
+bool has_transformer_weights(const v1::Model& model) {
+  return has_weights(transformer_sources(model).front(), model::Part::kDit);
+}
+
 // Whether a part can be judged before a worker loads it. Of a model only config.json need be there yet, and a folder of
 // its own that has none does not say what it is.
 bool can_be_judged(const v1::Model& model, const std::string& source, model::Part part) {
-  if (source == model.base()) return has_weights(source, model::Part::kDit);
+  if (source == model.base()) return has_transformer_weights(model);
   const model::PartFiles files(source, part);
   return (files.config() || !std::filesystem::is_directory(files.location())) && has_weights(source, part);
 }
 
 }  // namespace
 
-const model::ModelSpec& model_spec(const v1::Job& /*job*/) { return model::kWan21; }
+model::ModelSpec model_spec(const v1::Model& model) {
+  const std::vector<settings::Value> words =
+      settings::values_of(model, *v1::Model::descriptor()->FindFieldByName("kind"));
+  const auto found = std::ranges::find(model::model_specs(), words.empty() ? "" : settings::spell(words.front()),
+                                       &model::ModelSpec::kind);
+  model::ModelSpec spec = found == model::model_specs().end() ? model::wan21() : *found;
+  if (spec.has_experts() && model.has_boundary()) spec.sampler.boundary = model.boundary();
+  return spec;
+}
+
+std::vector<std::string> transformer_sources(const v1::Model& model) {
+  return model::find_transformers(model.base(), model.low_noise());
+}
+
+bool is_for(const v1::GivenLora& lora, const model::ModelPart& part) {
+  if (!model::is_expert(part.name) || lora.expert() == v1::GivenLora::EXPERT_BOTH) return true;
+  if (!lora.has_expert()) return model::expert_named_by(lora.path()).value_or(part.index()) == part.index();
+  return (lora.expert() == v1::GivenLora::EXPERT_LOW_NOISE) == (part.name == model::kLowNoise);
+}
 
 const std::string& text_encoder_source(const v1::Model& model) {
   return model.has_text_encoder() ? model.text_encoder() : model.base();
@@ -34,10 +58,26 @@ const std::string& text_encoder_source(const v1::Model& model) {
 
 const std::string& codec_source(const v1::Model& model) { return model.has_vae() ? model.vae() : model.base(); }
 
-model::DitConfig transformer_config(const v1::Model& model) {
-  if (!model.has_new_()) return model::load_dit_config(model.base());
+model::DitConfig new_config(const v1::Model& model) {
   const v1::NewModel& sizes = model.new_();
-  model::DitConfig config{sizes.dim(), sizes.heads(), sizes.layers(), sizes.ffn_dim()};
+  const model::ModelSpec spec = model_spec(model);
+  return {.dim = sizes.dim(),
+          .heads = sizes.heads(),
+          .layers = sizes.layers(),
+          .ffn_dim = sizes.ffn_dim(),
+          .latents = spec.latents,
+          .picture = spec.picture};
+}
+
+model::DitConfig transformer_config(const v1::Model& model) {
+  const model::ModelSpec spec = model_spec(model);
+  if (!model.has_new_()) {
+    const model::StoredModel stored = model::identify_model(model.base(), model.low_noise());
+    if (stored.spec.kind == spec.kind) return stored.config;
+    throw InputError(fmt::format("{} is {}, and model.kind is {}; write {}", model.base(), stored.spec.title, spec.kind,
+                                 stored.spec.kind));
+  }
+  model::DitConfig config = new_config(model);
   const model::PartFiles encoder(model.text_encoder(), model::Part::kTextEncoder);
   if (encoder.config()) config.text_dim = model::text_encoder_width(model.text_encoder());
   return config;
@@ -48,7 +88,7 @@ void check_text_encoder(const v1::Model& model, bool must_load) {
   if (!must_load && !can_be_judged(model, source, model::Part::kTextEncoder)) return;
   const int64_t width = model::index_t5({source, model::Part::kTextEncoder}).config.width;
   // The original config.json does not give the width.
-  if (model.has_new_() || !has_weights(model.base(), model::Part::kDit)) return;
+  if (model.has_new_() || !has_transformer_weights(model)) return;
   if (const int64_t expected = transformer_config(model).text_dim; width != expected) {
     throw InputError(fmt::format("{} takes text features of width {}, but the text encoder gives {}", model.base(),
                                  expected, width));
@@ -57,8 +97,11 @@ void check_text_encoder(const v1::Model& model, bool must_load) {
 
 void check_codec(const v1::Model& model, bool must_load) {
   const std::string& source = codec_source(model);
-  if (model::is_pixels_source(source) || (!must_load && !can_be_judged(model, source, model::Part::kCodec))) return;
-  model::index_vae({source, model::Part::kCodec});
+  const bool is_pixels = model::is_pixels_source(source);
+  if (!is_pixels && !must_load && !can_be_judged(model, source, model::Part::kCodec)) return;
+  model::check_latents(
+      source, is_pixels ? model::kWan21Latents : model::index_vae({source, model::Part::kCodec}).config.latents,
+      model_spec(model));
 }
 
 model::Scheme scheme_of(const v1::Job& job) {
@@ -74,10 +117,14 @@ model::Scheme scheme_of(const v1::Job& job) {
 }
 
 model::SamplerSettings sampler_of(const v1::Model& model) {
-  if (!model.has_sampling())
-    return model.has_base() ? model::read_sampling(model.base()).sampler : model::SamplerSettings();
+  const model::ModelSpec spec = model_spec(model);
+  if (!model.has_sampling()) return model.has_base() ? model::read_sampling(model.base(), spec).sampler : spec.sampler;
   const v1::Sampling& sampling = model.sampling();
-  model::SamplerSettings sampler{sampling.steps(), sampling.guidance(), sampling.shift()};
+  model::SamplerSettings sampler{.steps = sampling.steps(),
+                                 .guidance = sampling.guidance(),
+                                 .shift = sampling.shift(),
+                                 .boundary = spec.sampler.boundary};
+  if (sampling.has_low_noise_guidance()) sampler.low_noise_guidance = sampling.low_noise_guidance();
   if (!sampling.sigmas().empty()) sampler.take_sigmas({sampling.sigmas().begin(), sampling.sigmas().end()});
   if (sampling.has_steps()) sampler.steps = sampling.steps();
   if (sampling.has_sampler())
@@ -85,8 +132,16 @@ model::SamplerSettings sampler_of(const v1::Model& model) {
   return sampler;
 }
 
+double guidance_of(const v1::Model& model, const model::ModelPart& part, double strength) {
+  if (part.index() == 0) return strength;
+  model::SamplerSettings sampler = sampler_of(model);
+  sampler.guide_by(strength);
+  return sampler.guidance_of(part.index());
+}
+
 std::optional<model::RouterSettings> base_router_settings(const v1::Model& model) {
-  const std::optional<std::filesystem::path> file = model.has_base() ? model::find_router(model.base()) : std::nullopt;
+  const std::optional<std::filesystem::path> file =
+      model.has_base() ? model::find_router(transformer_sources(model).front()) : std::nullopt;
   if (!file) return std::nullopt;
   return model::parse_router_metadata(model::index_safetensors(*file).metadata, *file);
 }

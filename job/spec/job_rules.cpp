@@ -11,6 +11,7 @@
 #include "job/spec/job_model.h"
 #include "job/spec/job_ranks.h"
 #include "job/spec/setting_values.h"
+#include "job/spec/shape.h"
 #include "job/spec/variants.h"
 #include "job/spec/yaml_tree.h"
 #include "model/spec/geometry.h"
@@ -113,6 +114,7 @@ void check_model(const v1::Model& model, Faults& faults) {
     faults.add("model.sampling", error.what());
   }
   if (model.has_base()) return;
+  if (model.has_low_noise()) faults.add("model.low_noise", "a new model has no files; model.kind gives it two experts");
   if (!model.loras().empty()) faults.add("model.loras", "a new model has no weights that a LoRA could be for");
   if (!model.has_vae()) faults.add("model.vae", "a new model needs this key; pixels is a codec with no weights");
   if (!model.has_text_encoder()) {
@@ -140,12 +142,14 @@ void check_source(const v1::Job& job, Faults& faults) {
 }
 
 template <typename Section>
-void check_sigma(const std::string& name, const Section& section, Faults& faults) {
+void check_sigma(const std::string& name, const Section& section, double boundary, Faults& faults) {
   if (!section.has_sigma()) return;
   const v1::Sigma& sigma = section.sigma();
   if (sigma.min() >= sigma.max()) {
     faults.add(name + ".sigma",
                fmt::format("min, which is {}, must be below max, which is {}", sigma.min(), sigma.max()));
+  } else if (boundary > 0 && (sigma.min() >= boundary || sigma.max() <= boundary)) {
+    faults.add(name + ".sigma", fmt::format("this leaves one expert nothing to learn; their boundary is {}", boundary));
   }
   if ((sigma.has_mean() || sigma.has_width()) && section.timesteps() != v1::TIMESTEPS_LOGIT_NORMAL) {
     faults.add(name + ".sigma", "mean and width are of logit_normal timesteps; remove them, or timesteps");
@@ -153,9 +157,12 @@ void check_sigma(const std::string& name, const Section& section, Faults& faults
 }
 
 void check_training(const v1::Job& job, Faults& faults) {
-  check_sigma("pretrain", job.pretrain(), faults);
-  check_sigma("calibrate", job.calibrate(), faults);
-  check_sigma("finetune", job.finetune(), faults);
+  const double boundary = model_spec(job).sampler.boundary;
+  check_sigma("pretrain", job.pretrain(), boundary, faults);
+  check_sigma("calibrate", job.calibrate(), boundary, faults);
+  check_sigma("finetune", job.finetune(), boundary, faults);
+  if (job.finetune().sample_every() > 0 && boundary > 0)
+    faults.add("finetune.sample_every", "a video takes both experts, and each trains alone; sample their checkpoints");
   if (job.finetune().has_guidance() && !distills(job)) {
     faults.add("finetune.guidance",
                "the diffusion loss cannot train guidance in; add objective: distill, or remove this key");
@@ -173,6 +180,32 @@ void check_training(const v1::Job& job, Faults& faults) {
   }
 }
 
+void check_sizes(const std::string& key, const google::protobuf::RepeatedPtrField<std::string>& sizes,
+                 const model::LatentSpace& space, Faults& faults) {
+  for (int i = 0; i < sizes.size(); ++i) {
+    try {
+      parse_size(sizes[i], space);
+    } catch (const InputError& error) {
+      faults.add(fmt::format("{}[{}]", key, i), error.what());
+    }
+  }
+}
+
+void check_videos(const v1::Job& job, Faults& faults) {
+  const model::ModelSpec spec = model_spec(job);
+  check_sizes("data.size", job.data().size(), spec.latents, faults);
+  check_sizes("few_step.size", job.few_step().size(), spec.latents, faults);
+  if (spec.picture == model::PictureInput::kChannels && !job.evaluate().prompts().empty())
+    faults.add("evaluate.prompts", "this model needs a picture for each; name those in evaluate.prompts_file");
+  if (job.few_step().size().empty() || !job.has_data()) return;
+  if (spec.picture != model::PictureInput::kNone)
+    faults.add("few_step.size", "pictures are prepared at data.size, so a model that takes them trains at no other");
+  const auto pixels = [](const std::string& size) { return parse_size(size).pixels(); };
+  const std::string largest = std::ranges::max(job.data().size(), {}, pixels);
+  if (pixels(std::ranges::max(job.few_step().size(), {}, pixels)) > pixels(largest))
+    faults.add("few_step.size", fmt::format("none may have more pixels than data.size's {}", largest));
+}
+
 // With its defaults derived.
 void check_few_step(const v1::Job& job, Faults& faults) {
   const v1::FewStep& few_step = job.few_step();
@@ -184,6 +217,8 @@ void check_few_step(const v1::Job& job, Faults& faults) {
   require(few_step.most_steps() % steps == 0, "most_steps", "a multiple of", "sampling_steps", steps);
   require(few_step.intervals() % few_step.most_steps() == 0, "intervals", "a multiple of", "most_steps",
           few_step.most_steps());
+  require(steps % std::ssize(model_spec(job).parts()) == 0, "sampling_steps", "a multiple of", "the number of experts",
+          2);
   if (job.has_finetune() && few_step.has_sparsity())
     faults.add("few_step.sparsity", "this stage goes on at finetune.sparsity; give it there");
   if (job.export_().single_file())
@@ -295,6 +330,7 @@ void apply_rules(v1::Job& job, Faults& faults) {
   if (job.has_model()) check_model(job.model(), faults);
   if (job.has_data()) check_source(job, faults);
   check_frames(job.data(), faults);
+  check_videos(job, faults);
   check_training(job, faults);
   check_levels(job, faults);
   check_attention(job, faults);

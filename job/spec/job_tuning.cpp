@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "job/spec/job_model.h"
 #include "job/spec/settings.h"
 
 namespace sla2 {
@@ -40,15 +41,18 @@ double trained_guidance(const v1::Job& job, v1::Stage stage) {
   return stage == v1::STAGE_FEW_STEP ? job.few_step().guidance() : job.finetune().guidance();
 }
 
-double final_guidance(const v1::Job& job) { return tunes(job) ? trained_guidance(job, tuning_stages(job).back()) : 0; }
+double final_guidance(const v1::Job& job) { return tunes(job) ? trained_guidance(job, last_tuning(job)) : 0; }
 
-model::SamplerSettings few_step_sampler(const v1::FewStep& settings) {
+model::SamplerSettings few_step_sampler(const v1::Job& job) {
+  const v1::FewStep& settings = job.few_step();
+  const double boundary = model_spec(job).sampler.boundary;
   return {.steps = settings.sampling_steps(),
           .guidance = 1,
           .shift = settings.shift(),
           .solver = model::Solver::kEuler,
           .intervals = model::cut_intervals(settings.intervals(), settings.shift(), settings.fewest_steps(),
-                                            settings.most_steps())};
+                                            settings.most_steps(), boundary),
+          .boundary = boundary};
 }
 
 bool reads_clips(const v1::Job& job) {

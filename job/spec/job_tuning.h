@@ -13,6 +13,9 @@ inline bool is_tuning(v1::Stage stage) { return stage == v1::STAGE_FINETUNE || s
 inline bool tunes(const v1::Job& job) { return job.has_finetune() || job.has_few_step(); }
 /// Those that the job has, in order.
 std::vector<v1::Stage> tuning_stages(const v1::Job& job);
+inline v1::Stage last_tuning(const v1::Job& job) {
+  return job.has_few_step() ? v1::STAGE_FEW_STEP : v1::STAGE_FINETUNE;
+}
 
 /// The settings of either, or of pretraining.
 v1::Training training_settings(const v1::Job& job, v1::Stage stage);
@@ -34,7 +37,7 @@ double final_guidance(const v1::Job& job);
 inline bool has_int8_linear(const v1::Job& job) { return job.linear().quantization() == v1::Linear::QUANTIZATION_INT8; }
 
 /// How the model of stage 3 makes videos.
-model::SamplerSettings few_step_sampler(const v1::FewStep& settings);
+model::SamplerSettings few_step_sampler(const v1::Job& job);
 
 /// Whether a stage of the job or of a variant reads clips, and not just their captions.
 bool reads_clips(const v1::Job& job);

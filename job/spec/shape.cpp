@@ -12,8 +12,6 @@
 namespace sla2 {
 namespace {
 
-using model::kTokenSide;
-
 constexpr int kMaxSide = 4096;
 
 // Zero unless the text is a positive number.
@@ -24,11 +22,9 @@ int side_of(std::string_view text) {
   return error == std::errc() && end == text.data() + text.size() ? std::max(side, 0) : 0;
 }
 
-int64_t nearest_side(int side) { return std::max<int64_t>((side + kTokenSide / 2) / kTokenSide, 1) * kTokenSide; }
-
 }  // namespace
 
-Shape parse_size(std::string_view size) {
+Shape parse_size(std::string_view size, const model::LatentSpace& space) {
   Shape shape{.frames = 1};
   // Wan's own scripts write 832*480.
   for (const std::string_view separator : {"x", "X", "*", "×"}) {
@@ -43,8 +39,10 @@ Shape parse_size(std::string_view size) {
   if (std::max(shape.width, shape.height) > kMaxSide) {
     throw InputError(fmt::format("{} is too large; the most is {} pixels a side", size, kMaxSide));
   }
-  if (shape.width % kTokenSide != 0 || shape.height % kTokenSide != 0) {
-    throw InputError(fmt::format("the sides of {} are not multiples of {}; the nearest size is {}x{}", size, kTokenSide,
+  const int64_t token = space.token_side();
+  const auto nearest_side = [&](int side) { return std::max<int64_t>((side + token / 2) / token, 1) * token; };
+  if (shape.width % token != 0 || shape.height % token != 0) {
+    throw InputError(fmt::format("the sides of {} are not multiples of {}; the nearest size is {}x{}", size, token,
                                  nearest_side(shape.width), nearest_side(shape.height)));
   }
   return shape;

@@ -16,14 +16,15 @@ struct Shape {
   int width = 0;
   int height = 0;
 
-  model::Grid grid() const { return model::grid_of({frames, width, height}); }
-  int64_t tokens() const { return grid().tokens(); }
+  model::Grid grid(const model::LatentSpace& space) const { return space.grid_of({frames, width, height}); }
+  int64_t pixels() const { return int64_t{frames} * width * height; }
 
   auto operator<=>(const Shape&) const = default;
 };
 
-/// Reads a size such as 832x480 as a shape of one frame. An InputError if it is malformed or no model takes it.
-Shape parse_size(std::string_view size);
+/// Reads a size such as 832x480 as a shape of one frame. An InputError if it is malformed or does not fill whole
+/// tokens.
+Shape parse_size(std::string_view size, const model::LatentSpace& space = model::kWan21Latents);
 
 /// Every size of a resolved data section with every length.
 std::vector<Shape> shapes_of(const v1::Data& data);

@@ -145,11 +145,13 @@ void check_router_fits(const Router& router, const DitConfig& config) {
   }
 }
 
-void write_sparse_settings(const fs::path& pipeline, const SparseSettings& settings) {
+void write_sparse_settings(const fs::path& pipeline, const SparseSettings& settings, size_t part) {
   const Router& router = settings.router;
-  create_folders(pipeline / "sla2");
-  write_router(router_file_in(pipeline), router);
-  write_file(pipeline / "sla2/config.json", fmt::format(R"({{
+  const fs::path file = router_file_in(pipeline, part);
+  create_folders(file.parent_path());
+  write_router(file, router);
+  write_file(file.parent_path() / "config.json",
+             fmt::format(R"({{
   "format_version": {},
   "method": "{}",
   "sparsity": {},
@@ -157,18 +159,19 @@ void write_sparse_settings(const fs::path& pipeline, const SparseSettings& setti
   "grid": {}
 }}
 )",
-                                                        kSettingsVersion, router.scheme.method, router.sparsity,
-                                                        kernels::quantization_name(settings.quantization),
-                                                        router.grid ? '"' + format_grid(*router.grid) + '"' : "null"));
+                         kSettingsVersion, router.scheme.method, router.sparsity,
+                         kernels::quantization_name(settings.quantization),
+                         router.grid ? '"' + format_grid(*router.grid) + '"' : "null"));
 }
 
-std::optional<SparseSettings> read_sparse_settings(const fs::path& pipeline) {
-  if (!fs::is_directory(pipeline / "sla2")) return std::nullopt;
-  const JsonFile config(pipeline / "sla2/config.json");
+std::optional<SparseSettings> read_sparse_settings(const fs::path& pipeline, size_t part) {
+  const fs::path file = router_file_in(pipeline, part);
+  if (!fs::is_directory(file.parent_path())) return std::nullopt;
+  const JsonFile config(file.parent_path() / "config.json");
   check_format_version(config.path(), config.get<int64_t>("format_version"), kSettingsVersion);
   const std::string place = config.path().string();
 
-  SparseSettings settings{.router = read_router(router_file_in(pipeline))};
+  SparseSettings settings{.router = read_router(file)};
   if (config.get<std::string>("method") != settings.router.scheme.method) {
     throw InputError(place + " names another method than its router was trained for");
   }

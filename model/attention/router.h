@@ -52,8 +52,8 @@ struct SparseSettings {
 };
 
 /// Writes sla2/config.json and sla2/router.safetensors into a pipeline folder, beside transformer/.
-void write_sparse_settings(const std::filesystem::path& pipeline, const SparseSettings& settings);
+void write_sparse_settings(const std::filesystem::path& pipeline, const SparseSettings& settings, size_t part = 0);
 /// Empty for a model that has none, and so uses full attention.
-std::optional<SparseSettings> read_sparse_settings(const std::filesystem::path& pipeline);
+std::optional<SparseSettings> read_sparse_settings(const std::filesystem::path& pipeline, size_t part = 0);
 
 }  // namespace sla2::model

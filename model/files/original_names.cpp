@@ -19,6 +19,24 @@ std::string rewrite(const std::string& name, Rules rules) {
   return text.substr(1);
 }
 
+// What the two VAEs have in common.
+std::string rename_vae_layers(const std::string& name) {
+  return rewrite(name, {{".norm1.", ".residual.0."},
+                        {".conv1.", ".residual.2."},
+                        {".norm2.", ".residual.3."},
+                        {".conv2.", ".residual.6."},
+                        {"conv_shortcut", "shortcut"},
+                        {"^quant_conv", "^conv1"},
+                        {"^post_quant_conv", "^conv2"},
+                        {"conv_in", "conv1"},
+                        {"norm_out", "head.0"},
+                        {"conv_out", "head.2"},
+                        {"mid_block.resnets.0", "middle.0"},
+                        {"mid_block.attentions.0", "middle.1"},
+                        {"mid_block.resnets.1", "middle.2"},
+                        {"down_blocks", "downsamples"}});
+}
+
 }  // namespace
 
 std::string original_dit_name(const std::string& name) {
@@ -53,20 +71,7 @@ std::string original_t5_name(const std::string& name) {
 }
 
 std::string original_vae_name(const std::string& name, int residual_blocks) {
-  std::string text = rewrite(name, {{".norm1.", ".residual.0."},
-                                    {".conv1.", ".residual.2."},
-                                    {".norm2.", ".residual.3."},
-                                    {".conv2.", ".residual.6."},
-                                    {"conv_shortcut", "shortcut"},
-                                    {"^quant_conv", "^conv1"},
-                                    {"^post_quant_conv", "^conv2"},
-                                    {"conv_in", "conv1"},
-                                    {"norm_out", "head.0"},
-                                    {"conv_out", "head.2"},
-                                    {"mid_block.resnets.0", "middle.0"},
-                                    {"mid_block.attentions.0", "middle.1"},
-                                    {"mid_block.resnets.1", "middle.2"},
-                                    {"down_blocks", "downsamples"}});
+  std::string text = rename_vae_layers(name);
   constexpr std::string_view kUpBlocks = "decoder.up_blocks.";
   if (!text.starts_with(kUpBlocks)) return text;
   // What follows is LEVEL.resnets.N.* or LEVEL.upsamplers.0.*
@@ -76,6 +81,16 @@ std::string original_vae_name(const std::string& name, int residual_blocks) {
   const int place = text.substr(kind).starts_with("resnets") ? std::stoi(text.substr(number)) : residual_blocks + 1;
   return "decoder.upsamples." + std::to_string(level * (residual_blocks + 2) + place) +
          text.substr(text.find('.', number));
+}
+
+std::string original_wan22_vae_name(const std::string& name, int residual_blocks) {
+  // A resampler follows its level's residual blocks.
+  const std::string down = ".downsamples." + std::to_string(residual_blocks) + ".";
+  const std::string up = ".upsamples." + std::to_string(residual_blocks + 1) + ".";
+  return rewrite(rename_vae_layers(name), {{"up_blocks", "upsamples"},
+                                           {"resnets", name.starts_with("encoder.") ? "downsamples" : "upsamples"},
+                                           {".downsampler.", down},
+                                           {".upsampler.", up}});
 }
 
 }  // namespace sla2::model

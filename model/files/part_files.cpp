@@ -28,29 +28,23 @@ std::optional<fs::path> first_in(const fs::path& folder, std::initializer_list<c
   return std::nullopt;
 }
 
-// Its two experts have the very names and shapes of Wan2.1's 14B model, so only the files' names tell.
-void refuse_wan22(const fs::path& root) {
-  const std::string name = root.filename();
-  if (name.find("high_noise") != std::string::npos || name.find("low_noise") != std::string::npos ||
-      name == "transformer_2" || first_in(root, {"transformer_2", "high_noise_model", "low_noise_model"})) {
-    throw InputError(fmt::format("{} is a Wan2.2 model, and only Wan2.1 text-to-video is supported", root.string()));
-  }
-}
-
 fs::path locate(fs::path root, Part part) {
   if (!root.has_filename()) root = root.parent_path();
   if (part == Part::kDit) {
-    refuse_wan22(root);
-    return first_in(root, {"transformer", "diffusion_models", "split_files/diffusion_models"}).value_or(root);
+    return first_in(root, {"transformer", "high_noise_model", "low_noise_model", "diffusion_models",
+                           "split_files/diffusion_models"})
+        .value_or(root);
   }
   // A model that is given by its DiT keeps its other parts nearby.
-  if (root.filename() == "transformer") {
+  if (place_in_pipeline(root) || root.filename() == "high_noise_model" || root.filename() == "low_noise_model") {
     root = root.parent_path();
   } else if (root.parent_path().filename() == "diffusion_models") {
     root = root.parent_path().parent_path();
   }
   if (part == Part::kCodec) {
-    return first_in(root, {"vae", "Wan2.1_VAE.pth", "Wan2.1_VAE.safetensors", "split_files/vae"}).value_or(root);
+    return first_in(root, {"vae", "Wan2.1_VAE.pth", "Wan2.1_VAE.safetensors", "Wan2.2_VAE.pth",
+                           "Wan2.2_VAE.safetensors", "split_files/vae"})
+        .value_or(root);
   }
   return first_in(root, {"text_encoder", "models_t5_umt5-xxl-enc-bf16.pth", "models_t5_umt5-xxl-enc-bf16.safetensors",
                          "text_encoders", "split_files/text_encoders"})
@@ -98,6 +92,13 @@ std::set<std::string> unindexed_names(const fs::path& folder) {
 }
 
 }  // namespace
+
+std::optional<size_t> place_in_pipeline(const fs::path& transformer) {
+  for (const size_t part : {0, 1}) {
+    if (transformer.filename() == transformer_folder({}, part)) return part;
+  }
+  return std::nullopt;
+}
 
 PartFiles::PartFiles(const std::string& source, Part part)
     : location_(locate(resolve_model(source), part)), part_(part) {

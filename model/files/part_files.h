@@ -5,9 +5,17 @@
 #include <string>
 #include <vector>
 
+#include "model/spec/model_spec.h"
+
 namespace sla2::model {
 
 enum class Part { kDit, kTextEncoder, kCodec };
+
+/// Where a diffusers pipeline has a transformer, by its place among the model's; and the way back.
+inline std::filesystem::path transformer_folder(const std::filesystem::path& pipeline, size_t part) {
+  return pipeline / ("transformer" + pipeline_suffix(part));
+}
+std::optional<size_t> place_in_pipeline(const std::filesystem::path& transformer);
 
 /// Where one part of a model lies, in the original layout, diffusers' or ComfyUI's.
 class PartFiles {

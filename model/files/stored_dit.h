@@ -16,7 +16,7 @@ struct StoredDit {
 };
 
 /// `source` is a path or a name in the local Hugging Face cache: a diffusers pipeline or transformer folder, an
-/// original Wan2.1 folder, or a single file. Throws InputError, naming the cause.
+/// original Wan folder, or a single file. Throws InputError, naming the cause.
 StoredDit index_dit(const std::string& source);
 
 /// index_dit(source).config, or what config.json says if the weights are not there.

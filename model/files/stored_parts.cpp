@@ -1,6 +1,6 @@
 #include "model/files/stored_parts.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 
@@ -62,29 +62,69 @@ std::string read_tokenizer(const PartFiles& files, const WeightIndex& weights) {
   throw InputError(weights.place() + " has no tokenizer; put its spiece.model or tokenizer.json beside the weights");
 }
 
-std::string down_block(int block, const char* name) { return fmt::format("encoder.down_blocks.{}.{}", block, name); }
+WeightIndex index_vae_weights(const PartFiles& files, const VaeConfig& config) {
+  const auto rename = config.has_bypasses() ? original_wan22_vae_name : original_vae_name;
+  return {files,
+          [rename, blocks = config.residual_blocks](const std::string& name) { return rename(name, blocks); },
+          {"vae.", "first_stage_model.", "model_state.", "state_dict."}};
+}
 
-// The encoder's names, unlike the decoder's, do not depend on the number of blocks.
-VaeConfig infer_vae_config(const WeightIndex& weights) {
+// The names outside the levels are the same in every VAE.
+LatentSpace infer_latent_space(const WeightIndex& weights) {
   if (!weights.contains("encoder.conv_in.weight") || !weights.contains("quant_conv.weight")) {
-    throw InputError(weights.place() + " holds no Wan2.1 VAE");
+    throw InputError(weights.place() + " holds no Wan VAE");
   }
-  if (weights.size("quant_conv.weight", 0) != 2 * kLatentChannels) {
-    throw InputError(fmt::format("{} is a VAE of {} latent channels, not the 16 of Wan2.1", weights.place(),
-                                 weights.size("quant_conv.weight", 0) / 2));
+  const int64_t moments = weights.size("quant_conv.weight", 0);
+  for (const LatentSpace& space : {kWan21Latents, kWan22Latents}) {
+    if (moments == 2 * space.channels) return space;
   }
-  VaeConfig config{.base_width = weights.size("encoder.conv_in.weight", 0), .residual_blocks = 1};
-  while (weights.contains(down_block(config.residual_blocks, "conv2.weight"))) ++config.residual_blocks;
-  for (int level = 0; level < VaeConfig::kLevels; ++level) {
-    config.widths[level] = weights.size(down_block(level * (config.residual_blocks + 1), "conv2.weight"), 0);
-  }
+  throw InputError(fmt::format("{} is a VAE of {} latent channels, not the 16 of Wan2.1 or the 48 of Wan2.2",
+                               weights.place(), moments / 2));
+}
+
+// The names of the encoder's residual blocks are translated alike whatever their number, which is not yet known.
+VaeConfig infer_vae_config(const PartFiles& files) {
+  VaeConfig config{.latents = infer_latent_space(index_vae_weights(files, {})), .residual_blocks = 1};
+  const WeightIndex weights = index_vae_weights(files, config);
+  const auto kernel = [&](int level, int count) { return config.encoder_block(level, count) + ".conv2.weight"; };
+  config.base_width = weights.size("encoder.conv_in.weight", 0);
+  while (weights.contains(kernel(0, config.residual_blocks))) ++config.residual_blocks;
+  for (int level = 0; level < VaeConfig::kLevels; ++level) config.widths[level] = weights.size(kernel(level, 0), 0);
+  config.decoder_base_width = weights.size("decoder.conv_in.weight", 0) * config.base_width / config.widths.back();
   return config;
 }
 
-WeightIndex index_vae_weights(const PartFiles& files, int residual_blocks) {
-  return {files,
-          [residual_blocks](const std::string& name) { return original_vae_name(name, residual_blocks); },
-          {"vae.", "first_stage_model.", "model_state.", "state_dict."}};
+// A bypass has no weights, so it can only regroup channels.
+void check_bypasses(const StoredVae& vae) {
+  int64_t before = vae.config.base_width;
+  for (int level = 0; level < VaeConfig::kLevels; ++level) {
+    const int64_t width = vae.config.widths[level];
+    if (width != before && (width != 2 * before || level == VaeConfig::kLevels - 1)) {
+      throw InputError(fmt::format("{} has levels of {} channels, which do not fit Wan2.2's VAE", vae.weights.place(),
+                                   fmt::join(vae.config.widths, ", ")));
+    }
+    before = width;
+  }
+}
+
+// The original files do not hold these.
+void set_published_statistics(StoredVae& vae) {
+  if (vae.config.latents == kWan21Latents) {
+    vae.mean = {-0.7571, -0.7089, -0.9113, 0.1075,  -0.1745, 0.9653,  -0.1517, 1.5508,
+                0.4134,  -0.0715, 0.5517,  -0.3632, -0.1922, -0.9497, 0.2503,  -0.2921};
+    vae.deviation = {2.8184, 1.4541, 2.3275, 2.6558, 1.2196, 1.7708, 2.6052, 2.0743,
+                     3.2687, 2.1526, 2.8652, 1.5579, 1.6382, 1.1253, 2.8251, 1.916};
+    return;
+  }
+  vae.mean = {-0.2289, -0.0052, -0.1323, -0.2339, -0.2799, 0.0174,  0.1838,  0.1557,  -0.1382, 0.0542,
+              0.2813,  0.0891,  0.1570,  -0.0098, 0.0375,  -0.1825, -0.2246, -0.1207, -0.0698, 0.5109,
+              0.2665,  -0.2108, -0.2158, 0.2502,  -0.2055, -0.0322, 0.1109,  0.1567,  -0.0729, 0.0899,
+              -0.2799, -0.1230, -0.0313, -0.1649, 0.0117,  0.0723,  -0.2839, -0.2083, -0.0520, 0.3748,
+              0.0152,  0.1957,  0.1433,  -0.2944, 0.3573,  -0.0548, -0.1681, -0.0667};
+  vae.deviation = {0.4765, 1.0364, 0.4514, 1.1677, 0.5313, 0.4990, 0.4818, 0.5013, 0.8158, 1.0344, 0.5894, 1.0901,
+                   0.6885, 0.6165, 0.8454, 0.4978, 0.5759, 0.3523, 0.7135, 0.6804, 0.5833, 1.4146, 0.8986, 0.5659,
+                   0.7069, 0.5338, 0.4889, 0.4917, 0.4069, 0.4999, 0.6866, 0.4093, 0.5709, 0.6065, 0.6415, 0.4944,
+                   0.5726, 1.2042, 0.5458, 1.6887, 0.3971, 1.0600, 0.3943, 0.5537, 0.5444, 0.4089, 0.7468, 0.7744};
 }
 
 }  // namespace
@@ -104,28 +144,61 @@ StoredT5 index_t5(const PartFiles& files) {
 }
 
 StoredVae index_vae(const PartFiles& files) {
-  const VaeConfig config = infer_vae_config(index_vae_weights(files, VaeConfig().residual_blocks));
-  // The original files do not hold Wan2.1's statistics.
-  StoredVae vae{.weights = index_vae_weights(files, config.residual_blocks),
-                .config = config,
-                .mean = {-0.7571, -0.7089, -0.9113, 0.1075, -0.1745, 0.9653, -0.1517, 1.5508, 0.4134, -0.0715, 0.5517,
-                         -0.3632, -0.1922, -0.9497, 0.2503, -0.2921},
-                .deviation = {2.8184, 1.4541, 2.3275, 2.6558, 1.2196, 1.7708, 2.6052, 2.0743, 3.2687, 2.1526, 2.8652,
-                              1.5579, 1.6382, 1.1253, 2.8251, 1.916}};
+  const VaeConfig config = infer_vae_config(files);
+  StoredVae vae{.weights = index_vae_weights(files, config), .config = config, .mean = {}, .deviation = {}};
   const std::vector<std::string> others = vae.weights.check(parameter_shapes(config));
   if (!others.empty()) {
-    throw InputError(fmt::format("{} holds the tensor {}, which Wan2.1's VAE lacks", vae.weights.place(), others[0]));
+    throw InputError(fmt::format("{} holds the tensor {}, which {}'s VAE lacks", vae.weights.place(), others[0],
+                                 config.latents == kWan21Latents ? "Wan2.1" : "Wan2.2"));
   }
+  if (config.has_bypasses()) check_bypasses(vae);
+  set_published_statistics(vae);
   if (const auto path = files.config()) {
     const JsonFile file(*path);
+    const int64_t channels = config.latents.channels;
     vae.mean = file.find<std::vector<double>>("latents_mean").value_or(vae.mean);
     vae.deviation = file.find<std::vector<double>>("latents_std").value_or(vae.deviation);
-    if (vae.mean.size() != kLatentChannels || vae.deviation.size() != kLatentChannels ||
+    if (std::ssize(vae.mean) != channels || std::ssize(vae.deviation) != channels ||
         std::ranges::min(vae.deviation) <= 0) {
-      throw InputError(path->string() + " needs 16 numbers in latents_mean, and 16 above zero in latents_std");
+      throw InputError(fmt::format("{0} needs {1} numbers in latents_mean, and {1} above zero in latents_std",
+                                   path->string(), channels));
     }
   }
   return vae;
+}
+
+std::string diffusers_config_of(const StoredVae& vae) {
+  const VaeConfig& config = vae.config;
+  std::array<int64_t, VaeConfig::kLevels> multipliers = config.widths;
+  for (int64_t& multiplier : multipliers) multiplier /= config.base_width;
+  // Versions of diffusers from before Wan2.2 warn of these keys, so they are written only where they matter.
+  std::string newer;
+  if (config.decoder_base_width != config.base_width) {
+    newer = fmt::format("\n  \"decoder_base_dim\": {},", config.decoder_base_width);
+  }
+  if (config.has_bypasses()) {
+    newer += fmt::format(R"(
+  "is_residual": true,
+  "patch_size": {0},
+  "in_channels": {1},
+  "out_channels": {1},
+  "scale_factor_spatial": {2},
+  "scale_factor_temporal": {3},)",
+                         config.patch(), config.patch_channels(), config.latents.stride, kTimeStride);
+  }
+  return fmt::format(R"({{
+  "_class_name": "AutoencoderKLWan",
+  "base_dim": {},{}
+  "dim_mult": [{}],
+  "num_res_blocks": {},
+  "z_dim": {},
+  "temperal_downsample": [false, true, true],
+  "latents_mean": [{}],
+  "latents_std": [{}]
+}}
+)",
+                     config.base_width, newer, fmt::join(multipliers, ", "), config.residual_blocks,
+                     config.latents.channels, fmt::join(vae.mean, ", "), fmt::join(vae.deviation, ", "));
 }
 
 int64_t text_encoder_width(const std::string& source) {

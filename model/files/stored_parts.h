@@ -30,6 +30,9 @@ struct StoredVae {
 StoredT5 index_t5(const PartFiles& files);
 StoredVae index_vae(const PartFiles& files);
 
+/// The text of the config.json from which diffusers builds the same VAE.
+std::string diffusers_config_of(const StoredVae& vae);
+
 /// The width of a text encoder's features. It needs only config.json.
 int64_t text_encoder_width(const std::string& source);
 

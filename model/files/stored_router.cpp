@@ -78,13 +78,16 @@ RouterSettings parse_router_metadata(const Metadata& metadata, const fs::path& f
   }
 }
 
-fs::path router_file_in(const fs::path& pipeline) { return pipeline / "sla2" / "router.safetensors"; }
+fs::path router_file_in(const fs::path& pipeline, size_t part) {
+  return pipeline / ("sla2" + pipeline_suffix(part)) / "router.safetensors";
+}
 
 // It lies beside transformer/, whichever of the two folders was given.
 std::optional<fs::path> find_router(const std::string& source) {
   const fs::path dit = PartFiles(source, Part::kDit).location();
-  const fs::path file = router_file_in(dit.parent_path());
-  return dit.filename() == "transformer" && fs::is_directory(file.parent_path()) ? std::optional(file) : std::nullopt;
+  const std::optional<size_t> part = place_in_pipeline(dit);
+  const fs::path file = router_file_in(dit.parent_path(), part.value_or(0));
+  return part && fs::is_directory(file.parent_path()) ? std::optional(file) : std::nullopt;
 }
 
 void check_router_file(const fs::path& file, const DitConfig& config) {

@@ -34,8 +34,9 @@ RouterSettings parse_router_metadata(const Metadata& metadata, const std::filesy
 /// Throws InputError unless a router's file is whole, and for the model's layers, heads and head size.
 void check_router_file(const std::filesystem::path& file, const DitConfig& config);
 
-/// Where an exported model has its router, and that file if the model that `source` names has one.
-std::filesystem::path router_file_in(const std::filesystem::path& pipeline);
+/// Where an exported model has a part's router and its settings.
+std::filesystem::path router_file_in(const std::filesystem::path& pipeline, size_t part = 0);
+/// That file, if the transformer that `source` names has one.
 std::optional<std::filesystem::path> find_router(const std::string& source);
 
 }  // namespace sla2::model

@@ -16,20 +16,23 @@ namespace {
 namespace fs = std::filesystem;
 using Json = nlohmann::ordered_json;
 
-// Version 2 adds what a reader of version 1 would get wrong by overlooking it, and is written only where that is used.
-constexpr int64_t kVersion = 2;
+// Each version adds what a reader of the one before would get wrong by overlooking it, and is written only where that
+// is used: Euler and 8-bit linear layers in 2, and two experts in 3.
+constexpr int64_t kVersion = 3;
 constexpr int64_t kMostSide = 16384;
 constexpr const char* kSampling = "sampling.json";
 constexpr const char* kScheduler = "scheduler/scheduler_config.json";
 
-Grid grid_in(const JsonFile& file) {
+VideoSize video_in(const JsonFile& file) {
   const VideoSize video{file.get<int64_t>("frames"), file.get<int64_t>("width"), file.get<int64_t>("height")};
-  const auto is_side = [](int64_t side) { return side > 0 && side <= kMostSide && side % kTokenSide == 0; };
+  const auto is_side = [](int64_t side) {
+    return side > 0 && side <= kMostSide && side % kWan21Latents.token_side() == 0;
+  };
   if (!is_side(video.width) || !is_side(video.height) || video.frames < 1 || video.frames > kMostSide ||
       whole_frames(video.frames) != video.frames) {
     throw InputError(file.path().string() + " needs sides that are multiples of 16, and 4n + 1 frames");
   }
-  return grid_of(video);
+  return video;
 }
 
 void read_sampler(const JsonFile& file, SamplerSettings& sampler) {
@@ -54,11 +57,13 @@ void read_stated(const JsonFile& file, StoredSampling& stored) {
   if (linear != "none" && linear != "int8") throw InputError(file.path().string() + " names an unknown quantization");
   stored.int8_linear = linear == "int8";
   stored.trained_guidance = file.find<double>("trained_guidance");
-  stored.sampler.guidance =
-      stored.trained_guidance ? 1 : file.find<double>("guidance").value_or(stored.sampler.guidance);
+  if (const auto guidance = stored.trained_guidance ? 1.0 : file.find<double>("guidance")) {
+    stored.sampler.guidance = *guidance;
+    stored.sampler.low_noise_guidance = file.find<double>("low_noise_guidance");
+  }
   stored.negative_prompt = file.find<std::string>("negative_prompt").value_or("");
   if (file.find<int64_t>("frames") || file.find<int64_t>("width") || file.find<int64_t>("height"))
-    stored.grid = grid_in(file);
+    stored.video = video_in(file);
 }
 
 Json scheduler_of(const StoredSampling& sampling) {
@@ -86,7 +91,7 @@ std::string scheduler_class(const StoredSampling& sampling) { return scheduler_o
 
 fs::path pipeline_around(const std::string& source) {
   const fs::path dit = PartFiles(source, Part::kDit).location();
-  return dit.filename() == "transformer" ? dit.parent_path() : dit;
+  return place_in_pipeline(dit) ? dit.parent_path() : dit;
 }
 
 std::vector<fs::path> sampling_files(const std::string& source) {
@@ -98,8 +103,8 @@ std::vector<fs::path> sampling_files(const std::string& source) {
   return files;
 }
 
-StoredSampling read_sampling(const std::string& source) {
-  StoredSampling stored;
+StoredSampling read_sampling(const std::string& source, const ModelSpec& kind) {
+  StoredSampling stored{.sampler = kind.sampler};
   for (const fs::path& path : sampling_files(source)) {
     const JsonFile file(path);
     if (path.filename() == kSampling) {
@@ -127,7 +132,8 @@ void write_sampling(const fs::path& pipeline, const StoredSampling& sampling) {
 
   const SamplerSettings& sampler = sampling.sampler;
   const bool is_euler = sampler.solver == Solver::kEuler;
-  Json stated{{"format_version", is_euler || sampling.int8_linear ? kVersion : 1}, {"steps", sampler.steps}};
+  const int64_t version = sampler.boundary > 0 ? kVersion : is_euler || sampling.int8_linear ? 2 : 1;
+  Json stated{{"format_version", version}, {"steps", sampler.steps}};
   // A transformer that is saved by itself has no scheduler to keep the shift.
   if (is_euler) stated.update({{"sampler", "euler"}, {"shift", sampler.shift}});
   if (!sampler.sigmas.empty()) stated["sigmas"] = sampler.sigmas;
@@ -136,10 +142,11 @@ void write_sampling(const fs::path& pipeline, const StoredSampling& sampling) {
     stated["trained_guidance"] = *sampling.trained_guidance;
   } else {
     stated["guidance"] = sampling.sampler.guidance;
+    if (sampler.low_noise_guidance) stated["low_noise_guidance"] = *sampler.low_noise_guidance;
     stated["negative_prompt"] = sampling.negative_prompt;
   }
-  if (sampling.grid) {
-    const auto [frames, width, height] = video_size_of(*sampling.grid);
+  if (sampling.video) {
+    const auto [frames, width, height] = *sampling.video;
     stated.update({{"width", width}, {"height", height}, {"frames", frames}});
   }
   if (sampler.intervals)

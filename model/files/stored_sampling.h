@@ -5,8 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "model/spec/grid.h"
-#include "model/spec/sampler_settings.h"
+#include "model/spec/model_spec.h"
 
 namespace sla2::model {
 
@@ -16,7 +15,7 @@ struct StoredSampling {
   SamplerSettings sampler;
   std::string negative_prompt;
   /// Of the videos that it was trained on.
-  std::optional<Grid> grid;
+  std::optional<VideoSize> video;
   /// The guidance that its weights have in them. The sampler's is then 1.
   std::optional<double> trained_guidance;
   /// The scheduler's settings as JSON, of which the shift is the sampler's. Empty for Wan2.1's.
@@ -28,13 +27,16 @@ struct StoredSampling {
 };
 
 /// Beside sampling.json, a few-step model has its intervals' output layers in this file.
-inline constexpr const char* kIntervalsFile = "intervals.safetensors";
+inline std::filesystem::path intervals_file_in(const std::filesystem::path& pipeline, size_t part = 0) {
+  return pipeline / ("intervals" + pipeline_suffix(part) + ".safetensors");
+}
+inline constexpr const char* kPipelineIndex = "model_index.json";
 
 /// The folder that has those files, for the model that `source` names.
 std::filesystem::path pipeline_around(const std::string& source);
 
-/// Wan2.1's defaults for whatever the model that `source` names does not say. Throws InputError if a file is damaged.
-StoredSampling read_sampling(const std::string& source);
+/// Its kind's defaults for whatever the model that `source` names does not say. Throws InputError if a file is damaged.
+StoredSampling read_sampling(const std::string& source, const ModelSpec& kind = wan21());
 /// The files that this reads, where they exist.
 std::vector<std::filesystem::path> sampling_files(const std::string& source);
 

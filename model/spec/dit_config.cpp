@@ -30,11 +30,11 @@ void validate(const DitConfig& config) {
 NamedShapes parameter_shapes(const DitConfig& config) {
   const int64_t dim = config.dim;
   NamedShapes shapes;
-  const auto linear = [&](const std::string& name, int64_t inputs, int64_t outputs) {
-    shapes[name + ".weight"] = {outputs, inputs};
-    shapes[name + ".bias"] = {outputs};
+  const auto linear = [&](const std::string& name, int64_t columns, int64_t rows) {
+    shapes[name + ".weight"] = {rows, columns};
+    shapes[name + ".bias"] = {rows};
   };
-  shapes["patch_embedding.weight"] = {dim, kLatentChannels, 1, kPatch, kPatch};
+  shapes["patch_embedding.weight"] = {dim, config.input_channels(), 1, kPatch, kPatch};
   shapes["patch_embedding.bias"] = {dim};
   linear("condition_embedder.time_embedder.linear_1", config.freq_dim, dim);
   linear("condition_embedder.time_embedder.linear_2", dim, dim);
@@ -55,11 +55,11 @@ NamedShapes parameter_shapes(const DitConfig& config) {
     shapes[block + "scale_shift_table"] = {1, 6, dim};
   }
   shapes["scale_shift_table"] = {1, 2, dim};
-  constexpr int64_t kOutputs = kLatentChannels * kPatch * kPatch;
-  linear("proj_out", dim, kOutputs);
+  const int64_t outputs = config.latents.token_numbers();
+  linear("proj_out", dim, outputs);
   if (config.intervals > 0) {
-    shapes[kIntervalLayers + ".weight"] = {config.intervals, kOutputs, dim};
-    shapes[kIntervalLayers + ".bias"] = {config.intervals, kOutputs};
+    shapes[kIntervalLayers + ".weight"] = {config.intervals, outputs, dim};
+    shapes[kIntervalLayers + ".bias"] = {config.intervals, outputs};
   }
   return shapes;
 }

@@ -12,7 +12,7 @@ namespace sla2::model {
 /// Captions are cut, and padded, to this many tokens.
 inline constexpr int64_t kTextLength = 512;
 
-/// The sizes of a Wan2.1 text-to-video transformer.
+/// The sizes of a Wan transformer.
 struct DitConfig {
   int64_t dim = 0;
   int64_t heads = 0;
@@ -23,13 +23,18 @@ struct DitConfig {
   /// The number of sinusoids that describe a timestep.
   int64_t freq_dim = 256;
   double eps = 1e-6;
+  LatentSpace latents = kWan21Latents;
+  PictureInput picture = PictureInput::kNone;
   /// Of a few-step model, which has an output layer for each.
   int64_t intervals = 0;
   /// Whether the blocks' linear layers multiply in 8 bits.
   bool int8_linear = false;
 
   /// Without those two, as diffusers knows it.
-  DitConfig plain() const { return {dim, heads, layers, ffn_dim, text_dim, freq_dim, eps}; }
+  DitConfig plain() const { return {dim, heads, layers, ffn_dim, text_dim, freq_dim, eps, latents, picture}; }
+  int64_t input_channels() const {
+    return picture == PictureInput::kChannels ? 2 * latents.channels + kTimeStride : latents.channels;
+  }
   int64_t head_dim() const { return dim / heads; }
   bool operator==(const DitConfig&) const = default;
 };

@@ -24,7 +24,8 @@ struct Intervals {
 };
 
 /// Even ones before the shift, for each number of steps from `fewest_steps` on that divides `most_steps`.
-Intervals cut_intervals(int64_t count, double shift, int64_t fewest_steps, int64_t most_steps);
+/// With a `boundary`, each expert has half of the intervals and of the steps.
+Intervals cut_intervals(int64_t count, double shift, int64_t fewest_steps, int64_t most_steps, double boundary = 0);
 
 /// Throws InputError unless they are as described.
 void validate(const Intervals& intervals);

@@ -32,44 +32,48 @@ class VaeShapes {
   }
 
   void encoder(const VaeConfig& config) {
+    const int64_t moments = 2 * config.latents.channels;
     int64_t width = config.base_width;
-    convolution("encoder.conv_in", 3, width, {3, 3, 3});
-    int block = 0;
+    convolution("encoder.conv_in", config.patch_channels(), width, {3, 3, 3});
     for (int level = 0; level < VaeConfig::kLevels; ++level) {
       for (int count = 0; count < config.residual_blocks; ++count) {
-        residual(fmt::format("encoder.down_blocks.{}", block++), width, config.widths[level]);
+        residual(config.encoder_block(level, count), width, config.widths[level]);
         width = config.widths[level];
       }
       if (level == VaeConfig::kLevels - 1) break;
-      const std::string name = fmt::format("encoder.down_blocks.{}", block++);
+      const std::string name = config.downsampler(level);
       convolution(name + ".resample.1", width, width, {3, 3});
       if (level > 0) convolution(name + ".time_conv", width, width, {3, 1, 1});
     }
     middle("encoder.mid_block", width);
     norm("encoder.norm_out", width);
-    convolution("encoder.conv_out", width, 2 * kLatentChannels, {3, 3, 3});
-    convolution("quant_conv", 2 * kLatentChannels, 2 * kLatentChannels, {1, 1, 1});
+    convolution("encoder.conv_out", width, moments, {3, 3, 3});
+    convolution("quant_conv", moments, moments, {1, 1, 1});
   }
 
   void decoder(const VaeConfig& config) {
-    int64_t width = config.widths.back();
-    convolution("post_quant_conv", kLatentChannels, kLatentChannels, {1, 1, 1});
-    convolution("decoder.conv_in", kLatentChannels, width, {3, 3, 3});
+    const auto width_at = [&](int level) {
+      return config.widths[VaeConfig::kLevels - 1 - level] * config.decoder_base_width / config.base_width;
+    };
+    const int64_t channels = config.latents.channels;
+    int64_t width = width_at(0);
+    convolution("post_quant_conv", channels, channels, {1, 1, 1});
+    convolution("decoder.conv_in", channels, width, {3, 3, 3});
     middle("decoder.mid_block", width);
     for (int level = 0; level < VaeConfig::kLevels; ++level) {
-      const std::string name = fmt::format("decoder.up_blocks.{}", level);
-      const int64_t outputs = config.widths[VaeConfig::kLevels - 1 - level];
       for (int count = 0; count <= config.residual_blocks; ++count) {
-        residual(fmt::format("{}.resnets.{}", name, count), width, outputs);
-        width = outputs;
+        residual(VaeConfig::decoder_block(level, count), width, width_at(level));
+        width = width_at(level);
       }
       if (level == VaeConfig::kLevels - 1) break;
-      if (level < 2) convolution(name + ".upsamplers.0.time_conv", width, 2 * width, {3, 1, 1});
-      convolution(name + ".upsamplers.0.resample.1", width, width / 2, {3, 3});
-      width /= 2;
+      const std::string name = config.upsampler(level);
+      const int64_t outputs = config.has_bypasses() ? width : width / 2;
+      if (level < 2) convolution(name + ".time_conv", width, 2 * width, {3, 1, 1});
+      convolution(name + ".resample.1", width, outputs, {3, 3});
+      width = outputs;
     }
     norm("decoder.norm_out", width);
-    convolution("decoder.conv_out", width, 3, {3, 3, 3});
+    convolution("decoder.conv_out", width, config.patch_channels(), {3, 3, 3});
   }
 
   const NamedShapes& shapes() const { return shapes_; }
@@ -79,6 +83,24 @@ class VaeShapes {
 };
 
 }  // namespace
+
+std::string VaeConfig::encoder_block(int level, int count) const {
+  return has_bypasses() ? fmt::format("encoder.down_blocks.{}.resnets.{}", level, count)
+                        : fmt::format("encoder.down_blocks.{}", level * (residual_blocks + 1) + count);
+}
+
+std::string VaeConfig::downsampler(int level) const {
+  return has_bypasses() ? fmt::format("encoder.down_blocks.{}.downsampler", level)
+                        : encoder_block(level, residual_blocks);
+}
+
+std::string VaeConfig::decoder_block(int level, int count) {
+  return fmt::format("decoder.up_blocks.{}.resnets.{}", level, count);
+}
+
+std::string VaeConfig::upsampler(int level) const {
+  return fmt::format("decoder.up_blocks.{}.{}", level, has_bypasses() ? "upsampler" : "upsamplers.0");
+}
 
 NamedShapes parameter_shapes(const T5Config& config) {
   const int64_t width = config.width;

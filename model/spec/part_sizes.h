@@ -2,6 +2,7 @@
 
 #include <array>
 #include <cstdint>
+#include <string>
 
 #include "model/spec/dit_config.h"
 
@@ -29,12 +30,33 @@ struct T5Config {
 struct VaeConfig {
   static constexpr int kLevels = 4;
 
+  LatentSpace latents = kWan21Latents;
   int64_t base_width = 96;
   /// The encoder's channels at each resolution, from the finest.
   std::array<int64_t, kLevels> widths = {96, 192, 384, 384};
   /// At each resolution of the encoder. The decoder has one more.
   int residual_blocks = 2;
+  /// The decoder's channels are to this as the encoder's are to `base_width`.
+  int64_t decoder_base_width = 96;
+
+  /// Wan2.2's has a path without weights around each resolution, and its upsampling keeps the number of channels.
+  bool has_bypasses() const { return latents == kWan22Latents; }
+  /// The side of the squares of pixels that enter and leave as one cell's channels.
+  int64_t patch() const { return latents.stride >> (kLevels - 1); }
+  int64_t patch_channels() const { return 3 * patch() * patch(); }
+
+  /// Diffusers' names of the blocks. Levels count in the order in which they run.
+  std::string encoder_block(int level, int count) const;
+  std::string downsampler(int level) const;
+  static std::string decoder_block(int level, int count);
+  std::string upsampler(int level) const;
+
+  bool operator==(const VaeConfig&) const = default;
 };
+
+/// Of Wan2.2 TI2V 5B.
+inline constexpr VaeConfig kWan22Vae{
+    .latents = kWan22Latents, .base_width = 160, .widths = {160, 320, 640, 640}, .decoder_base_width = 256};
 
 /// Every parameter, under the name that transformers or diffusers gives it.
 NamedShapes parameter_shapes(const T5Config& config);

@@ -4,10 +4,24 @@
 
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "base/error.h"
 
 namespace sla2::model {
+
+// In float32, as diffusers compares them.
+size_t SamplerSettings::expert_at(double timestep) const {
+  return static_cast<float>(timestep) >= static_cast<float>(boundary * 1000) ? 0 : 1;
+}
+
+double SamplerSettings::guidance_of(size_t expert) const {
+  return expert > 0 && guidance > 1 ? low_noise_guidance.value_or(guidance) : guidance;
+}
+
+void SamplerSettings::guide_by(double strength) {
+  if (std::exchange(guidance, strength) != strength) low_noise_guidance.reset();
+}
 
 void SamplerSettings::take_sigmas(std::vector<double> given) {
   if (given.size() > 1 && given.back() == 0) given.pop_back();
@@ -53,8 +67,9 @@ void validate(const SamplerSettings& settings) {
   if (settings.steps < 1 || settings.steps > 1000) {
     throw InputError(fmt::format("sampling needs from 1 to 1000 steps, not {}", settings.steps));
   }
-  if (!std::isfinite(settings.guidance) || settings.guidance < 1) {
-    throw InputError(fmt::format("guidance must be at least 1, which turns it off, not {}", settings.guidance));
+  for (const double guidance : {settings.guidance, settings.low_noise_guidance.value_or(1)}) {
+    if (!std::isfinite(guidance) || guidance < 1)
+      throw InputError(fmt::format("guidance must be at least 1, which turns it off, not {}", guidance));
   }
   if (std::isnan(settings.shift) || settings.shift < 0.01 || settings.shift > 100) {
     throw InputError(fmt::format("shift must be from 0.01 to 100, not {}", settings.shift));

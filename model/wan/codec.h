@@ -6,6 +6,8 @@
 #include <string>
 #include <string_view>
 
+#include "model/spec/geometry.h"
+
 namespace sla2::model {
 
 /// Turns video into the latents that the DiT works on, and back. Results are float32, on the CPU.
@@ -13,9 +15,13 @@ class Codec {
  public:
   virtual ~Codec() = default;
 
-  /// From [3, frames, height, width] in -1..1 to [16, (frames - 1) / 4 + 1, height / 8, width / 8], of about unit
-  /// variance. Throws InputError unless frames is 4n + 1 and the sides are multiples of 8.
+  virtual LatentSpace space() const = 0;
+
+  /// From [3, frames, height, width] in -1..1 to [channels, (frames - 1) / 4 + 1, height / stride, width / stride], of
+  /// about unit variance. Throws InputError unless frames is 4n + 1 and the stride divides the sides.
   at::Tensor encode(const at::Tensor& video) const;
+  /// From [3, 1, height, width] to what a model is given for a video of so many frames that starts with it.
+  at::Tensor encode_picture(const at::Tensor& picture, PictureInput input, int64_t frames) const;
   /// The way back, clamped to -1..1.
   at::Tensor decode(const at::Tensor& latents) const;
   /// Equal to codec_identity() of its source.
@@ -27,7 +33,7 @@ class Codec {
   virtual at::Tensor decode_latents(const at::Tensor& latents) const = 0;
 };
 
-/// `source` is "pixels", or a path or a name in the local Hugging Face cache: a Wan2.1 VAE, or a whole model in any
+/// `source` is "pixels", or a path or a name in the local Hugging Face cache: a Wan VAE, or a whole model in any
 /// layout, whose own codec is then meant. Throws InputError, naming the cause.
 std::unique_ptr<Codec> load_codec(const std::string& source, at::Device device = at::kCPU);
 

@@ -3,6 +3,7 @@
 #include <ATen/CPUGeneratorImpl.h>
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <charconv>
 #include <cmath>
 
@@ -89,8 +90,49 @@ Qkv project(const Layer& attention, const at::Tensor& queries, const at::Tensor&
           .v = attention.linear("to_v")(keys).unflatten(2, {config.heads, -1}).transpose(1, 2)};
 }
 
-kernels::Stream next_stream(const at::Tensor& x, const kernels::Branch& branch, const kernels::LayerNorm& norm) {
-  return named_part("residuals, norms and modulation", [&] { return kernels::add_and_norm(x, branch, norm); });
+// Of the rows that Conditioning has for a picture's tokens and then for the others', the first or the second half.
+at::Tensor half_of(const at::Tensor& vector, int64_t half) {
+  return vector.defined() && vector.dim() == 3 ? vector.chunk(2)[half] : vector;
+}
+
+kernels::Stream next_stream(const Conditioning& conditioning, const at::Tensor& x, const kernels::Branch& branch,
+                            const kernels::LayerNorm& norm) {
+  return named_part("residuals, norms and modulation", [&] {
+    if (!conditioning.picture_tokens) return kernels::add_and_norm(x, branch, norm);
+    const int64_t split = *conditioning.picture_tokens;
+    const auto run = [&](int64_t half) {
+      const auto own = [&](const at::Tensor& tokens) {
+        return !tokens.defined() ? tokens : half == 0 ? tokens.slice(1, 0, split) : tokens.slice(1, split);
+      };
+      return kernels::add_and_norm(own(x), {own(branch.values), half_of(branch.gate, half)},
+                                   {half_of(norm.weight, half), half_of(norm.bias, half), norm.eps, norm.type});
+    };
+    if (split == 0 || split == x.size(1)) return run(split == 0 ? 1 : 0);
+    const kernels::Stream picture = run(0);
+    const kernels::Stream rest = run(1);
+    return kernels::Stream{at::cat({picture.sum, rest.sum}, 1),
+                           rest.normed.defined() ? at::cat({picture.normed, rest.normed}, 1) : at::Tensor()};
+  });
+}
+
+// The channels that the patch embedding reads.
+at::Tensor with_picture(const Conditions& input, const DitConfig& config) {
+  const at::Tensor& latents = input.latents;
+  if (!input.picture.defined()) {
+    TORCH_CHECK_VALUE(config.picture != PictureInput::kChannels, "this DiT needs a picture");
+    return latents;
+  }
+  const bool is_first_frame = config.picture == PictureInput::kFirstFrame;
+  std::vector<int64_t> shape = latents.sizes().vec();
+  is_first_frame ? shape[2] = 1 : shape[1] = config.input_channels() - shape[1];
+  TORCH_CHECK_VALUE(input.picture.sizes().equals(shape), "the DiT needs a picture of ", at::IntArrayRef(shape),
+                    ", but got ", input.picture.sizes());
+  return is_first_frame ? at::cat({input.picture, latents.slice(2, 1)}, 2) : at::cat({latents, input.picture}, 1);
+}
+
+at::Tensor without_picture(const at::Tensor& patches, const Conditioning& conditioning) {
+  const int64_t count = conditioning.picture_tokens.value_or(0);
+  return count == 0 ? patches : at::constant_pad_nd(patches.slice(1, count), {0, 0, count, 0});
 }
 
 at::Tensor join_heads(const Layer& attention, const at::Tensor& heads) {
@@ -140,16 +182,19 @@ Dit::Dit(const DitConfig& config, NamedTensors parameters, const Lora& lora)
 }
 
 at::Tensor Dit::forward(const at::Tensor& latents, const at::Tensor& timesteps, const at::Tensor& text,
-                        const SelfAttention& attention) const {
-  auto [tokens, conditioning] = embed(latents, timesteps, text);
+                        const SelfAttention& attention, const at::Tensor& picture) const {
+  auto [tokens, conditioning] = embed({latents, timesteps, text, {}, picture});
   for (int64_t layer = 0; layer < config_.layers; ++layer) tokens = block(layer, tokens, conditioning, attention);
   return unpatchify(head(tokens, conditioning), conditioning.grid);
 }
 
-Embedding Dit::embed(const at::Tensor& latents, const at::Tensor& timesteps, const at::Tensor& text,
-                     std::optional<TokenRange> range) const {
-  TORCH_CHECK_VALUE(latents.dim() == 5 && latents.size(1) == kLatentChannels,
-                    "the DiT needs latents of [batch, 16, frames, height, width], but got ", latents.sizes());
+Embedding Dit::embed(const Conditions& input, std::optional<TokenRange> range) const {
+  const at::Tensor& latents = input.latents;
+  const at::Tensor& timesteps = input.timesteps;
+  const at::Tensor& text = input.text;
+  TORCH_CHECK_VALUE(latents.dim() == 5 && latents.size(1) == config_.latents.channels,
+                    "the DiT needs latents of [batch, ", config_.latents.channels, ", frames, height, width], but got ",
+                    latents.sizes());
   const int64_t batch = latents.size(0);
   TORCH_CHECK_VALUE(timesteps.dim() == 1 && timesteps.size(0) == batch, "the DiT needs timesteps of [", batch,
                     "], but got ", timesteps.sizes());
@@ -159,17 +204,23 @@ Embedding Dit::embed(const at::Tensor& latents, const at::Tensor& timesteps, con
 
   const Layer model(parameters_, linears_, "");
   const Grid grid = token_grid(latents);
-  const at::Tensor patches = latents.reshape({batch, kLatentChannels, grid.frames, grid.rows, kPatch, -1, kPatch})
+  const at::Tensor patches = with_picture(input, config_)
+                                 .reshape({batch, config_.input_channels(), grid.frames, grid.rows, kPatch, -1, kPatch})
                                  .permute({0, 2, 3, 5, 1, 4, 6})
                                  .reshape({batch, grid.tokens(), -1});
   const auto [first, count] = range.value_or(TokenRange{0, grid.tokens()});
   const at::Tensor tokens = at_least_float32(model.linear("patch_embedding")(patches.narrow(1, first, count)));
   Conditioning conditioning{.grid = grid,
-                            .rotation = rotation_table(grid, config_.head_dim(), tokens).narrow(0, first, count)};
+                            .rotation = rotation_table(grid, config_.head_dim(), tokens).narrow(0, first, count),
+                            .mixtures = input.mixtures};
+  at::Tensor times = timesteps.to(tokens.options(), /*non_blocking=*/tokens.is_cuda());
+  if (input.holds_first_frame()) {
+    conditioning.picture_tokens = std::clamp<int64_t>(grid.rows * grid.columns - first, 0, count);
+    times = at::constant_pad_nd(times, {batch, 0});
+  }
 
   const Layer embedder = model.part("condition_embedder");
-  const at::Tensor features =
-      time_features(timesteps.to(tokens.options(), /*non_blocking=*/tokens.is_cuda()), config_.freq_dim);
+  const at::Tensor features = time_features(times, config_.freq_dim);
   conditioning.time = at_least_float32(
       embedder.linear("time_embedder.linear_2")(at::silu(embedder.linear("time_embedder.linear_1")(features))));
   conditioning.modulation =
@@ -198,23 +249,24 @@ at::Tensor Dit::block(int64_t layer, const at::Tensor& tokens, const Conditionin
   const std::vector<at::Tensor> modulation = (weights["scale_shift_table"] + conditioning.modulation).chunk(6, 1);
 
   const Layer self = weights.part("attn1");
-  kernels::Stream x =
-      next_stream(tokens, {}, modulated_norm(modulation[0], modulation[1], config_.eps, self.linear("to_q")));
+  kernels::Stream x = next_stream(conditioning, tokens, {},
+                                  modulated_norm(modulation[0], modulation[1], config_.eps, self.linear("to_q")));
   Qkv qkv = project(self, x.normed, x.normed, conditioning.rotation, config_);
   const auto attend_to_itself = [&] { return attention(layer, conditioning.grid, qkv.q, qkv.k, qkv.v); };
 
   const Layer cross = weights.part("attn2");
-  x = next_stream(x.sum, {join_heads(self, named_part("self-attention", attend_to_itself)), modulation[2]},
+  x = next_stream(conditioning, x.sum,
+                  {join_heads(self, named_part("self-attention", attend_to_itself)), modulation[2]},
                   {weights["norm2.weight"], weights["norm2.bias"], config_.eps, cross.linear("to_q").type()});
   qkv = project(cross, x.normed, conditioning.text, {}, config_);
   const auto attend_to_text = [&] { return cross_attention(qkv.q, qkv.k, qkv.v, conditioning.text_bias); };
 
   const Linear& widen = weights.linear("ffn.net.0.proj");
-  x = next_stream(x.sum, {join_heads(cross, named_part("cross-attention", attend_to_text))},
+  x = next_stream(conditioning, x.sum, {join_heads(cross, named_part("cross-attention", attend_to_text))},
                   modulated_norm(modulation[3], modulation[4], config_.eps, widen));
   at::Tensor hidden = widen(x.normed);
   hidden = named_part("GELU", [&] { return kernels::gelu(hidden); });
-  return next_stream(x.sum, {weights.linear("ffn.net.2")(hidden), modulation[5]}, {}).sum;
+  return next_stream(conditioning, x.sum, {weights.linear("ffn.net.2")(hidden), modulation[5]}, {}).sum;
 }
 
 at::Tensor Dit::head(const at::Tensor& tokens, const Conditioning& conditioning) const {
@@ -222,11 +274,11 @@ at::Tensor Dit::head(const at::Tensor& tokens, const Conditioning& conditioning)
   const std::vector<at::Tensor> modulation = (model["scale_shift_table"] + conditioning.time.unsqueeze(1)).chunk(2, 1);
   const Linear& out = model.linear("proj_out");
   const at::Tensor normed =
-      next_stream(tokens, {}, modulated_norm(modulation[0], modulation[1], config_.eps, out)).normed;
+      next_stream(conditioning, tokens, {}, modulated_norm(modulation[0], modulation[1], config_.eps, out)).normed;
   const at::Tensor& mixtures = conditioning.mixtures;
   TORCH_CHECK_VALUE(mixtures.defined() == (config_.intervals > 0),
                     "a model takes mixtures if and only if it has intervals");
-  if (!mixtures.defined()) return at_least_float32(out(normed));
+  if (!mixtures.defined()) return without_picture(at_least_float32(out(normed)), conditioning);
 
   TORCH_CHECK_VALUE(tokens.size(0) == 1, "a few-step model takes one sample at a time");
   // The layers are summed and not their outputs, of which there would be one for each interval.
@@ -236,19 +288,19 @@ at::Tensor Dit::head(const at::Tensor& tokens, const Conditioning& conditioning)
         .addmm(weights, model.part(kIntervalLayers.c_str())[leaf].flatten(1));
   };
   const at::Tensor sums = at::linear(normed[0], mixed("weight").view({-1, config_.dim}), mixed("bias").flatten());
-  return at_least_float32(sums.unflatten(1, {mixtures.size(0), -1}).transpose(0, 1));
+  return without_picture(at_least_float32(sums.unflatten(1, {mixtures.size(0), -1}).transpose(0, 1)), conditioning);
 }
 
 at::Tensor unpatchify(const at::Tensor& patches, const Grid& grid) {
   const int64_t batch = patches.size(0);
-  return patches.reshape({batch, grid.frames, grid.rows, grid.columns, kPatch, kPatch, kLatentChannels})
+  return patches.reshape({batch, grid.frames, grid.rows, grid.columns, kPatch, kPatch, -1})
       .permute({0, 6, 1, 2, 4, 3, 5})
-      .reshape({batch, kLatentChannels, grid.frames, grid.rows * kPatch, grid.columns * kPatch});
+      .reshape({batch, -1, grid.frames, grid.rows * kPatch, grid.columns * kPatch});
 }
 
 at::Tensor patchify(const at::Tensor& latents) {
   const Grid grid = token_grid(latents);
-  return latents.reshape({-1, kLatentChannels, grid.frames, grid.rows, kPatch, grid.columns, kPatch})
+  return latents.reshape({-1, latents.size(-4), grid.frames, grid.rows, kPatch, grid.columns, kPatch})
       .permute({0, 2, 3, 5, 4, 6, 1})
       .reshape({latents.size(0), grid.tokens(), -1});
 }

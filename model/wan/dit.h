@@ -25,6 +25,11 @@ struct Conditions {
   /// For a few-step model and one sample: [sums, intervals]. The prediction is then a batch of the intervals'
   /// velocities, summed with each row as their weights.
   at::Tensor mixtures;
+  /// A batch of what Codec::encode_picture() gives, or undefined.
+  at::Tensor picture;
+
+  /// If so, the predicted velocity of that frame is zero.
+  bool holds_first_frame() const { return picture.defined() && picture.size(1) == latents.size(1); }
 };
 
 /// What every block reads and none changes.
@@ -40,8 +45,11 @@ struct Conditioning {
   at::Tensor text_bias;
   /// [tokens, 1, head_dim / 2], complex.
   at::Tensor rotation;
-  /// As in Conditions, for the head. embed() leaves it undefined.
+  /// As in Conditions, for the head.
   at::Tensor mixtures;
+  /// Where a picture is the first frame, how many of these tokens are of it. They have a timestep of 0, for which
+  /// `time` and `modulation` have another batch in front.
+  std::optional<int64_t> picture_tokens;
 };
 
 struct Embedding {
@@ -56,7 +64,7 @@ struct TokenRange {
   int64_t count = 0;
 };
 
-/// The Wan2.1 text-to-video diffusion transformer, as a function of its parameters. It runs on their device. Each
+/// The Wan diffusion transformer, as a function of its parameters. It runs on their device. Each
 /// linear layer computes in its weight's type; norms, modulation and the residual stream are at least float32.
 /// Copies of a Dit share their parameters.
 class Dit {
@@ -70,18 +78,17 @@ class Dit {
   const NamedTensors& parameters() const { return parameters_; }
 
   /// The predicted velocity, noise minus clean latents, in the shape of `latents`.
-  /// `latents` is [batch, 16, frames, height, width]; `timesteps` is [batch], from 0 to 1000; `text` is
+  /// `latents` is [batch, channels, frames, height, width]; `timesteps` is [batch], from 0 to 1000; `text` is
   /// [batch, length, text_dim], unpadded, or with rows of zeros after the shorter captions.
   at::Tensor forward(const at::Tensor& latents, const at::Tensor& timesteps, const at::Tensor& text,
-                     const SelfAttention& attention) const;
+                     const SelfAttention& attention, const at::Tensor& picture = {}) const;
 
   /// The steps of forward(): embed, each block in turn, head, and then unpatchify().
   /// With a `range`, they work on those tokens alone, and it is for the attention to fetch the others.
-  Embedding embed(const at::Tensor& latents, const at::Tensor& timesteps, const at::Tensor& text,
-                  std::optional<TokenRange> range = {}) const;
+  Embedding embed(const Conditions& input, std::optional<TokenRange> range = {}) const;
   at::Tensor block(int64_t layer, const at::Tensor& tokens, const Conditioning& conditioning,
                    const SelfAttention& attention) const;
-  /// [batch, tokens, 64]: each token's patch.
+  /// [batch, tokens, 4 x channels]: each token's patch.
   at::Tensor head(const at::Tensor& tokens, const Conditioning& conditioning) const;
 
  private:
@@ -106,7 +113,7 @@ Dit load_dit(const DitSource& source, at::Device device = at::kCPU, at::ScalarTy
 /// Which step of forward() uses a parameter: 0 for embed(), 1 + layer for a block, and 1 + layers for head().
 int64_t part_of(const std::string& parameter, const DitConfig& config);
 
-/// From the head's patches to [batch, 16, frames, height, width].
+/// From the head's patches to [batch, channels, frames, height, width].
 at::Tensor unpatchify(const at::Tensor& patches, const Grid& grid);
 /// The way back.
 at::Tensor patchify(const at::Tensor& latents);

@@ -61,7 +61,9 @@ DitSource open_dit(const std::string& source) {
   const auto weights = std::make_shared<Weights>(stored.weights);
   const DitSource plain{stored.config, [weights](const std::string& name) { return take_finite(*weights, name); }};
   const std::optional<Intervals> intervals = read_sampling(source).sampler.intervals;
-  return intervals ? with_stored_intervals(plain, intervals->count(), pipeline_around(source) / kIntervalsFile) : plain;
+  if (!intervals) return plain;
+  const size_t part = place_in_pipeline(PartFiles(source, Part::kDit).location()).value_or(0);
+  return with_stored_intervals(plain, intervals->count(), intervals_file_in(pipeline_around(source), part));
 }
 
 void save_intervals(const DitSource& dit, const fs::path& path) {
@@ -78,25 +80,26 @@ void save_dit(const DitSource& dit, const fs::path& folder) {
   write_weights(dit, folder / "diffusion_pytorch_model.safetensors", {}, std::identity());
   // Loaders would prefer the shards of a model that was here before.
   fs::remove(folder / "diffusion_pytorch_model.safetensors.index.json");
-  write_file(folder / "config.json", fmt::format(R"({{
+  write_file(folder / "config.json",
+             fmt::format(R"({{
   "_class_name": "WanTransformer3DModel",
   "attention_head_dim": {},
   "cross_attn_norm": true,
   "eps": {},
   "ffn_dim": {},
   "freq_dim": {},
-  "in_channels": 16,
+  "in_channels": {},
   "num_attention_heads": {},
   "num_layers": {},
-  "out_channels": 16,
+  "out_channels": {},
   "patch_size": [1, 2, 2],
   "qk_norm": "rms_norm_across_heads",
   "rope_max_seq_len": 1024,
   "text_dim": {}
 }}
 )",
-                                                 config.head_dim(), config.eps, config.ffn_dim, config.freq_dim,
-                                                 config.heads, config.layers, config.text_dim));
+                         config.head_dim(), config.eps, config.ffn_dim, config.freq_dim, config.input_channels(),
+                         config.heads, config.layers, config.latents.channels, config.text_dim));
 }
 
 void save_dit_file(const DitSource& dit, const fs::path& path) {

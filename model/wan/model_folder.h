@@ -16,7 +16,7 @@ DitSource open_dit(const std::string& source);
 /// Writes a folder, creating it if need be, that diffusers' WanTransformer3DModel loads.
 void save_dit(const DitSource& dit, const std::filesystem::path& folder);
 
-/// Writes one safetensors file under the original names, as Wan2.1's own code and ComfyUI read it.
+/// Writes one safetensors file under the original names, as Wan's own code and ComfyUI read it.
 void save_dit_file(const DitSource& dit, const std::filesystem::path& path);
 
 /// Writes what those two leave out of a few-step model.
@@ -30,10 +30,10 @@ struct PipelineSources {
   std::string codec;
 };
 
-/// Writes a diffusers WanPipeline folder, which every loader here takes as a base model. The text encoder, tokenizer
+/// Writes a diffusers pipeline folder, which every loader here takes as a base model. The text encoder, tokenizer
 /// and VAE are hard links or copies if they are in diffusers' layout, and converted if not. The folder must be new or
 /// empty, or hold an earlier export from the same sources.
-void write_pipeline(const std::filesystem::path& folder, const DitSource& dit, const PipelineSources& sources,
-                    const StoredSampling& sampling = {});
+void write_pipeline(const std::filesystem::path& folder, const std::vector<DitSource>& transformers,
+                    const PipelineSources& sources, const StoredSampling& sampling = {});
 
 }  // namespace sla2::model

@@ -113,35 +113,41 @@ void write_vae(const fs::path& folder, const PartFiles& files) {
   const StoredVae vae = index_vae(files);
   const bool diffusers_names = vae.weights.stored().contains("quant_conv.weight");
   if (diffusers_names && link_part(folder, files, "diffusion_pytorch_model")) return;
-  const VaeConfig& config = vae.config;
-  std::array<int64_t, VaeConfig::kLevels> multipliers = config.widths;
-  for (int64_t& multiplier : multipliers) multiplier /= config.base_width;
-  write_converted(folder / "diffusion_pytorch_model.safetensors", vae.weights, parameter_shapes(config), at::kFloat);
-  write_file(folder / "config.json",
-             fmt::format(R"({{
-  "_class_name": "AutoencoderKLWan",
-  "base_dim": {},
-  "dim_mult": [{}],
-  "num_res_blocks": {},
-  "z_dim": 16,
-  "temperal_downsample": [false, true, true],
-  "latents_mean": [{}],
-  "latents_std": [{}]
-}}
-)",
-                         config.base_width, fmt::join(multipliers, ", "), config.residual_blocks,
-                         fmt::join(vae.mean, ", "), fmt::join(vae.deviation, ", ")));
+  write_converted(folder / "diffusion_pytorch_model.safetensors", vae.weights, parameter_shapes(vae.config),
+                  at::kFloat);
+  write_file(folder / "config.json", diffusers_config_of(vae));
+}
+
+nlohmann::ordered_json pipeline_index(const DitConfig& config, const StoredSampling& sampling,
+                                      const std::string& text_class, bool has_vae) {
+  using Json = nlohmann::ordered_json;
+  const Json transformer = Json::array({"diffusers", "WanTransformer3DModel"});
+  const Json absent = Json::array({nullptr, nullptr});
+  const bool needs_picture = config.picture == PictureInput::kChannels;
+  Json index{{"_class_name", needs_picture ? "WanImageToVideoPipeline" : "WanPipeline"},
+             {"_diffusers_version", "0.33.0"},
+             {"scheduler", Json::array({"diffusers", scheduler_class(sampling)})},
+             {"text_encoder", Json::array({"transformers", text_class})},
+             {"tokenizer", Json::array({"transformers", "T5Tokenizer"})},
+             {"transformer", transformer},
+             {"vae", has_vae ? Json::array({"diffusers", "AutoencoderKLWan"}) : absent}};
+  if (sampling.sampler.boundary > 0)
+    index.update({{"transformer_2", transformer}, {"boundary_ratio", sampling.sampler.boundary}});
+  if (needs_picture) index.update({{"image_encoder", absent}, {"image_processor", absent}});
+  if (config.picture == PictureInput::kFirstFrame) index["expand_timesteps"] = true;
+  return index;
 }
 
 }  // namespace
 
-void write_pipeline(const fs::path& folder, const DitSource& dit, const PipelineSources& sources,
+void write_pipeline(const fs::path& folder, const std::vector<DitSource>& transformers, const PipelineSources& sources,
                     const StoredSampling& sampling) {
+  const DitConfig& config = transformers.front().config;
   const PartFiles text_files(sources.text_encoder, Part::kTextEncoder);
   const StoredT5 t5 = index_t5(text_files);
-  if (t5.config.width != dit.config.text_dim) {
+  if (t5.config.width != config.text_dim) {
     throw InputError(fmt::format("the text encoder {} is {} wide, but the model reads text that is {} wide",
-                                 t5.weights.place(), t5.config.width, dit.config.text_dim));
+                                 t5.weights.place(), t5.config.width, config.text_dim));
   }
   const bool pixels = is_pixels_source(sources.codec);
   create_folders(folder / "vae");
@@ -152,21 +158,11 @@ void write_pipeline(const fs::path& folder, const DitSource& dit, const Pipeline
   }
   const std::string text_class = write_text_encoder(folder, text_files, t5);
   write_sampling(folder, sampling);
-  save_dit(dit, folder / "transformer");
-  if (dit.config.intervals > 0) save_intervals(dit, folder / kIntervalsFile);
-  write_file(folder / "model_index.json",
-             fmt::format(R"({{
-  "_class_name": "WanPipeline",
-  "_diffusers_version": "0.33.0",
-  "scheduler": ["diffusers", {}],
-  "text_encoder": ["transformers", "{}"],
-  "tokenizer": ["transformers", "T5Tokenizer"],
-  "transformer": ["diffusers", "WanTransformer3DModel"],
-  "vae": {}
-}}
-)",
-                         nlohmann::json(scheduler_class(sampling)).dump(), text_class,
-                         pixels ? "[null, null]" : R"(["diffusers", "AutoencoderKLWan"])"));
+  for (size_t part = 0; part < transformers.size(); ++part) {
+    save_dit(transformers[part], transformer_folder(folder, part));
+    if (config.intervals > 0) save_intervals(transformers[part], intervals_file_in(folder, part));
+  }
+  write_file(folder / kPipelineIndex, pipeline_index(config, sampling, text_class, !pixels).dump(2) + "\n");
 }
 
 }  // namespace sla2::model

@@ -8,6 +8,9 @@
 namespace sla2::model {
 namespace {
 
+constexpr int64_t kLatentChannels = kWan21Latents.channels;
+constexpr int64_t kSpaceStride = kWan21Latents.stride;
+
 struct Component {
   // Brightness, red against blue, or green against both.
   int colour;
@@ -62,6 +65,7 @@ class PixelsCodec final : public Codec {
     synthesis_ = at::mm(mix, at::stack(synthesis)).to(at::kFloat);
   }
 
+  LatentSpace space() const override { return kWan21Latents; }
   std::string identity() const override { return std::string(kPixelsIdentity); }
 
  private:

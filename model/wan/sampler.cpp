@@ -4,6 +4,8 @@
 #include <ATen/core/grad_mode.h>
 
 #include <cmath>
+#include <memory>
+#include <optional>
 #include <utility>
 #include <vector>
 
@@ -63,14 +65,16 @@ at::Tensor unipc_step(const at::Tensor& x, const Guess* before, const Guess& now
   return x * (target.sigma / now.level.sigma) - estimate * ((1 - target.sigma) * decay);
 }
 
-// From the latents and the level of their noise, and for a few-step model the mixtures.
-using Predictor =
-    std::function<at::Tensor(const at::Tensor& x, const at::Tensor& timestep, const at::Tensor& mixtures)>;
+// From the latents and their timestep, and for a few-step model the mixtures.
+using Predictor = std::function<at::Tensor(const at::Tensor& x, double timestep, const at::Tensor& mixtures)>;
+
+// Rounded as in diffusers.
+double timestep_at(double sigma) { return static_cast<float>(sigma) * kTimesteps; }
 
 at::Tensor solve_by_unipc(const Predictor& predict, at::Tensor x, const SamplerSettings& settings,
                           const SamplerProgress& progress) {
   const auto guess_from = [&](const at::Tensor& latents, const Level& level) {
-    return Guess{level, latents - predict(latents, at::full({1}, level.timestep, latents.options()), {}) * level.sigma};
+    return Guess{level, latents - predict(latents, level.timestep, {}) * level.sigma};
   };
   const std::vector<Level> levels = schedule(settings);
   Guess now = guess_from(x, levels.front());
@@ -90,7 +94,7 @@ at::Tensor solve_by_euler(const Predictor& predict, at::Tensor x, const SamplerS
                           const SamplerProgress& progress) {
   const std::vector<double> levels = settings.euler_levels();
   for (int64_t step = 0; step < settings.steps; ++step) {
-    const at::Tensor timestep = timestep_of(levels[step], x.device());
+    const double timestep = timestep_at(levels[step]);
     if (settings.intervals) {
       const int64_t each = settings.intervals->count() / settings.steps;
       x = x +
@@ -108,13 +112,24 @@ at::Tensor solve_by_euler(const Predictor& predict, at::Tensor x, const SamplerS
 at::Tensor Denoiser::guided(const Conditions& input, const at::Tensor& negative, double guidance) const {
   at::Tensor prompted = velocity(input);
   if (guidance <= 1) return prompted;
-  return at::lerp(velocity({input.latents, input.timesteps, negative.to(device).unsqueeze(0), input.mixtures}),
-                  prompted, guidance);
+  Conditions unprompted = input;
+  unprompted.text = negative.to(device).unsqueeze(0);
+  return at::lerp(velocity(unprompted), prompted, guidance);
+}
+
+Experts one_at_a_time(Experts load) {
+  const auto kept = std::make_shared<std::optional<std::pair<size_t, Denoiser>>>();
+  return [kept, load = std::move(load)](size_t expert) {
+    if (!*kept || (*kept)->first != expert) {
+      kept->reset();
+      kept->emplace(expert, load(expert));
+    }
+    return (*kept)->second;
+  };
 }
 
 at::Tensor timestep_of(double sigma, at::Device device) {
-  // Rounded as in diffusers.
-  return at::full({1}, static_cast<float>(sigma) * kTimesteps, at::device(device).dtype(at::kFloat));
+  return at::full({1}, timestep_at(sigma), at::device(device).dtype(at::kFloat));
 }
 
 at::Tensor mixtures_of(const std::vector<std::vector<double>>& rows, at::Device device) {
@@ -124,21 +139,27 @@ at::Tensor mixtures_of(const std::vector<std::vector<double>>& rows, at::Device 
   return at::stack(tensors).to(device, /*non_blocking=*/true);
 }
 
-at::Tensor draw_noise(const Grid& grid, uint64_t seed) {
-  return at::randn(latent_shape(grid), at::detail::createCPUGenerator(seed), at::kFloat);
+at::Tensor draw_noise(const LatentSpace& space, const Grid& grid, uint64_t seed) {
+  return at::randn(space.shape_of(grid), at::detail::createCPUGenerator(seed), at::kFloat);
 }
 
-at::Tensor sample_latents(const Denoiser& denoiser, const PromptFeatures& text, const at::Tensor& noise,
+at::Tensor sample_latents(const Experts& experts, const PromptFeatures& prompt, const at::Tensor& noise,
                           const SamplerSettings& settings, const SamplerProgress& progress) {
   validate(settings);
   const at::NoGradGuard no_gradients;
-  const at::TensorOptions options = at::device(denoiser.device).dtype(at::kFloat);
-  const Predictor predict = [&](const at::Tensor& x, const at::Tensor& timestep, const at::Tensor& mixtures) {
-    return denoiser.guided({x, timestep, text.prompt.to(options).unsqueeze(0), mixtures}, text.negative,
-                           settings.guidance);
+  const at::TensorOptions options = at::device(experts(0).device).dtype(at::kFloat);
+  const auto batch_of = [&](const at::Tensor& one) { return one.defined() ? one.to(options).unsqueeze(0) : one; };
+  const Conditions start{
+      .latents = batch_of(noise), .text = batch_of(prompt.prompt), .picture = batch_of(prompt.picture)};
+  const Predictor predict = [&](const at::Tensor& x, double timestep, const at::Tensor& mixtures) {
+    const size_t expert = settings.expert_at(timestep);
+    return experts(expert).guided({x, at::full({1}, timestep, options), start.text, mixtures, start.picture},
+                                  prompt.negative, settings.guidance_of(expert));
   };
   const auto solve = settings.solver == Solver::kEuler ? solve_by_euler : solve_by_unipc;
-  return solve(predict, noise.to(options).unsqueeze(0), settings, progress)[0].to(at::kCPU, at::kFloat);
+  const at::Tensor latents = solve(predict, start.latents, settings, progress);
+  if (start.holds_first_frame()) latents.narrow(2, 0, 1).copy_(start.picture);
+  return latents[0].to(at::kCPU, at::kFloat);
 }
 
 }  // namespace sla2::model

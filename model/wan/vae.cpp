@@ -1,7 +1,5 @@
 #include "model/wan/vae.h"
 
-#include <fmt/core.h>
-
 #include <cmath>
 
 #include "base/activity.h"
@@ -12,6 +10,43 @@
 namespace sla2::model {
 namespace {
 
+// A view of [1, channels, frames, height, width] in boxes of `depth` frames and `side` x `side` cells:
+// [1, frames / depth, height / side, width / side, channels, depth, side, side].
+at::Tensor in_boxes(const at::Tensor& x, int64_t depth, int64_t side) {
+  return x.unflatten(4, {-1, side})
+      .unflatten(3, {-1, side})
+      .unflatten(2, {-1, depth})
+      .permute({0, 2, 4, 6, 1, 3, 5, 7});
+}
+
+// Within a patch, unlike in the bypasses, the row changes faster than the column.
+at::Tensor pack_patches(const at::Tensor& pixels, int64_t side) {
+  return side == 1 ? pixels : in_boxes(pixels, 1, side).transpose(-1, -2).flatten(4).movedim(4, 1);
+}
+
+at::Tensor unpack_patches(const at::Tensor& x, int64_t side) {
+  if (side == 1) return x;
+  at::Tensor pixels = x.new_empty({1, 3, x.size(2), x.size(3) * side, x.size(4) * side});
+  in_boxes(pixels, 1, side).transpose(-1, -2).copy_(x.movedim(1, 4).unflatten(4, {3, 1, side, side}));
+  return pixels;
+}
+
+// The encoder's bypass: each box becomes a cell, whose channels are the means of runs of the box's numbers. Zeros
+// stand before a lone first frame.
+at::Tensor average_boxes(const at::Tensor& x, int64_t depth, int64_t side, int64_t channels) {
+  const at::Tensor whole = x.size(2) < depth ? at::constant_pad_nd(x, {0, 0, 0, 0, depth - 1, 0}) : x;
+  return in_boxes(whole, depth, side).flatten(4).unflatten(4, {channels, -1}).mean(5).movedim(4, 1);
+}
+
+// The decoder's bypass: each cell of `x` repeats its numbers to fill a box of `larger`. A lone first frame takes the
+// end of its box.
+void add_to_boxes(const at::Tensor& larger, const at::Tensor& x, int64_t depth) {
+  const int64_t channels = larger.size(1);
+  const at::Tensor copies = x.movedim(1, 4).unsqueeze(5).expand({-1, -1, -1, -1, -1, channels * depth * 4 / x.size(1)});
+  const int64_t kept = larger.size(2) / x.size(2);
+  in_boxes(larger, kept, 2).add_(copies.flatten(4).unflatten(4, {channels, depth, 2, 2}).slice(5, -kept));
+}
+
 // One video's way through the encoder or the decoder, in chunks of [1, channels, frames, height, width]. Each causal
 // convolution remembers the frames that the next chunk looks back on. Channels lie last in memory throughout, which
 // is the order that the convolution libraries compute in.
@@ -21,36 +56,46 @@ class Pass {
 
   // The first chunk is one frame, and each later one is four.
   at::Tensor encode(const at::Tensor& chunk) {
-    at::Tensor x = convolve("encoder.conv_in", chunk);
-    int block = 0;
-    const auto next_name = [&] { return fmt::format("encoder.down_blocks.{}", block++); };
+    at::Tensor x = convolve("encoder.conv_in", pack_patches(chunk, config_.patch()));
     for (int level = 0; level < VaeConfig::kLevels; ++level) {
-      for (int count = 0; count < config_.residual_blocks; ++count) x = residual(next_name(), x);
-      if (level < VaeConfig::kLevels - 1) x = downsample(next_name(), x);
+      const bool shrinks = level < VaeConfig::kLevels - 1;
+      const std::string resampler = config_.downsampler(level);
+      // Taken first, as it is smaller than the input that it would keep alive.
+      const at::Tensor bypass = config_.has_bypasses()
+                                    ? average_boxes(x, time_factor(resampler), shrinks ? 2 : 1, config_.widths[level])
+                                    : at::Tensor();
+      for (int count = 0; count < config_.residual_blocks; ++count)
+        x = residual(config_.encoder_block(level, count), x);
+      if (shrinks) x = downsample(resampler, x);
+      if (bypass.defined()) x.add_(bypass);
     }
     x = convolve("encoder.conv_out", activate("encoder.norm_out", middle("encoder.mid_block", x)));
     first_ = false;
-    return convolve("quant_conv", x).slice(1, 0, kLatentChannels);
+    return convolve("quant_conv", x).slice(1, 0, config_.latents.channels);
   }
 
   // Each chunk is one latent frame.
   at::Tensor decode(const at::Tensor& chunk) {
     at::Tensor x = middle("decoder.mid_block", convolve("decoder.conv_in", convolve("post_quant_conv", chunk)));
     for (int level = 0; level < VaeConfig::kLevels; ++level) {
-      const std::string name = fmt::format("decoder.up_blocks.{}", level);
+      const bool grows = level < VaeConfig::kLevels - 1;
+      const std::string resampler = config_.upsampler(level);
+      const at::Tensor bypass = grows && config_.has_bypasses() ? x : at::Tensor();
       for (int count = 0; count <= config_.residual_blocks; ++count) {
-        x = residual(fmt::format("{}.resnets.{}", name, count), x);
+        x = residual(VaeConfig::decoder_block(level, count), x);
       }
-      if (level < VaeConfig::kLevels - 1) x = upsample(name + ".upsamplers.0", x);
+      if (grows) x = upsample(resampler, x);
+      if (bypass.defined()) add_to_boxes(x, bypass, time_factor(resampler));
     }
     first_ = false;
-    return convolve("decoder.conv_out", activate("decoder.norm_out", x));
+    return unpack_patches(convolve("decoder.conv_out", activate("decoder.norm_out", x)), config_.patch());
   }
 
  private:
   bool has(const std::string& layer) const { return weights_->contains(layer + ".weight"); }
   const at::Tensor& weight(const std::string& layer) const { return weights_->at(layer + ".weight"); }
   const at::Tensor& bias(const std::string& layer) const { return weights_->at(layer + ".bias"); }
+  int64_t time_factor(const std::string& resampler) const { return has(resampler + ".time_conv") ? 2 : 1; }
 
   // Puts the last `count` frames that a layer has seen, or zeros, before the chunk.
   at::Tensor with_history(const std::string& layer, const at::Tensor& x, int64_t count) {
@@ -143,6 +188,7 @@ class Vae final : public Codec {
     deviation_ = at::tensor(deviation).to(options_).view({-1, 1, 1, 1});
   }
 
+  LatentSpace space() const override { return config_.latents; }
   std::string identity() const override { return identity_; }
 
  private:
@@ -157,9 +203,9 @@ class Vae final : public Codec {
   }
 
   at::Tensor decode_latents(const at::Tensor& latents) const override {
+    const int64_t stride = config_.latents.stride;
     at::Tensor video = at::empty(
-        {3, (latents.size(1) - 1) * kTimeStride + 1, latents.size(2) * kSpaceStride, latents.size(3) * kSpaceStride},
-        at::kFloat);
+        {3, (latents.size(1) - 1) * kTimeStride + 1, latents.size(2) * stride, latents.size(3) * stride}, at::kFloat);
     Pass pass(weights_, config_);
     int64_t done = 0;
     for (const at::Tensor& frame : (latents.to(options_) * deviation_ + mean_).split(1, 1)) {
@@ -187,12 +233,12 @@ std::unique_ptr<Codec> load_vae(const PartFiles& files, at::Device device) {
                                vae_identity(files), device);
 }
 
-std::unique_ptr<Codec> random_vae(at::Device device) {
-  const auto random = [shapes = parameter_shapes(VaeConfig())](const std::string& name) {
+std::unique_ptr<Codec> random_vae(at::Device device, const VaeConfig& config) {
+  const auto random = [shapes = parameter_shapes(config)](const std::string& name) {
     const at::Tensor value = at::randn(shapes.at(name), at::kFloat);
     return value / std::sqrt(value[0].numel());
   };
-  return std::make_unique<Vae>(VaeConfig(), random, 0.0, 1.0, "random", device);
+  return std::make_unique<Vae>(config, random, 0.0, 1.0, "random", device);
 }
 
 // The number changes whenever the same files would give other latents.

@@ -55,15 +55,28 @@ def make_clips(folder):
 
 
 @pytest.fixture(scope="session")
-def job_text(shared):
+def clips(shared):
+    return shared("data", make_clips) / "clips"
+
+
+@pytest.fixture(scope="session")
+def job_text(clips):
     """A small job with every stage, on clips that are made here."""
-    return JOB.format(folder=shared("data", make_clips))
+    return JOB.format(folder=clips.parent)
 
 
 @pytest.fixture(scope="session")
 def unbroken(build, job_text, shared):
     """That job, run once without a fault. Tests do not change it."""
     return JobFolder(build, shared("unbroken", lambda folder: JobFolder(build, folder, job_text).run()), job_text)
+
+
+@pytest.fixture(scope="session")
+def wan22_base(shared):
+    """Gives the diffusers folder of a small Wan2.2 of that kind."""
+    from support import wan22
+
+    return lambda kind: shared(f"wan22-{kind}", lambda folder: wan22.save_pipeline(folder, kind))
 
 
 @pytest.fixture

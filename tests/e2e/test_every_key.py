@@ -51,6 +51,13 @@ data: {path: clips, size: 64x64, frames: 5}
 few_step: {sampling_steps: 2, intervals: 12, steps: 1, batch: 1, lora: {rank: 2}}
 evaluate: {steps: 1}
 """,
+    "experts": """\
+threads: 1
+model: {base: base, low_noise: low, text_encoder: google/flan-t5-small, loras: [one.safetensors]}
+data: {path: clips, size: 64x64, frames: 5}
+finetune: {steps: 1, batch: 1, objective: distill, guidance: 4}
+evaluate: {timesteps: 1, steps: 1}
+""",
     "recorded": "threads: 1\ncalibrate: {recordings: recordings, sparsity: 0.5, steps: 1}\n",
 }
 
@@ -62,6 +69,7 @@ TUNING = RESULTS | {"finetune": "redone"}
 ROUTING = TUNING | dict.fromkeys(LEVELS, "redone")
 SHORTENING = RESULTS | {"few_step": "redone"}
 ALL = ROUTING | {"pretrain": "redone"}
+EXPERTS = RESULTS | dict.fromkeys(["finetune-high_noise", "finetune-low_noise"], "redone")
 
 # A key that is not named here affects what its section does.
 AFFECTS = {
@@ -79,6 +87,10 @@ AFFECTS = {
     "few_step.sampling_steps": EVALUATION | {"export": "continued"},
     **{f"model.sampling.{key}": EVALUATION | {"export": "continued"} for key in ("shift", "sampler", "sigmas")},
     "model.sampling.negative_prompt": TUNING,
+    **dict.fromkeys(["model.boundary", "model.loras.expert", "model.sampling.low_noise_guidance"], EXPERTS),
+    "model.low_noise": NOTHING,
+    # It only says what the job meant before. Another kind has other tasks.
+    "model.kind": NOTHING,
     "data.clips_per_prompt": {"finetune": "redone", "export": "redone"},
     "calibrate.sparsity": {"calibrate-0.9": "new"},
     "calibrate.recordings": {"calibrate-0.5": "redone"},
@@ -94,6 +106,7 @@ OF_THE_OPTIMIZER = {
     "max_grad_norm",
     "schedule",
 }
+GO_ON = {"few_step.size"}
 
 # Where the next number, or another word, will not do. {0} is the job's folder.
 VALUES = {
@@ -108,6 +121,11 @@ VALUES = {
     "model.sampling.sigmas": "[1, 0.5]",
     "model.loras.path": "{0}/two.safetensors",
     "model.loras.strength": 0.5,
+    "model.loras.expert": "low_noise",
+    "model.kind": "wan21_t2v",
+    "model.low_noise": "{0}/low-again",
+    "model.boundary": 0.8,
+    "few_step.size": "32x32",
     "few_step.most_steps": 6,
     "few_step.intervals": 8,
     "few_step.sampling_steps": 1,
@@ -132,6 +150,7 @@ JOB_FOR = {
     **dict.fromkeys(["model.base", "model.sampling.negative_prompt", "finetune.guidance"], "distilled"),
     **dict.fromkeys(["data.prompts", "data.clips_per_prompt"], "prompted"),
     "calibrate.recordings": "recorded",
+    **{f"model.{key}": "experts" for key in ("low_noise", "boundary", "loras.expert", "sampling.low_noise_guidance")},
     **dict.fromkeys(["few_step", "model.loras.path", "model.loras.strength"], "shortened"),
 }
 # What the rules of a job ask for besides.
@@ -188,7 +207,7 @@ def expectation(key):
         return NOTHING, []
     parts = key.split(".")
     fates = next(AFFECTS[start] for size in range(len(parts), 0, -1) if (start := ".".join(parts[:size])) in AFFECTS)
-    if name in OF_THE_OPTIMIZER and section != "evaluate":
+    if key in GO_ON or (name in OF_THE_OPTIMIZER and section != "evaluate"):
         return fates | {task: "continued" for task in fates if task.startswith(section)}, [f"{section}.steps=2"]
     return fates, []
 
@@ -201,6 +220,7 @@ def finished(build, tmp_path_factory):
         shutil.copytree(STORED / "out/model", folder / "base")
         for ending in ("", "-again"):
             shutil.copytree(STORED / "clips", folder / f"clips{ending}")
+            shutil.copytree(folder / "base/transformer", folder / f"low{ending}")
             (folder / f"prompts{ending}.txt").write_text("One.\nTwo.\n")
         generator = torch.Generator().manual_seed(0)
         for recordings in ("recordings", "recordings-other"):

@@ -157,11 +157,15 @@ def test_running_out_of_memory_names_the_settings_that_help(job):
         ("wan-1.3b-480p", {"dim": 1536, "ffn_dim": 8960, "num_layers": 30}),
         ("wan-1.3b-4-steps", {"dim": 1536, "ffn_dim": 8960, "num_layers": 30}),
         ("wan-14b-720p", {"dim": 5120, "ffn_dim": 13824, "num_layers": 40}),
+        ("wan22-t2v-a14b", {"dim": 5120, "ffn_dim": 13824, "num_layers": 40}),
+        ("wan22-i2v-a14b", {"dim": 5120, "ffn_dim": 13824, "num_layers": 40, "in_dim": 36}),
+        ("wan22-ti2v-5b", {"dim": 3072, "ffn_dim": 14336, "num_layers": 30, "in_dim": 48, "out_dim": 48}),
     ],
 )
-def test_the_papers_jobs_fit_80_gb_by_the_estimate(build, unbroken, tmp_path, request, name, config):
-    (tmp_path / "config.json").write_text(json.dumps(config))
-    clips = json.loads((unbroken.output / "job.json").read_text())["data"]["path"]
+def test_the_papers_jobs_fit_80_gb_by_the_estimate(build, clips, tmp_path, request, name, config):
+    for folder in ["high_noise_model", "low_noise_model"] if name.endswith("a14b") else ["transformer"]:
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "config.json").write_text(json.dumps(config))
     command = [build / "bin/sla2", "check", request.config.rootpath / f"configs/{name}.yaml", "--json"]
     command += [f"--set=model.base={tmp_path}", f"--set=data.path={clips}", f"--set=output={tmp_path}/out"]
     command += ["--set=data.prompts=null"]

@@ -24,7 +24,7 @@ class Distillation : public JobFixture {
   }
 
   std::string fault_in(const std::string& name, const std::string& text) const {
-    return error_of([&] { read_prompts(folder.write(name, text)); });
+    return error_of([&] { read_prompts(folder.write(name, text), {}); });
   }
 
   const std::string on_clips = "model: {base: ./wan}\ndata: {path: clips}\n";
@@ -109,9 +109,11 @@ TEST_F(Distillation, SettingsThatContradictEachOtherAreRefused) {
 }
 
 TEST_F(Distillation, APromptListIsReadAsPeopleSaveIt) {
-  EXPECT_THAT(read_prompts(folder.write("a.txt", "\xEF\xBB\xBF One. \r\n\r\n# 2, [sic]\r\n[A] fox\r\nOne.")),
-              ElementsAre("One.", "# 2, [sic]", "[A] fox", "One."));
-  EXPECT_THAT(read_prompts(folder.write("b.txt", std::string("\xFF\xFE\xE9\0\n\0b\0", 8))), ElementsAre("é", "b"));
+  EXPECT_THAT(
+      read_prompts(folder.write("a.txt", "\xEF\xBB\xBF One. \r\n\r\n# 2, [sic]\r\n[A] fox\r\na.png | One."), {}),
+      ElementsAre(Prompt{"One."}, Prompt{"# 2, [sic]"}, Prompt{"[A] fox"}, Prompt{"a.png | One."}));
+  EXPECT_THAT(read_prompts(folder.write("b.txt", std::string("\xFF\xFE\xE9\0\n\0b\0", 8)), {}),
+              ElementsAre(Prompt{"é"}, Prompt{"b"}));
 }
 
 TEST_F(Distillation, AMalformedPromptListIsRefusedWithItsCause) {
@@ -121,7 +123,7 @@ TEST_F(Distillation, AMalformedPromptListIsRefusedWithItsCause) {
   EXPECT_THAT(fault_in("a.CSV", "id,prompt\n1,One\n"), HasSubstr("is a table or JSON"));
   EXPECT_THAT(fault_in("a.txt", "One\n" + std::string(20000, 'a')), HasSubstr("20000 bytes in line 2"));
   EXPECT_THAT(fault_in("a.txt", std::string("\x89PNG\r\n\x1a\n\0\0\0\rIHDR", 16)), HasSubstr("not text"));
-  EXPECT_THAT(error_of([&] { read_prompts(folder / "wan"); }), HasSubstr("is a folder"));
+  EXPECT_THAT(error_of([&] { read_prompts(folder / "wan", {}); }), HasSubstr("is a folder"));
   folder.write("prompts.txt", "One.\nOne.\n");
   EXPECT_THAT(error_of([&] { check_inputs(load(on_prompts)); }),
               HasSubstr("data.prompts: the prompt list prompts.txt has just one"));

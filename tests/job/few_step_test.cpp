@@ -20,7 +20,7 @@ class FewStep : public JobFixture {
 
 TEST_F(FewStep, TheDefaultsAreThePapers) {
   const v1::Job job = load(start + "few_step:");
-  const model::SamplerSettings sampler = few_step_sampler(job.few_step());
+  const model::SamplerSettings sampler = few_step_sampler(job);
   EXPECT_THAT(sampler.intervals->step_counts, ElementsAre(2, 4, 8));
   EXPECT_EQ(std::tuple(sampler.intervals->count(), sampler.intervals->stride(), sampler.intervals->reach()),
             std::tuple(128, 16, 64));
@@ -58,9 +58,20 @@ TEST_F(FewStep, SettingsThatContradictEachOtherAreNamed) {
            {"calibrate:\nfew_step: {sparsity: 0.9}", "few_step.sparsity: 0.9 is not calibrated"},
            {"few_step:\nexport: {single_file: true}", "export.single_file: one file"},
            {"few_step:\nevaluate: {guidance: 2}", "evaluate.guidance: the base is sampled"},
+           {"few_step: {size: [256x256, 848x480]}",
+            "few_step.size: none may have more pixels than data.size's 832x480"},
            {"linear: {quantization: int8}", "linear: this section needs"}}) {
     EXPECT_THAT(refusal(start + text), HasSubstr(cause));
   }
+}
+
+TEST_F(FewStep, TrainingThatIsKeptKeepsItsStepsWhenTheKeyThatGaveThemGoes) {
+  const std::string text = start + "few_step:";
+  claim(load(text, {"few_step.sampling_steps=2"}));
+  finish("few_step");
+  folder.write("runs/job/model/intervals.safetensors", "");
+  const v1::FewStep kept = load(text).few_step();
+  EXPECT_EQ(std::tuple(kept.fewest_steps(), kept.sampling_steps(), kept.most_steps()), std::tuple(1, 4, 4));
 }
 
 TEST_F(FewStep, SigmasGiveTheStepsAndTheSampler) {

@@ -73,20 +73,6 @@ TEST_F(Plan, AGangHasWholeGroupsOfShards) {
   EXPECT_THAT(refusal(job, {"variants.other={parallel.timeout_seconds: 9}"}), HasSubstr("for all its variants"));
 }
 
-TEST_F(Plan, EachPartOfAModelHasAChainOfItsOwn) {
-  const v1::Job job = load(kStart + "calibrate: {sparsity: 0.9}\nfinetune:\nevaluate: {skip: true}");
-  std::vector<std::string> lines;
-  for (const std::vector<v1::Task>& wave : plan_waves(job, {{{"high", 0.875, 1}, {"low", 0, 0.875}}})) {
-    for (const v1::Task& task : wave) {
-      lines.push_back(fmt::format("{} {}-{} <{}", task.name(), task.sigma().min(), task.sigma().max(),
-                                  fmt::join(task.after(), " ")));
-    }
-  }
-  EXPECT_THAT(lines, ElementsAre("prepare 0-0 <", "calibrate-high-0.9 0.875-1 <prepare",
-                                 "calibrate-low-0.9 0-0.875 <prepare", "finetune-high 0.875-1 <calibrate-high-0.9",
-                                 "finetune-low 0-0.875 <calibrate-low-0.9", "export 0-0 <finetune-high finetune-low"));
-}
-
 TEST_F(Plan, LeavesOutAbsentStages) {
   EXPECT_THAT(outline(load(kStart)), ElementsAre("prepare 1x0"));
   EXPECT_EQ(outline(load(kStart + "finetune:"))[1], "finetune 1x500 <prepare");
@@ -166,7 +152,7 @@ TEST_F(Inputs, EachMissingInputIsNamedWithItsLine) {
       {data + "model: {base: none}", "2: model.base: none does not exist"},
       {data + "model: {base: no/such}", "2: model.base: no/such is neither a path nor in the Hugging Face cache"},
       {data + "model: {base: clips}", "2: model.base: clips holds neither config.json nor weights"},
-      {data + "model: {base: i2v}", "2: model.base: i2v/config.json is an image-to-video or control model"},
+      {data + "model: {base: i2v}", "2: model.base: i2v is one image-to-video transformer"},
       {data + "model: {base: other}", "2: model.base: other/config.json lacks 'num_layers'"},
       {data + "model: {base: one/a.safetensors}", "2: model.base: one/a.safetensors is empty"},
       {data + "model:\n  base: Wan-AI/Wan2.1-T2V-1.3B\n  text_encoder: t5", "4: model.text_encoder: t5 does not exist"},
@@ -184,13 +170,12 @@ TEST_F(Inputs, WhatTheLoaderWouldRefuseIsRefused) {
   const std::string sizes = R"("dim": 1536, "ffn_dim": 8960, "num_layers": 30)";
   folder.write("vace/config.json", "{" + sizes + R"(, "model_type": "vace"})");
   folder.write("heads/config.json", "{" + sizes + R"(, "num_heads": 7})");
-  folder.write("experts/transformer/config.json", "{" + sizes + "}");
   folder.write("experts/transformer_2/config.json", "{" + sizes + "}");
   folder.write("pickle.pth", "no archive");
   for (const auto& [base, cause] : std::map<std::string, std::string>{{"lacking.safetensors", "lacks the tensor"},
                                                                       {"alone.safetensors", "no T5"},
                                                                       {"cut.safetensors", "cut short"},
-                                                                      {"vace", "of type vace"},
+                                                                      {"vace", "a Wan VACE model"},
                                                                       {"heads", "7 heads"},
                                                                       {"experts", "Wan2.2"},
                                                                       {"pickle.pth", "cannot load"}}) {

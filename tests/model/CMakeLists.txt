@@ -5,7 +5,7 @@ set_tests_properties(model_references PROPERTIES FIXTURES_SETUP model_references
 add_compile_definitions(SLA2_REFERENCES="${references}")
 
 sla2_test(model_formats_test PCH plain
-  SOURCES formats_test.cpp
+  SOURCES fingerprint_test.cpp formats_test.cpp
   PRIVATE sla2_captions sla2_model_parsers_sanitized fmt::fmt PkgConfig::libav)
 sla2_test(model_test PCH engine
   SOURCES checkpoint_test.cpp cross_attention_test.cpp dit_test.cpp encoders_test.cpp linear_test.cpp

@@ -138,16 +138,15 @@ class WrongCheckpoint : public ::testing::Test {
 };
 
 TEST_F(WrongCheckpoint, OtherModels) {
-  EXPECT_THAT(loading_with("patch_embedding.weight", at::ones({128, 36, 1, 2, 2})), is_refused_with("image-to-video"));
-  EXPECT_THAT(loading_with("img_emb.proj.0.bias", at::ones({4})), is_refused_with("image-to-video"));
-  EXPECT_THAT(loading_with("patch_embedding.weight", at::ones({128, 48, 1, 2, 2})), is_refused_with("Wan2.2"));
+  EXPECT_THAT(loading_with("img_emb.proj.0.bias", at::ones({4})), is_refused_with("is a Wan2.1 image-to-video"));
+  EXPECT_THAT(loading_with("patch_embedding.weight", at::ones({128, 48, 1, 2, 2})), is_refused_with("Wan Fun"));
+  EXPECT_THAT(loading_with("control_adapter.conv.bias", at::ones({4})), is_refused_with("is a Wan Fun control"));
+  EXPECT_THAT(loading_with("audio_injector.injector.0.q.bias", at::ones({4})), is_refused_with("S2V"));
+  EXPECT_THAT(loading_with("pose_patch_embedding.bias", at::ones({4})), is_refused_with("Animate"));
   EXPECT_THAT(loading_with("vace_blocks.0.modulation", at::ones({4})), is_refused_with("VACE"));
   EXPECT_THAT(loading_with("blocks.0.self_attn.q.lora_A.weight", at::ones({4})), is_refused_with("LoRA"));
   EXPECT_THAT([] { read_dit(reference("original/Wan2.1_VAE.pth")); }, is_refused_with("holds no Wan transformer"));
-  EXPECT_THAT(loading_bytes("wan2.2_t2v_high_noise_14B.safetensors", "x"), is_refused_with("Wan2.2"));
   EXPECT_THAT(loading_bytes("wan.gguf", "GGUF"), is_refused_with("GGUF"));
-  folder.write("experts/transformer_2/config.json", "{}");
-  EXPECT_THAT(loading("experts"), is_refused_with("Wan2.2"));
   folder.write("flux/config.json", R"({"_class_name": "FluxTransformer2DModel"})");
   EXPECT_THAT([&] { load_dit_config(folder / "flux"); }, is_refused_with("FluxTransformer2DModel"));
 }
@@ -199,10 +198,10 @@ TEST(Export, LinksWhatDiffusersCanReadAndIsABaseAgain) {
   const ScratchFolder folder;
   const std::string base = reference("diffusers");
   const Dit dit = read_dit(reference("narrow-dit"));
-  write_pipeline(folder / "first", open_dit(reference("narrow-dit")), {base, base});
+  write_pipeline(folder / "first", {open_dit(reference("narrow-dit"))}, {base, base});
   const std::string first = folder / "first";
-  write_pipeline(folder / "second", open_dit(first), {first, first});
-  write_pipeline(first, open_dit(reference("narrow-dit")), {first, first});
+  write_pipeline(folder / "second", {open_dit(first)}, {first, first});
+  write_pipeline(first, {open_dit(reference("narrow-dit"))}, {first, first});
   for (const char* part : {"text_encoder", "tokenizer", "vae"}) {
     for (const fs::directory_entry& file : fs::directory_iterator(folder / "second" / part)) {
       EXPECT_TRUE(fs::equivalent(file, fs::path(base) / part / file.path().filename())) << file;
@@ -216,9 +215,9 @@ TEST(Export, LinksWhatDiffusersCanReadAndIsABaseAgain) {
 TEST(Export, RemembersThePixelsCodec) {
   const ScratchFolder folder;
   EXPECT_THAT(
-      [&] { write_pipeline(folder.path(), open_dit(reference("narrow-dit")), {"google/flan-t5-small", "pixels"}); },
+      [&] { write_pipeline(folder.path(), {open_dit(reference("narrow-dit"))}, {"google/flan-t5-small", "pixels"}); },
       is_refused_with("512 wide"));
-  write_pipeline(folder.path(), open_dit(reference("narrow-dit")), {reference("diffusers"), "pixels"});
+  write_pipeline(folder.path(), {open_dit(reference("narrow-dit"))}, {reference("diffusers"), "pixels"});
   EXPECT_EQ(load_codec(folder.path())->identity(), codec_identity("pixels"));
   folder.write("vae/pixels.json", R"({"format_version": 2})");
   EXPECT_THAT([&] { load_codec(folder.path()); }, is_refused_with("newer sla2"));

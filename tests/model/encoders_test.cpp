@@ -1,3 +1,7 @@
+#include <fmt/core.h>
+
+#include <nlohmann/json.hpp>
+
 #include "base/files.h"
 #include "model/files/stored_parts.h"
 #include "model/wan/codec.h"
@@ -83,8 +87,52 @@ TEST(Vae, MatchesDiffusersInEveryLayout) {
 
 TEST(Vae, MatchesDiffusersAtOtherSizesAndStatistics) { expect_matches_diffusers("narrow-vae", "vae-narrow"); }
 
+TEST(Vae, OfWan22MatchesDiffusersInEveryLayout) {
+  for (const fs::path model : {"vae22", "vae22-narrow"}) {
+    for (const char* layout : {"diffusers", "original", "comfyui"}) {
+      const std::unique_ptr<Codec> vae = load_codec(reference(model / layout));
+      EXPECT_EQ(vae->space(), kWan22Latents);
+      for (const int frames : {9, 5, 1}) {
+        const NamedTensors expected =
+            read_safetensors(reference(model / fmt::format("{}.safetensors", frames))).tensors;
+        const std::string name = fmt::format("{}-{}-{}", model.string(), layout, frames);
+        expect_error_below(name + "-encode", relative_error(vae->encode(expected.at("video")), expected.at("encoded")),
+                           1e-5);
+        expect_error_below(name + "-decode",
+                           relative_error(vae->decode(expected.at("latents")), expected.at("decoded")), 1e-5);
+      }
+    }
+  }
+}
+
+// All that diffusers passes to AutoencoderKLWan for a config.json.
+nlohmann::json arguments_of(const std::string& config) {
+  nlohmann::json arguments = nlohmann::json::parse(read_file(reference("vae-defaults.json")));
+  arguments.update(nlohmann::json::parse(config));
+  arguments.erase("_diffusers_version");
+  return arguments;
+}
+
+TEST(Vae, ItsConfigIsTheSameModelToDiffusers) {
+  for (const auto& [source, saved] : {std::pair{"original", "diffusers/vae"},
+                                      {"narrow-vae", "narrow-vae"},
+                                      {"vae22/original", "vae22/diffusers/vae"},
+                                      {"vae22-narrow/comfyui", "vae22-narrow/diffusers/vae"}}) {
+    EXPECT_EQ(arguments_of(diffusers_config_of(index_vae({reference(source), Part::kCodec}))),
+              arguments_of(read_file(reference(saved) / "config.json")))
+        << source;
+  }
+}
+
+TEST(Vae, OfWan22NeedsItsOwnStatistics) {
+  const ScratchFolder folder;
+  fs::copy(reference("vae22/diffusers/vae/diffusion_pytorch_model.safetensors"), folder.path());
+  fs::copy(reference("diffusers/vae/config.json"), folder.path());
+  EXPECT_THAT([&] { load_codec(folder.path()); }, is_refused_with("needs 48 numbers in latents_mean"));
+}
+
 TEST(Vae, OtherWeightsAreRefused) {
-  EXPECT_THAT([] { load_codec(reference("narrow-dit")); }, is_refused_with("holds no Wan2.1 VAE"));
+  EXPECT_THAT([] { load_codec(reference("narrow-dit")); }, is_refused_with("holds no Wan VAE"));
 }
 
 TEST(Codec, NeverDropsFramesOrPixels) {

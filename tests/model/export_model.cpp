@@ -10,7 +10,7 @@ int main(int argc, char** argv) try {
   namespace model = sla2::model;
   const std::vector<std::string> arguments(argv + 1, argv + argc);
   const std::filesystem::path folder = arguments.at(1);
-  model::write_pipeline(folder, model::open_dit(arguments.at(0)),
+  model::write_pipeline(folder, {model::open_dit(arguments.at(0))},
                         {.text_encoder = arguments.at(2), .codec = arguments.at(3)});
   model::save_dit_file(model::open_dit(arguments.at(0)), folder / "single.safetensors");
   if (arguments.size() > 4) {

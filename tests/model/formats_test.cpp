@@ -7,42 +7,14 @@
 #include <set>
 
 #include "base/files.h"
-#include "model/files/original_names.h"
 #include "model/files/pth_archive.h"
 #include "model/files/safetensors_header.h"
 #include "model/spec/grid.h"
-#include "model/spec/part_sizes.h"
 #include "model/wan/caption.h"
 #include "tests/model/references.h"
 
-extern "C" {
-#include <libavutil/md5.h>
-}
-
 namespace sla2::model {
 namespace {
-
-// As DiffSynth-Studio tells checkpoints apart. The expected values are its records of the published files.
-std::string fingerprint(const NamedShapes& shapes, const std::function<std::string(const std::string&)>& rename) {
-  std::set<std::string> entries;
-  for (const auto& [name, shape] : shapes) {
-    entries.insert({rename(name), fmt::format("{}:{}", rename(name), fmt::join(shape, "_"))});
-  }
-  const std::string text = fmt::to_string(fmt::join(entries, ","));
-  std::array<uint8_t, 16> digest{};
-  av_md5_sum(digest.data(), reinterpret_cast<const uint8_t*>(text.data()), text.size());
-  return fmt::format("{:02x}", fmt::join(digest, ""));
-}
-
-TEST(Fingerprint, OfEachPublishedCheckpoint) {
-  const DitConfig small{.dim = 1536, .heads = 12, .layers = 30, .ffn_dim = 8960};
-  const DitConfig large{.dim = 5120, .heads = 40, .layers = 40, .ffn_dim = 13824};
-  EXPECT_EQ(fingerprint(parameter_shapes(small), original_dit_name), "9269f8db9040a9d860eaca435be61814");
-  EXPECT_EQ(fingerprint(parameter_shapes(large), original_dit_name), "aafcfd9672c3a2456dc46e1cb6e52c70");
-  EXPECT_EQ(fingerprint(parameter_shapes(T5Config()), original_t5_name), "9c8818c2cbea55eca56c7b447df170da");
-  EXPECT_EQ(fingerprint(parameter_shapes(VaeConfig()), [](const auto& name) { return original_vae_name(name, 2); }),
-            "ccc42284ea13e1ad04693284c7a09be6");
-}
 
 TEST(Grid, IsReadStrictly) {
   EXPECT_EQ(parse_grid("21x30x52").tokens(), 32760);

@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import inspect
 import json
 import os
 import random
@@ -13,6 +14,7 @@ from pathlib import Path
 import ftfy  # noqa: F401  Without it, diffusers silently cleans captions less.
 import tiny_wan
 import torch
+from diffusers import AutoencoderKLWan
 from diffusers.loaders.single_file_utils import convert_wan_transformer_to_diffusers
 from diffusers.pipelines.wan.pipeline_wan import prompt_clean
 from safetensors.torch import save_file
@@ -64,13 +66,30 @@ def text_case(path, encoder):
     save(path, case, **{str(index): caption for index, caption in enumerate(CAPTIONS)})
 
 
-def vae_case(path, vae):
+def vae_case(path, vae, frames=13):
     mean, deviation = (torch.tensor(vae.config[key]).view(-1, 1, 1, 1) for key in ("latents_mean", "latents_std"))
-    video = torch.rand(1, 3, 13, 24, 40) * 2 - 1
-    latents = torch.randn(1, 16, 4, 3, 5)
+    stride = vae.config.scale_factor_spatial
+    video = torch.rand(1, 3, frames, 3 * stride, 5 * stride) * 2 - 1
+    latents = torch.randn(1, vae.config.z_dim, 1 + frames // 4, 3, 5)
     encoded = (vae.encode(video).latent_dist.mean - mean) / deviation
     decoded = vae.decode(latents * deviation + mean).sample
     save(path, {"video": video[0], "encoded": encoded[0], "latents": latents[0], "decoded": decoded[0]})
+
+
+def wan22_vae_case(folder, vae):
+    vae.save_pretrained(folder / "diffusers/vae")
+    state = tiny_wan.original_vae_state(vae)
+    (folder / "original").mkdir()
+    torch.save(state, folder / "original/Wan2.2_VAE.pth")
+    (folder / "comfyui/vae").mkdir(parents=True)
+    save_file(state, folder / "comfyui/vae/wan2.2_vae.safetensors")
+    for frames in (1, 5, 9):
+        vae_case(folder / f"{frames}.safetensors", vae, frames)
+
+
+def vae_defaults(path):
+    parameters = inspect.signature(AutoencoderKLWan).parameters
+    path.write_text(json.dumps({name: parameter.default for name, parameter in parameters.items()}))
 
 
 def number_formats(folder, model):
@@ -166,6 +185,12 @@ def main(folder):
     vae_case(folder / "vae-narrow.safetensors", narrow_vae)
     pth_files(folder / "pth")
     captions(folder / "captions.json")
+    wan22_vae_case(folder / "vae22", tiny_wan.wan22_vae())
+    wan22_vae_case(
+        folder / "vae22-narrow",
+        tiny_wan.wan22_vae(base_dim=6, decoder_base_dim=4, dim_mult=[1, 1, 2, 2], num_res_blocks=1),
+    )
+    vae_defaults(folder / "vae-defaults.json")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,19 @@ from transformers import AutoTokenizer, UMT5Config, UMT5EncoderModel
 
 FLAN = "google/flan-t5-small"
 TEXT_DIM = 32
+# The statistics of Wan2.2's latents, which diffusers has only in the published config.json.
+WAN22_MEAN = [
+    -0.2289, -0.0052, -0.1323, -0.2339, -0.2799, 0.0174, 0.1838, 0.1557, -0.1382, 0.0542, 0.2813, 0.0891,
+    0.1570, -0.0098, 0.0375, -0.1825, -0.2246, -0.1207, -0.0698, 0.5109, 0.2665, -0.2108, -0.2158, 0.2502,
+    -0.2055, -0.0322, 0.1109, 0.1567, -0.0729, 0.0899, -0.2799, -0.1230, -0.0313, -0.1649, 0.0117, 0.0723,
+    -0.2839, -0.2083, -0.0520, 0.3748, 0.0152, 0.1957, 0.1433, -0.2944, 0.3573, -0.0548, -0.1681, -0.0667,
+]  # fmt: skip
+WAN22_STD = [
+    0.4765, 1.0364, 0.4514, 1.1677, 0.5313, 0.4990, 0.4818, 0.5013, 0.8158, 1.0344, 0.5894, 1.0901,
+    0.6885, 0.6165, 0.8454, 0.4978, 0.5759, 0.3523, 0.7135, 0.6804, 0.5833, 1.4146, 0.8986, 0.5659,
+    0.7069, 0.5338, 0.4889, 0.4917, 0.4069, 0.4999, 0.6866, 0.4093, 0.5709, 0.6065, 0.6415, 0.4944,
+    0.5726, 1.2042, 0.5458, 1.6887, 0.3971, 1.0600, 0.3943, 0.5537, 0.5444, 0.4089, 0.7468, 0.7744,
+]  # fmt: skip
 
 
 def flan_folder():
@@ -41,6 +54,21 @@ def dit(heads=2, head_dim=64, layers=2):
 def vae(**sizes):
     torch.manual_seed(2)
     return shaken(AutoencoderKLWan(**{"base_dim": 8} | sizes))
+
+
+def wan22_vae(**sizes):
+    """As that of TI2V 5B, but narrow."""
+    published = {
+        "z_dim": 48,
+        "is_residual": True,
+        "patch_size": 2,
+        "in_channels": 12,
+        "out_channels": 12,
+        "scale_factor_spatial": 16,
+        "latents_mean": WAN22_MEAN,
+        "latents_std": WAN22_STD,
+    }
+    return vae(**published | {"base_dim": 10, "decoder_base_dim": 16} | sizes)
 
 
 def umt5():
@@ -98,15 +126,24 @@ def original_dit_state(module):
 
 def original_vae_state(module):
     places = {"norm1": 0, "conv1": 2, "norm2": 3, "conv2": 6}
+    blocks = module.config.num_res_blocks
+    nested = [
+        (r"(down|up)_blocks\.(\d)\.resnets", r"\1samples.\2.\1samples"),
+        (r"down_blocks\.(\d)\.downsampler", rf"downsamples.\1.downsamples.{blocks}"),
+        (r"up_blocks\.(\d)\.upsampler", rf"upsamples.\1.upsamples.{blocks + 1}"),
+    ]
+    in_one_run = [
+        (r"up_blocks\.(\d)\.resnets\.(\d)", lambda m: f"upsamples.{4 * int(m[1]) + int(m[2])}"),
+        (r"up_blocks\.(\d)\.upsamplers\.0", lambda m: f"upsamples.{4 * int(m[1]) + 3}"),
+        (r"down_blocks", "downsamples"),
+    ]
     state = renamed(
         module.state_dict(),
         [
             (r"\.(norm1|conv1|norm2|conv2)\.", lambda m: f".residual.{places[m[1]]}."),
-            (r"up_blocks\.(\d)\.resnets\.(\d)", lambda m: f"upsamples.{4 * int(m[1]) + int(m[2])}"),
-            (r"up_blocks\.(\d)\.upsamplers\.0", lambda m: f"upsamples.{4 * int(m[1]) + 3}"),
+            *(nested if module.config.is_residual else in_one_run),
             (r"mid_block\.resnets\.(\d)", lambda m: f"middle.{2 * int(m[1])}"),
             (r"mid_block\.attentions\.0", "middle.1"),
-            (r"down_blocks", "downsamples"),
             (r"conv_shortcut", "shortcut"),
             (r"^quant_conv|conv_in", "conv1"),
             (r"^post_quant_conv", "conv2"),
@@ -114,7 +151,9 @@ def original_vae_state(module):
             (r"conv_out", "head.2"),
         ],
     )
-    assert_converts_back(state, convert_wan_vae_to_diffusers, module)
+    # It cannot read Wan2.2's, whose names the fingerprint vouches for.
+    if not module.config.is_residual:
+        assert_converts_back(state, convert_wan_vae_to_diffusers, module)
     return state
 
 

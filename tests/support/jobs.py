@@ -101,14 +101,17 @@ class JobFolder:
 
     def outcome(self):
         """All that must not depend on interruptions: every weight's bytes, every loss and the report."""
-        files = [
-            *self.output.glob("routers/*"),
-            *self.output.glob("model/transformer/*"),
-            *self.output.glob("model/sla2/*"),
+        patterns = [
+            "routers/**/*.safetensors",
+            "model/transformer*/*",
+            "model/sla2*/*",
+            "model/intervals*",
+            "samples/*",
         ]
-        files += self.output.glob("samples/*")
-        files += self.output.glob("model/intervals.safetensors")
-        files += max([*self.output.glob("checkpoints/*"), *self.output.glob("tasks/few_step/checkpoints/*")]).iterdir()
+        files = [file for pattern in patterns for file in self.output.glob(pattern)]
+        checkpoints = [*self.output.glob("checkpoints/**/step-*"), *self.output.glob("tasks/few_step*/checkpoints/*")]
+        for folder in {checkpoint.parent for checkpoint in checkpoints}:
+            files += max(folder.glob("step-*")).iterdir()
         digests = {str(file.relative_to(self.output)): hashlib.sha256(file.read_bytes()).hexdigest() for file in files}
         return (
             digests,

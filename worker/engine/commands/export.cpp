@@ -1,12 +1,13 @@
 #include "worker/engine/commands/export.h"
 
 #include <CLI/CLI.hpp>
+#include <map>
 
 #include "base/error.h"
 #include "base/files.h"
 #include "base/wording.h"
 #include "job/output/output_folder.h"
-#include "worker/engine/task/pipeline.h"
+#include "worker/engine/task/comfyui.h"
 
 namespace sla2::engine {
 namespace {
@@ -17,6 +18,7 @@ struct Options {
   std::string run;
   std::optional<int64_t> step;
   std::string out;
+  std::optional<v1::Export::Format> comfyui;
 };
 
 void run_export(const Options& options) {
@@ -28,7 +30,7 @@ void run_export(const Options& options) {
   const Pipeline pipeline = open_pipeline(options.run, options.step);
   const fs::path draft = out.parent_path() / (".draft-" + random_id());
   try {
-    write_model(pipeline, draft);
+    options.comfyui ? write_comfyui(pipeline, out.filename(), *options.comfyui, draft) : write_model(pipeline, draft);
     rename_durably(draft, out);
   } catch (const std::exception&) {
     fs::remove_all(draft);
@@ -46,6 +48,15 @@ void add_export_command(CLI::App& app) {
   command.add_option("--step", options->step, "The checkpoint to take; by default the newest")
       ->check(CLI::Range(1, INT32_MAX));
   command.add_option("--out", options->out, "The folder to write")->required();
+  static const std::map<std::string, v1::Export::Format> formats{{"float32", v1::Export::FORMAT_FLOAT32},
+                                                                 {"bfloat16", v1::Export::FORMAT_BFLOAT16},
+                                                                 {"float16", v1::Export::FORMAT_FLOAT16},
+                                                                 {"fp8", v1::Export::FORMAT_FP8}};
+  command
+      .add_option_function<std::string>(
+          "--comfyui", [options](const std::string& format) { options->comfyui = formats.at(format); },
+          "Writes ComfyUI's files and a workflow in place of a diffusers folder, with weights in this format")
+      ->check(CLI::IsMember(formats));
   command.callback([options] { run_export(*options); });
 }
 

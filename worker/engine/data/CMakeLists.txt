@@ -1,6 +1,7 @@
 # Files to pixels. It needs no LibTorch, and so builds and is tested quickly.
 sla2_library(sla2_decoding PCH plain
-  SOURCES cache_index.cpp clip.cpp gang.cpp holdout.cpp manifest.cpp picture.cpp survey.cpp video_file.cpp
+  SOURCES cache_index.cpp clip.cpp gang.cpp holdout.cpp manifest.cpp picture.cpp png_exif.cpp survey.cpp
+          video_file.cpp
   PUBLIC sla2_job_clips sla2_job_output
   PRIVATE PkgConfig::libav)
 

@@ -1,7 +1,6 @@
 #include "worker/engine/data/cache_filler.h"
 
 #include "base/digest.h"
-#include "worker/engine/data/encoder.h"
 
 namespace sla2::data {
 
@@ -35,6 +34,17 @@ int64_t CacheFiller::encode_captions(const ClipList& list, const std::string& so
   CaptionEncoder encoder(source, device, cache_);
   return fill(std::move(tasks), "captions", 1, [&](const v1::CaptionEncoding& task) {
     return receipt(encoder.encode(task.caption(), task.key(), task.clip()) ? 1 : 0, {task.key()});
+  });
+}
+
+int64_t CacheFiller::encode_clips(std::vector<v1::ClipEncoding> tasks, const std::string& unit, ClipEncoder encoder) {
+  const auto stop_if_asked = [&] {
+    if (gang_.wants_stop()) throw Interrupted();
+  };
+  // While a GPU encodes one clip, the processor decodes the next.
+  return fill(std::move(tasks), unit, encoder.device().is_cpu() ? 1 : 2, [&](const v1::ClipEncoding& task) {
+    const std::vector<std::string> keys(task.keys().begin(), task.keys().end());
+    return receipt(encoder.encode(task.file(), from_message(task.finding()), keys, stop_if_asked), keys);
   });
 }
 

@@ -10,6 +10,7 @@
 #include "job/clips/clip_list.h"
 #include "worker/engine/data/cache.h"
 #include "worker/engine/data/cache_index.h"
+#include "worker/engine/data/encoder.h"
 #include "worker/engine/data/gang.h"
 
 namespace sla2::data {
@@ -50,6 +51,8 @@ class CacheFiller {
   /// fill() for the usable clips' captions and the empty one. `identity` is that of the text encoder.
   int64_t encode_captions(const ClipList& list, const std::string& source, const std::string& identity,
                           c10::Device device);
+  /// fill() for clips, or for pictures.
+  int64_t encode_clips(std::vector<v1::ClipEncoding> tasks, const std::string& unit, ClipEncoder encoder);
 
  private:
   /// Under this the index records that an entry, as it is now, has been seen whole.

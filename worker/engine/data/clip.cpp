@@ -8,9 +8,12 @@
 #include <set>
 #include <utility>
 
+#include "base/error.h"
 #include "base/text.h"
 #include "job/clips/input_files.h"
+#include "job/clips/prompt_list.h"
 #include "worker/engine/data/picture.h"
+#include "worker/engine/data/png_exif.h"
 #include "worker/engine/data/unusable.h"
 #include "worker/engine/data/video_file.h"
 
@@ -25,6 +28,7 @@ class Timeline {
   Timeline(fs::path path, double fps) : path_(std::move(path)), tick_(av_inv_q(av_d2q(fps, 1'000'000))) {
     rewind();
     orientation = orientation_of(*shown_, video_->display_matrix());
+    if (const int tag = png_orientation(path_); tag > 1) orientation = exif_orientation(std::to_string(tag));
     size = displayed_size(*shown_, orientation);
     is_still = !following_ && (is_picture(path_) || lower_case(path_.extension()) == ".gif");
   }
@@ -104,6 +108,16 @@ Shape nearest_size(const std::vector<Shape>& shapes, const std::array<double, 2>
   });
 }
 
+// A job can skip a clip, but not a picture that it was given for a prompt.
+auto or_refuse(const fs::path& picture, const auto& read) {
+  try {
+    if (!fs::is_regular_file(picture)) throw Unusable("there is no such file");
+    return read();
+  } catch (const Unusable& reason) {
+    throw InputError(fmt::format("the picture {} cannot be used: {}", printable(picture.string()), reason.what()));
+  }
+}
+
 }  // namespace
 
 Sampling sampling_of(const v1::Data& data) {
@@ -145,6 +159,23 @@ ClipPlan plan_clip(const fs::path& path, const Sampling& sampling) {
     if (count_frames(start, frames) == frames) plan.starts.push_back(start);
   }
   return plan;
+}
+
+std::array<double, 2> picture_size(const fs::path& path) {
+  return or_refuse(path, [&] { return Timeline(path, 1).size; });
+}
+
+std::vector<uint8_t> picture_bytes(const fs::path& path, int width, int height) {
+  return or_refuse(path, [&] { return ClipReader(path, 1).read({1, width, height}, 0); });
+}
+
+Shape shape_of_prompt(const v1::Job& job, const ListedClip& prompt) {
+  const std::vector<Shape> shapes = shapes_of(job.data());
+  const Shape drawn = shapes[noise_seed(job, prompt, 0) % shapes.size()];
+  if (prompt.file.empty()) return drawn;
+  const Shape nearest = nearest_size(shapes, picture_size(prompt.file));
+  picture_bytes(prompt.file, nearest.width, nearest.height);
+  return {drawn.frames, nearest.width, nearest.height};
 }
 
 ClipReader::ClipReader(const fs::path& path, double fps) : timeline_(std::make_unique<Timeline>(path, fps)) {}

@@ -1,10 +1,12 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <filesystem>
 #include <memory>
 #include <vector>
 
+#include "job/clips/clip_list.h"
 #include "job/spec/shape.h"
 
 // Time is counted in ticks: frames at the job's rate, from the clip's first. All here throws Unusable, with the reason.
@@ -32,6 +34,14 @@ struct ClipPlan {
 /// Takes the size nearest to the clip's own and the most frames that it fills, or one frame of a still picture.
 /// It decodes the windows, so a clip that has a plan can be read.
 ClipPlan plan_clip(const std::filesystem::path& path, const Sampling& sampling);
+
+/// A picture's width and height as it is displayed. Throws InputError, with its name, if it cannot be read.
+std::array<double, 2> picture_size(const std::filesystem::path& path);
+/// [height, width, 3], as ClipReader gives a frame. Throws likewise.
+std::vector<uint8_t> picture_bytes(const std::filesystem::path& path, int width, int height);
+
+/// Of the clips that are sampled for a prompt. With a picture, it has the size nearest to that. Throws likewise.
+Shape shape_of_prompt(const v1::Job& job, const ListedClip& prompt);
 
 class Timeline;
 

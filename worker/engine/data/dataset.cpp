@@ -35,11 +35,9 @@ Dataset::Dataset(Manifest manifest, std::filesystem::path cache)
 
 std::string Dataset::training_name(int64_t index) const { return name_of(manifest_->training.at(index)); }
 
-model::Grid Dataset::training_grid(int64_t index) const { return manifest_->training.at(index).shape.grid(); }
-
 std::string Dataset::held_out_digest() const {
   std::string keys = model::format_grid(grid());
-  for (const Entry& entry : manifest_->held_out) keys += " " + entry.latents + " " + entry.text;
+  for (const Entry& entry : manifest_->held_out) keys += " " + entry.latents + " " + entry.text + entry.picture;
   return digest(keys);
 }
 
@@ -51,7 +49,7 @@ model::Grid Dataset::grid() const {
   std::map<Shape, int64_t> counts;
   for (const Entry& entry : manifest_->training) ++counts[entry.shape];
   const auto weight = [](const auto& count) { return std::pair(count.first.frames > 1, count.second); };
-  return std::ranges::max_element(counts, {}, weight)->first.grid();
+  return std::ranges::max_element(counts, {}, weight)->first.grid(space());
 }
 
 Sample Dataset::read(const Entry& entry) const {
@@ -63,7 +61,11 @@ Sample Dataset::read(const Entry& entry) const {
 Sample Dataset::read_prompt(const Entry& entry) const {
   const std::string name = name_of(entry);
   Encoded text = read_prepared(Cache(cache_), entry.text, name);
-  return {name, {}, std::move(text.tensor), std::move(text.caption)};
+  return {name,
+          {},
+          std::move(text.tensor),
+          std::move(text.caption),
+          entry.picture.empty() ? at::Tensor() : read_prepared(Cache(cache_), entry.picture, name).tensor};
 }
 
 }  // namespace sla2::data

@@ -16,11 +16,13 @@ namespace sla2::data {
 struct Sample {
   /// The clip's path from the data folder, and the window's time unless it is the clip's opening.
   std::string name;
-  /// [16, frames, rows, columns] in float32.
+  /// [channels, frames, rows, columns] in float32.
   at::Tensor latents;
   /// [caption tokens, text width] in float32, without padding.
   at::Tensor text;
   std::string caption;
+  /// As model::Codec::encode_picture() gives it, or undefined.
+  at::Tensor picture;
 };
 
 /// The prepared samples. They are read from the cache when asked for, from any thread, and none is kept in memory.
@@ -38,15 +40,17 @@ class Dataset {
   Sample training_prompt(int64_t index) const { return read_prompt(manifest_->training.at(index)); }
   Sample held_out_prompt(int64_t index) const { return read_prompt(manifest_->held_out.at(index)); }
 
-  /// These two read no file.
+  /// These three read no file.
   std::string training_name(int64_t index) const;
-  model::Grid training_grid(int64_t index) const;
+  model::Grid training_grid(int64_t index) const { return manifest_->training.at(index).shape.grid(space()); }
+  model::Grid held_out_grid(int64_t index) const { return manifest_->held_out.at(index).shape.grid(space()); }
 
   /// It changes with the held-out samples, and with grid().
   std::string held_out_digest() const;
 
   /// The features of the empty caption: [1, text width].
   at::Tensor empty_text() const;
+  const model::LatentSpace& space() const { return manifest_->space; }
   int64_t text_width() const { return manifest_->text_width; }
   /// The tokens of the commonest shape among the training samples. Stills count only where there is no video.
   model::Grid grid() const;

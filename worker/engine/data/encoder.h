@@ -38,12 +38,19 @@ class CaptionEncoder {
   std::optional<model::TextEncoder> model_;
 };
 
+/// A picture, fitted to that size, as a codec takes it. Throws InputError if it cannot be read.
+at::Tensor read_picture(const std::filesystem::path& file, int64_t width, int64_t height);
+
 /// Brings clips into the cache in the same way. Several threads may use it: they decode side by side, and take turns
 /// at the model.
 class ClipEncoder {
  public:
-  ClipEncoder(std::string source, at::Device device, const Cache& cache, double fps)
-      : source_(std::move(source)), device_(device), cache_(cache), fps_(fps) {}
+  /// With `picture`, it encodes each window's first frame, as a model with that input is given it.
+  ClipEncoder(std::string source, at::Device device, const Cache& cache, double fps,
+              model::PictureInput picture = model::PictureInput::kNone)
+      : source_(std::move(source)), device_(device), cache_(cache), fps_(fps), picture_(picture) {}
+
+  at::Device device() const { return device_; }
 
   /// Encodes the finding's windows, each under its key, and returns how many the cache lacked. `between` is called
   /// before each, and may throw. Throws std::runtime_error if the file is no longer what was found.
@@ -57,6 +64,7 @@ class ClipEncoder {
   at::Device device_;
   const Cache& cache_;
   double fps_;
+  model::PictureInput picture_;
   std::mutex mutex_;
   std::unique_ptr<model::Codec> model_;
 };

@@ -20,6 +20,8 @@ struct Entry {
   std::string text;
   /// Seconds from the clip's first frame.
   double start = 0;
+  /// The key of the picture that the model is given with it. Empty for none.
+  std::string picture;
 
   bool operator==(const Entry&) const = default;
 };
@@ -41,6 +43,7 @@ struct Manifest {
   int64_t text_width = 0;
   /// The key of the empty caption's features.
   std::string empty_text;
+  model::LatentSpace space = model::kWan21Latents;
 
   bool operator==(const Manifest&) const = default;
 };

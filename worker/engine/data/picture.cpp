@@ -45,13 +45,12 @@ bool has_alpha(AVPixelFormat format) {
   return description != nullptr && (description->flags & AV_PIX_FMT_FLAG_ALPHA) != 0;
 }
 
-// Exif numbers the eight ways from 1.
+}  // namespace
+
 Orientation exif_orientation(std::string_view tag) {
   const auto is_one_of = [&](std::string_view digits) { return tag.size() == 1 && digits.find(tag) != digits.npos; };
   return {.transpose = is_one_of("5678"), .mirror_x = is_one_of("2367"), .mirror_y = is_one_of("3478")};
 }
-
-}  // namespace
 
 Orientation orientation_of(const AVFrame& frame, const int32_t* stream_matrix) {
   if (const AVDictionaryEntry* tag = av_dict_get(frame.metadata, "Orientation", nullptr, 0)) {

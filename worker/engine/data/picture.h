@@ -9,6 +9,7 @@ extern "C" {
 #include <memory>
 #include <span>
 #include <string>
+#include <string_view>
 
 #include "worker/engine/data/video_file.h"
 
@@ -21,6 +22,8 @@ struct Orientation {
   bool mirror_y = false;
 };
 
+/// Exif numbers the eight ways from 1.
+Orientation exif_orientation(std::string_view tag);
 /// The nearest quarter turn, and mirroring, by a frame's Exif data or else its stream's display matrix, if any.
 Orientation orientation_of(const AVFrame& frame, const int32_t* stream_matrix);
 

@@ -44,6 +44,7 @@ class Preparation {
       : job_(job),
         gang_(gang),
         device_(device),
+        spec_(model_spec(job)),
         sampling_(sampling_of(job.data())),
         filler_(gang, job.data().cache()),
         codec_source_(codec_source(job.model())),
@@ -56,7 +57,8 @@ class Preparation {
     lead(gang_, [&] { manifest = make_manifest(earlier); });
     // One model at a time is in memory. Captions are quick, so a fault in their model shows before hours go by.
     const int64_t captions = filler_.encode_captions(list_, text_source_, text_identity_, device_);
-    const int64_t windows = encode_clips();
+    const int64_t windows = encode_clips("clips", model::PictureInput::kNone);
+    if (spec_.picture != model::PictureInput::kNone) encode_clips("pictures", spec_.picture);
     if (gang_.rank != 0) return manifest;
     filler_.index()->prune_and_save();
     const v1::DataReport report = data_report(manifest);
@@ -88,8 +90,23 @@ class Preparation {
     return Cache::key("latents", {clip_identity_, finding.digest, spell(finding.plan.shape), std::to_string(start)});
   }
 
+  // Empty if the model gets no picture with that window. A still that is held would leave nothing to predict.
+  std::string picture_key(const Finding& finding, int64_t start) const {
+    const bool has_one = spec_.picture == model::PictureInput::kChannels ||
+                         (spec_.picture == model::PictureInput::kFirstFrame && finding.plan.shape.frames > 1);
+    return has_one ? Cache::key("pictures", {latents_key(finding, start)}) : "";
+  }
+
+  // A model that can do without a picture learns each sample both ways.
+  void add_entries(Entry entry, std::vector<Entry>& entries) const {
+    entries.push_back(entry);
+    if (spec_.picture == model::PictureInput::kFirstFrame && !std::exchange(entry.picture, "").empty())
+      entries.push_back(std::move(entry));
+  }
+
   Manifest make_manifest(const Split& earlier) const {
-    Manifest manifest{.text_width = model::text_encoder_width(text_source_), .empty_text = text_key("")};
+    Manifest manifest{
+        .text_width = model::text_encoder_width(text_source_), .empty_text = text_key(""), .space = spec_.latents};
     const std::set<std::string> held_out = choose_held_out(list_, job_, earlier, [&](size_t clip) {
       std::vector<std::string> keys;
       keys.reserve(findings_[clip].plan.starts.size());
@@ -106,8 +123,9 @@ class Preparation {
       std::vector<Entry>& entries = held_out.contains(clip.name) ? manifest.held_out : manifest.training;
       for (const int64_t start : findings_[i].plan.starts) {
         for (const std::string& caption : clip.captions) {
-          entries.push_back({clip.name, findings_[i].plan.shape, latents_key(findings_[i], start), text_key(caption),
-                             static_cast<double>(start) / sampling_.fps});
+          add_entries({clip.name, findings_[i].plan.shape, latents_key(findings_[i], start), text_key(caption),
+                       static_cast<double>(start) / sampling_.fps, picture_key(findings_[i], start)},
+                      entries);
         }
       }
     }
@@ -117,21 +135,21 @@ class Preparation {
   }
 
   // The largest go first: ranks then work on like sizes at a time, and a lack of memory shows at once.
-  std::vector<v1::ClipEncoding> clip_tasks() {
+  std::vector<v1::ClipEncoding> clip_tasks(bool of_pictures) {
     std::multimap<int64_t, v1::ClipEncoding, std::greater<>> by_size;
     for (size_t i = 0; i < findings_.size(); ++i) {
       Finding wanted = findings_[i];
       v1::ClipEncoding task;
       for (const int64_t start : std::exchange(wanted.plan.starts, {})) {
-        std::string key = latents_key(wanted, start);
-        if (!filler_.claim(key)) continue;
+        std::string key = of_pictures ? picture_key(wanted, start) : latents_key(wanted, start);
+        if (key.empty() || !filler_.claim(key)) continue;
         wanted.plan.starts.push_back(start);
         task.add_keys(std::move(key));
       }
       if (wanted.plan.starts.empty()) continue;
       task.set_file(list_.clips[i].file.string());
       *task.mutable_finding() = to_message(wanted);
-      by_size.emplace(wanted.plan.shape.tokens() * std::ssize(wanted.plan.starts), std::move(task));
+      by_size.emplace(wanted.plan.shape.grid(spec_.latents).tokens() * std::ssize(wanted.plan.starts), std::move(task));
     }
     std::vector<v1::ClipEncoding> tasks;
     tasks.reserve(by_size.size());
@@ -139,21 +157,15 @@ class Preparation {
     return tasks;
   }
 
-  int64_t encode_clips() {
-    ClipEncoder encoder(codec_source_, device_, filler_.cache(), sampling_.fps);
-    const auto stop_if_asked = [&] {
-      if (gang_.wants_stop()) throw Interrupted();
-    };
-    // While a GPU encodes one clip, the processor decodes the next.
-    return filler_.fill(clip_tasks(), "clips", device_.is_cpu() ? 1 : 2, [&](const v1::ClipEncoding& task) {
-      const std::vector<std::string> keys(task.keys().begin(), task.keys().end());
-      return filler_.receipt(encoder.encode(task.file(), from_message(task.finding()), keys, stop_if_asked), keys);
-    });
+  int64_t encode_clips(const std::string& unit, model::PictureInput picture) {
+    return filler_.encode_clips(clip_tasks(picture != model::PictureInput::kNone), unit,
+                                {codec_source_, device_, filler_.cache(), sampling_.fps, picture});
   }
 
   const v1::Job& job_;
   const Gang& gang_;
   at::Device device_;
+  model::ModelSpec spec_;
   Sampling sampling_;
   CacheFiller filler_;
   std::string codec_source_;

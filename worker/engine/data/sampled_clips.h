@@ -15,8 +15,8 @@ namespace sla2::data {
 struct ClipMaker {
   /// Of its weights. Only the leader needs it.
   std::string digest;
-  /// Called when a rank first has a clip to sample. Without it the clips are only listed, for their captions.
-  std::function<model::Denoiser()> load;
+  /// Not called until a rank has a clip to sample. Without it the clips are only listed, for their captions.
+  model::Experts experts;
   at::Device device;
   /// The features of the job's negative prompt.
   at::Tensor negative;

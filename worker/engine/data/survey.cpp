@@ -7,6 +7,8 @@
 
 #include "base/digest.h"
 #include "base/error.h"
+#include "job/clips/input_files.h"
+#include "worker/engine/data/png_exif.h"
 #include "worker/engine/data/unusable.h"
 
 namespace sla2::data {
@@ -22,6 +24,11 @@ v1::ClipVerdict examine(const std::filesystem::path& file, const Sampling& sampl
     verdict.set_fault(reason.what());
   }
   return verdict;
+}
+
+// Earlier releases left such a picture on its side, so what they cached of it must not be found.
+std::string mark_if_turned(const std::filesystem::path& file) {
+  return is_picture(file) && png_orientation(file) > 1 ? "-upright" : "";
 }
 
 // As the cache's index holds it.
@@ -44,7 +51,7 @@ Finding parse_finding(const std::string& text) {
 
 std::string digest_clip(const std::filesystem::path& file) {
   try {
-    return digest_file(file);
+    return digest_file(file) + mark_if_turned(file);
   } catch (const std::system_error& error) {
     throw Unusable("it cannot be read: " + error.code().message());
   }
@@ -76,7 +83,7 @@ std::vector<Finding> survey(const Gang& gang, int threads, const Sampling& sampl
   for (size_t i = 0; i < list.clips.size(); ++i) {
     const ListedClip& clip = list.clips[i];
     if (!clip.fault.empty()) continue;
-    if (const auto known = index->find(clip.name + " " + stamp_of(clip.file))) {
+    if (const auto known = index->find(clip.name + " " + stamp_of(clip.file) + mark_if_turned(clip.file))) {
       findings[i] = parse_finding(*known);
     } else {
       tasks.emplace_back().set_file(clip.file.string());
@@ -89,7 +96,8 @@ std::vector<Finding> survey(const Gang& gang, int threads, const Sampling& sampl
     clip.fault = verdict.fault();
     if (!clip.fault.empty()) return;
     const Finding& finding = findings[owners[task]] = from_message(verdict.finding());
-    if (verdict.may_remember()) index->put(clip.name + " " + finding.stamp, format_finding(finding));
+    if (verdict.may_remember())
+      index->put(clip.name + " " + finding.stamp + mark_if_turned(clip.file), format_finding(finding));
   };
   const auto after_round = [&](bool is_leaving) {
     if (const std::string refusal = list.refusal(); !refusal.empty()) throw InputError(refusal);

@@ -5,10 +5,17 @@
 
 namespace sla2::sample {
 
-Result sample_video(const model::Denoiser& denoiser, const Request& request, const model::SamplerProgress& progress) {
+Result sample_video(const model::Experts& experts, const Request& request, const model::SamplerProgress& progress) {
   const Stopwatch watch;
-  Result result{.latents = model::sample_latents(denoiser, request.text, request.noise, request.sampler, progress)};
-  result.seconds = watch.seconds();
+  double loading = 0;
+  const auto timed = [&](size_t expert) {
+    const Stopwatch own;
+    model::Denoiser denoiser = experts(expert);
+    loading += own.seconds();
+    return denoiser;
+  };
+  Result result{.latents = model::sample_latents(timed, request.prompt, request.noise, request.sampler, progress)};
+  result.seconds = watch.seconds() - loading;
   if (!result.latents.isfinite().all().item<bool>()) throw PermanentError("sampling gave NaN or infinity");
   return result;
 }

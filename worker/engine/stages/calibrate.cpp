@@ -100,6 +100,7 @@ v1::Report calibrate(const Context& context) {
   v1::Report result;
   on_leader(context.ranks, [&] {
     *result.add_calibrate() = trial.report();
+    if (model::is_expert(context.task.part())) result.mutable_calibrate(0)->set_expert(context.task.part());
     if (std::isfinite(result.calibrate(0).error_after())) return 0;
     throw PermanentError("the error on the held-out inputs is not finite");
   });

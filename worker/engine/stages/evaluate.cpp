@@ -3,6 +3,7 @@
 #include <spdlog/spdlog.h>
 
 #include <cmath>
+#include <map>
 #include <ranges>
 
 #include "base/error.h"
@@ -21,43 +22,63 @@
 namespace sla2::engine {
 namespace {
 
-enum Subject : int64_t { kDenseBase, kRoutedBase, kTuned };
+// Each has a transformer for each part of the model.
+enum Subject : int64_t { kDenseBase, kRoutedBase, kTuned, kSubjects };
 
-// What is measured. One model's weights at a time are in memory.
+// What is measured. One transformer's weights at a time are in memory.
 class Subjects {
  public:
-  explicit Subjects(const Context& context) : context_(context), dataset_(load_dataset(context)) {}
+  explicit Subjects(const Context& context)
+      : context_(context), parts_(context.each_part()), dataset_(load_dataset(context)) {}
 
-  model::Denoiser open(int64_t subject) {
+  static int64_t number_of(Subject subject, size_t part) { return static_cast<int64_t>(part) * kSubjects + subject; }
+
+  model::Denoiser open(int64_t number) {
+    const int64_t subject = number % kSubjects;
+    const size_t part = number / kSubjects;
     const training::Parallelism parallelism = parallelism_of(context_, context_.ranks);
+    const int64_t wanted = number_of(subject == kTuned ? kTuned : kDenseBase, part);
+    if (std::exchange(held_, wanted) != wanted) model_.reset();
     if (subject == kTuned) {
-      model_.reset();
-      const TunedModel tuned = tuned_model(context_, dataset_);
-      model_.emplace(tuned.weights, parallelism);
-      router_ = tuned.sparse->router;
-    } else {
-      if (!model_) model_.emplace(base_weights(context_, dataset_), parallelism);
-      if (subject == kDenseBase) return model_->routed(std::nullopt);
-      router_ = calibrated_router(context_, model_->config(), dataset_);
+      if (!model_) model_.emplace(open_tuned(part).weights, parallelism);
+      return model_->routed(model::SparseSettings{tuned(part).router, stored_quantization(context_)});
     }
-    return model_->routed(model::SparseSettings{router_, stored_quantization(context_)});
+    if (!model_) model_.emplace(base_weights(parts_[part], dataset_), parallelism);
+    if (subject == kDenseBase) return model_->routed(std::nullopt);
+    return model_->routed(model::SparseSettings{calibrated_router(parts_[part], model_->config(), dataset_),
+                                                stored_quantization(context_)});
   }
 
-  /// Of the last that was opened.
-  const model::DitConfig& config() const { return model_.value().config(); }
-  const model::Router& router() const { return router_; }
+  struct Tuned {
+    model::DitConfig config;
+    model::Router router;
+  };
+
+  const Tuned& tuned(size_t part) {
+    if (!tuned_.contains(part)) open_tuned(part);
+    return tuned_.at(part);
+  }
 
  private:
+  TunedModel open_tuned(size_t part) {
+    TunedModel model = tuned_model(parts_[part], dataset_);
+    tuned_[part] = {model.weights.config, model.sparse.value().router};
+    return model;
+  }
+
   const Context& context_;
+  std::vector<JobFiles> parts_;
   data::Dataset dataset_;
   std::optional<training::FrozenModel> model_;
-  model::Router router_;
+  // The number of the subject whose weights those are.
+  int64_t held_ = -1;
+  std::map<size_t, Tuned> tuned_;
 };
 
 // With a large model each loss and video takes long, so each is kept for a later attempt.
 class Evaluation {
  public:
-  Evaluation(const Context& context, const OpenModel& open, const Subjects& subjects)
+  Evaluation(const Context& context, const OpenModel& open, Subjects& subjects)
       : context_(context),
         open_(open),
         subjects_(subjects),
@@ -116,19 +137,30 @@ class Evaluation {
     context_.result.keep(result_);
   }
 
-  Measured held_out(const std::string& name, const model::Denoiser& denoiser, double guidance) const {
+  model::Experts experts(Subject subject) const {
+    return model::one_at_a_time([this, subject](size_t part) { return open_(Subjects::number_of(subject, part)); });
+  }
+
+  Measured held_out(const std::string& name, Subject subject, double strength) const {
     const int64_t inputs = result_.evaluate().inputs();
+    const model::ModelSpec spec = model_spec(context_.job);
+    const model::Experts own = experts(subject);
     double sum = 0;
     std::vector<double> times;
-    for (int64_t input = 0; input < inputs; ++input) {
-      const training::NoisedClip clip =
-          training::held_out_clip(dataset_, context_.job.seed(), input / levels_, input % levels_, levels_, spread_)
-              .to(context_.device);
-      const Stopwatch watch;
-      sum += at::mse_loss(denoiser.guided(clip, negative_, guidance), clip.velocity).item<double>();
-      times.push_back(watch.seconds() / (guidance > 1 ? 2 : 1));
-      if (!std::isfinite(sum)) throw PermanentError("the held-out loss " + name + " is not finite on " + clip.name);
-      context_.advance("inputs for " + name, input + 1, inputs);
+    for (const model::ModelPart& part : spec.parts()) {
+      const double guidance = guidance_of(context_.job.model(), part, strength);
+      for (int64_t input = 0; input < inputs; ++input) {
+        training::NoisedClip clip =
+            training::held_out_clip(dataset_, context_.job.seed(), input / levels_, input % levels_, levels_, spread_);
+        if (spec.sampler.expert_at(clip.timesteps.item<double>()) != part.index()) continue;
+        clip = clip.to(context_.device);
+        const model::Denoiser denoiser = own(part.index());
+        const Stopwatch watch;
+        sum += at::mse_loss(denoiser.guided(clip, negative_, guidance), clip.velocity).item<double>();
+        times.push_back(watch.seconds() / (guidance > 1 ? 2 : 1));
+        if (!std::isfinite(sum)) throw PermanentError("the held-out loss " + name + " is not finite on " + clip.name);
+        context_.advance("inputs for " + name, std::ssize(times), inputs);
+      }
     }
     std::ranges::sort(times);
     return {sum / static_cast<double>(inputs), times[times.size() / 2]};
@@ -158,7 +190,7 @@ class Evaluation {
   bool has_the_same_base(const v1::Provenance& other) const {
     return std::ranges::all_of(context_.result.origin().inputs(), [&](const v1::Artifact& own) {
       const v1::Artifact* its = find_role(other.inputs(), own.role());
-      return own.role() == kClips || own.role() == kRouter || own.role() == kTunedModel ||
+      return own.role() == kClips || own.role().starts_with(kRouter) || own.role().starts_with(kTunedModel) ||
              (its != nullptr && its->digest() == own.digest());
     });
   }
@@ -167,64 +199,73 @@ class Evaluation {
     // The tuned model's loss can be compared only with that of a base which is guided alike.
     const double guidance = context_.job.finetune().guidance();
     unless(!has_losses() || figures().base_full() > 0, [&] {
-      const auto [loss, seconds] = held_out("base_full", open_(kDenseBase), guidance);
+      const auto [loss, seconds] = held_out("base_full", kDenseBase, guidance);
       figures().set_base_full(loss);
       figures().set_base_seconds(seconds);
     });
     unless(!has_losses() || figures().base_sparse() > 0, [&] {
       const bool is_full = !scheme_of(context_.job).spec().is_sparse;
-      figures().set_base_sparse(is_full ? figures().base_full()
-                                        : held_out("base_sparse", open_(kRoutedBase), guidance).loss);
+      figures().set_base_sparse(is_full ? figures().base_full() : held_out("base_sparse", kRoutedBase, guidance).loss);
     });
     for (int index = 0; index < prompts(); ++index) {
       unless(has_sample(index, "base"), [&] {
         *(index < result_.samples_size() ? result_.mutable_samples(index) : result_.add_samples()) =
-            sampler_.sample_base(index, open_(kDenseBase));
+            sampler_.sample_base(index, experts(kDenseBase));
       });
     }
   }
 
   void measure_tuned() {
-    const model::Denoiser denoiser = open_(kTuned);
     unless(!has_losses() || figures().tuned() > 0, [&] {
-      const auto [loss, seconds] = held_out("tuned", denoiser, /*guidance=*/1);
+      const auto [loss, seconds] = held_out("tuned", kTuned, /*strength=*/1);
       figures().set_tuned(loss);
       figures().set_tuned_seconds(seconds);
     });
     for (int index = 0; index < std::min(result_.samples_size(), prompts()); ++index) {
       v1::SampleReport& sample = *result_.mutable_samples(index);
-      unless(has_sample(index, "tuned"), [&] { sampler_.sample_tuned(index, denoiser, sample); });
+      unless(has_sample(index, "tuned"), [&] { sampler_.sample_tuned(index, experts(kTuned), sample); });
     }
-    describe(subjects_.router(), subjects_.config());
+    describe();
   }
 
-  void describe(model::Router router, const model::DitConfig& config) {
-    figures().mutable_layer_sparsity()->Assign(router.layer_sparsity.begin(), router.layer_sparsity.end());
+  // With two experts, the figures are their means.
+  void describe() {
+    const std::vector<JobFiles> parts = context_.each_part();
+    const model::Grid grid = dataset_.grid();
+    const int64_t blocks = kernels::key_blocks(grid.tokens());
+    const model::DitConfig config = subjects_.tuned(0).config;
+    const auto flops = [&](const model::Router& router) {
+      return model::attention_flops(router, config.heads, config.head_dim(), grid);
+    };
+    figures().clear_layer_sparsity();
     double error = 0;
-    for (const v1::CalibrationReport& level : calibrated_levels(context_)) {
-      for (const v1::LayerErrors& layer : level.layers()) {
-        if (router.sparsity_of(layer.layer()) == level.sparsity()) error += layer.error_after();
+    double tuned_flops = 0;
+    int64_t kept = 0;
+    for (const JobFiles& part : parts) {
+      const model::Router& router = subjects_.tuned(part.part().index()).router;
+      figures().mutable_layer_sparsity()->Add(router.layer_sparsity.begin(), router.layer_sparsity.end());
+      for (const v1::CalibrationReport& level : calibrated_levels(part)) {
+        for (const v1::LayerErrors& layer : level.layers()) {
+          if (router.sparsity_of(layer.layer()) == level.sparsity()) error += layer.error_after();
+        }
       }
-    }
-    if (context_.job.has_calibrate()) figures().set_error(error / static_cast<double>(config.layers));
-
-    if (router.scheme.spec().takes_order) {
-      const int64_t blocks = kernels::key_blocks(dataset_.grid().tokens());
-      int64_t kept = 0;
       for (int64_t layer = 0; layer < config.layers; ++layer)
         kept += kernels::kept_blocks(blocks, router.sparsity_of(layer));
-      figures().set_reached_sparsity(1 - static_cast<double>(kept) / static_cast<double>(blocks * config.layers));
+      tuned_flops += flops(router) / static_cast<double>(parts.size());
     }
-
-    const auto flops = [&] { return model::attention_flops(router, config.heads, config.head_dim(), dataset_.grid()); };
-    figures().set_tuned_attention_flops(flops());
+    const auto layers = static_cast<double>(config.layers * std::ssize(parts));
+    if (context_.job.has_calibrate()) figures().set_error(error / layers);
+    model::Router router = subjects_.tuned(0).router;
+    if (router.scheme.spec().takes_order)
+      figures().set_reached_sparsity(1 - static_cast<double>(kept) / (static_cast<double>(blocks) * layers));
+    figures().set_tuned_attention_flops(tuned_flops);
     router.scheme = {model::kFullAttention};
-    figures().set_base_attention_flops(flops());
+    figures().set_base_attention_flops(flops(router));
   }
 
   const Context& context_;
   const OpenModel& open_;
-  const Subjects& subjects_;
+  Subjects& subjects_;
   data::Dataset dataset_;
   int64_t levels_;
   training::NoiseLevels spread_;

@@ -18,7 +18,8 @@ void choose_objective(const Context& context, const data::Dataset& dataset, Cour
   }
   training::Guidance guidance;
   if (context.job.finetune().guidance() > 1) {
-    guidance = {context.job.finetune().guidance(), negative_features(context)};
+    guidance = {guidance_of(context.job.model(), context.part(), context.job.finetune().guidance()),
+                negative_features(context)};
   }
   course.recipe.teacher = [&] { return base_weights(context, dataset); };
   course.make_objective = [guidance](training::Trainee& trainee) {

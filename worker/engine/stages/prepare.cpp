@@ -37,17 +37,17 @@ data::Split earlier_split(const Context& context) {
 }
 
 data::ClipMaker clip_maker(const Context& context) {
-  const auto load = [&] {
+  const auto load = [&](size_t expert) {
     // Each rank samples clips of its own.
     const training::Parallelism alone = parallelism_of(context, context.ranks.split(1));
-    return training::FrozenModel(given_weights(context.job.model()), alone).routed(std::nullopt);
+    return training::FrozenModel(given_weights(context.each_part().at(expert)), alone).routed(std::nullopt);
   };
   std::string digest;
   for (const v1::Artifact& input : context.result.origin().inputs()) {
     if (input.role() == kBaseModel || input.role() == kLoras) digest += input.digest();
   }
   return {.digest = digest,
-          .load = reads_clips(context.whole_job) ? load : std::function<model::Denoiser()>(),
+          .experts = reads_clips(context.whole_job) ? model::one_at_a_time(load) : nullptr,
           .device = context.device,
           .negative = negative_features(context)};
 }
@@ -93,7 +93,7 @@ v1::Report prepare(const Context& context) {
 
 // The whole model is looked at first, since encoding the clips can take hours.
 ArtifactList inputs(const Context& context) {
-  if (context.job.model().has_base()) given_weights(context.job.model());
+  if (context.job.model().has_base()) std::ranges::for_each(context.each_part(), given_weights);
   check_text_encoder(context.job.model(), /*must_load=*/true);
   check_codec(context.job.model(), /*must_load=*/true);
   return initial_inputs(context, /*with_clips=*/false);

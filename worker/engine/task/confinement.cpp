@@ -1,5 +1,6 @@
 #include "worker/engine/task/confinement.h"
 
+#include "job/clips/prompt_list.h"
 #include "job/output/stored_run.h"
 #include "model/files/stored_lora.h"
 #include "model/files/stored_parts.h"
@@ -27,6 +28,31 @@ void check_part(const std::string& source, model::Part part, const StorageRoots&
   if (const std::optional<fs::path> tokenizer = files.tokenizer()) storage.check_tree(tokenizer->parent_path());
 }
 
+// One that is gone matters only to the evaluation, which says so.
+void check_prompts(const v1::Job& job, const StorageRoots& storage) {
+  storage.check(job.evaluate().prompts_file());
+  if (model_spec(job).picture != model::PictureInput::kNone && fs::exists(job.evaluate().prompts_file()))
+    evaluation_prompts(job, storage);
+}
+
+void check_base(const v1::Model& model, const StorageRoots& storage) {
+  if (model.has_low_noise()) check_part(model.low_noise(), model::Part::kDit, storage);
+  if (!fs::exists(model.base())) return;
+  storage.check(model.base());
+  const std::vector<std::string> sources = transformer_sources(model);
+  const fs::path pipeline = model::pipeline_around(sources.front());
+  std::vector<fs::path> files{pipeline / model::kPipelineIndex};
+  for (size_t part = 0; part < sources.size(); ++part) {
+    check_part(sources[part], model::Part::kDit, storage);
+    if (const std::optional<fs::path> router = model::find_router(sources[part])) storage.check(*router);
+    std::ranges::copy(model::sampling_files(sources[part]), std::back_inserter(files));
+    files.push_back(model::intervals_file_in(pipeline, part));
+  }
+  for (const fs::path& file : files) {
+    if (std::error_code absent; fs::exists(fs::symlink_status(file, absent))) storage.check(file);
+  }
+}
+
 void check_output_folder(const OutputPaths& paths, const StorageRoots& storage) {
   storage.check(paths.root());
   if (!fs::is_directory(paths.root())) return;
@@ -36,16 +62,19 @@ void check_output_folder(const OutputPaths& paths, const StorageRoots& storage) 
     const bool is_checked_below = entry == paths.tasks() || entry.filename() == "variants";
     if (entry != paths.model() && entry != paths.replaced() && !is_checked_below) storage.check_tree(entry);
   }
-  for (const char* part :
-       {"transformer", "sla2", "sampling.json", "model_index.json", "scheduler", model::kIntervalsFile})
-    storage.check_tree(paths.model() / part);
+  for (const char* name : {"sampling.json", model::kPipelineIndex, "scheduler"})
+    storage.check_tree(paths.model() / name);
+  for (const OutputPaths& part : paths.each_part()) {
+    for (const fs::path& path : {part.exported_transformer(), part.exported_router(), part.interval_layers()})
+      storage.check_tree(path);
+    // It may lie with a variant that the job no longer has, as a router may.
+    storage.check_tree(part.pretrained());
+  }
   storage.check(paths.replaced());
   for (const fs::path& path : {OutputPaths::digests(paths.root()), paths.changes(), paths.submissions()})
     storage.check_tree(path);
-  // These may lie with a variant that the job no longer has.
-  storage.check_tree(paths.pretrained());
   for (const v1::Task& task : paths.plan()) {
-    if (task.has_sparsity()) storage.check(paths.router(task.sparsity()));
+    if (task.has_sparsity()) storage.check(paths.product(task));
     const fs::path folder = paths.folder(task);
     storage.check(folder);
     std::error_code absent;
@@ -60,22 +89,17 @@ void check_output_folder(const OutputPaths& paths, const StorageRoots& storage) 
 void check_inputs_confined(const v1::Job& job, const StorageRoots& storage) {
   if (!storage.is_confined()) return;
   const model::PipelineSources parts = part_sources(job);
-  check_part(job.model().base(), model::Part::kDit, storage);
+  check_base(job.model(), storage);
   check_part(parts.text_encoder, model::Part::kTextEncoder, storage);
-  if (fs::exists(job.model().base())) {
-    if (const std::optional<fs::path> router = model::find_router(job.model().base())) storage.check(*router);
-    for (const fs::path& file : model::sampling_files(job.model().base())) storage.check(file);
-    if (const fs::path file = model::pipeline_around(job.model().base()) / model::kIntervalsFile; fs::exists(file))
-      storage.check(file);
-  }
   for (const v1::GivenLora& lora : job.model().loras()) {
     for (const fs::path& file : model::lora_files(lora.path())) storage.check(file);
   }
   if (parts.codec != model::kPixelsCodec) check_part(parts.codec, model::Part::kCodec, storage);
   if (job.calibrate().has_recordings()) storage.check_tree(job.calibrate().recordings());
-  if (job.evaluate().has_prompts_file()) storage.check(job.evaluate().prompts_file());
+  if (job.evaluate().has_prompts_file()) check_prompts(job, storage);
   if (job.finetune().has_from()) {
-    storage.check_tree(job.finetune().from());
+    for (const v1::Task& task : stage_tasks(plan_of(v1::STAGE_FINETUNE), job))
+      storage.check_tree(given_checkpoint(job, task));
     if (const std::optional<fs::path> run = run_around(job.finetune().from())) storage.check(*run / OutputPaths::kJob);
   }
   if (const fs::path from = job.calibrate().from(); !from.empty() && holds_a_job(from)) {

@@ -40,6 +40,16 @@ struct JobFiles {
   const v1::Job& job;
   OutputPaths paths;
   const Artifacts& artifacts;
+
+  /// The part of the model that is meant: a task's own, or else the first.
+  const model::ModelPart& part() const { return paths.part(); }
+  std::vector<JobFiles> each_part() const {
+    std::vector<JobFiles> all;
+    for (const OutputPaths& own : paths.each_part()) all.push_back({job, own, artifacts});
+    return all;
+  }
+  /// That of an input which each part has for itself.
+  std::string role(const std::string& name) const { return name + part().tag(" of "); }
 };
 
 /// What a stage has to work with. Only the leader may use the fence, the journal and the result.

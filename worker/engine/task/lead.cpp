@@ -28,6 +28,7 @@ class Passes {
   at::Tensor pass(const model::Conditions& leaders) const {
     model::Conditions input{shared(leaders.latents), shared(leaders.timesteps), shared(leaders.text)};
     if (order(leaders.mixtures.defined() ? 1 : 0) != 0) input.mixtures = shared(leaders.mixtures);
+    if (order(leaders.picture.defined() ? 1 : 0) != 0) input.picture = shared(leaders.picture);
     return current_.value().velocity(input);
   }
 

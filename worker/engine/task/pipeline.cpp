@@ -2,81 +2,106 @@
 
 #include <spdlog/spdlog.h>
 
+#include <algorithm>
 #include <ranges>
 
 #include "base/error.h"
 #include "job/output/stored_run.h"
+#include "model/files/stored_model.h"
 
 namespace sla2::engine {
 namespace {
 
 namespace fs = std::filesystem;
 
-Pipeline open_model(const std::string& source) {
-  const std::optional<fs::path> router = model::find_router(source);
-  return {.weights = model::open_dit(source),
-          .sparse = router ? model::read_sparse_settings(router->parent_path().parent_path()) : std::nullopt,
-          .parts = {source, source},
-          .sampling = model::read_sampling(source)};
+Pipeline open_model(const std::string& source, const std::string& low_noise = "") {
+  const model::StoredModel stored = model::identify_model(source, low_noise);
+  Pipeline pipeline{
+      .spec = stored.spec, .parts = {source, source}, .sampling = model::read_sampling(source, stored.spec)};
+  for (const std::string& transformer : stored.transformers) {
+    Transformer& own = pipeline.transformers.emplace_back(Transformer{model::open_dit(transformer)});
+    if (!model::find_router(transformer)) continue;
+    const fs::path folder = model::PartFiles(transformer, model::Part::kDit).location();
+    own.sparse = model::read_sparse_settings(folder.parent_path(), model::place_in_pipeline(folder).value());
+  }
+  if (pipeline.transformers.front().sparse.has_value() != pipeline.transformers.back().sparse.has_value())
+    throw InputError(source + " has a router for one expert and none for the other");
+  return pipeline;
 }
 
-Pipeline open_checkpoint(const JobFiles& run, const v1::Task& task, std::optional<int64_t> wanted) {
+Pipeline pipeline_of(const JobFiles& run, const data::Dataset& dataset, v1::Stage stage,
+                     const std::function<TunedModel(const JobFiles&)>& open_part) {
+  Pipeline pipeline{
+      .spec = model_spec(run.job), .parts = part_sources(run.job), .sampling = sampling_of(run.job, dataset, stage)};
+  for (const JobFiles& part : run.each_part()) pipeline.transformers.push_back(open_part(part).transformer());
+  return pipeline;
+}
+
+TunedModel open_checkpoint(const JobFiles& run, const data::Dataset& dataset, v1::Stage stage,
+                           std::optional<int64_t> wanted) {
+  const v1::Task& task = run.paths.task_of(stage);
   const checkpoint::Checkpoints checkpoints(run.paths.checkpoints(task));
   const std::vector<int64_t> steps = checkpoints.steps();
   const auto step = std::ranges::find_if(
       steps, [&](int64_t one) { return one == wanted.value_or(one) && checkpoints.is_intact(one); });
+  const bool follows = stage == v1::STAGE_FEW_STEP && run.job.has_finetune();
   if (step == steps.end()) {
-    const bool follows = task.stage() == v1::STAGE_FEW_STEP && run.job.has_finetune();
     throw InputError(fmt::format("{} has no whole checkpoint{}{}; {}{}", run.paths.root().string(),
-                                 wanted ? fmt::format(" of step {}", *wanted) : "", follows ? " in few_step" : "",
+                                 wanted ? fmt::format(" of step {}", *wanted) : "",
+                                 follows || model::is_expert(task.part()) ? " in " + short_name(task) : "",
                                  checkpoints.describe(),
                                  follows ? ". For one of finetune, give its folder in checkpoints/" : ""));
   }
-  const bool is_tuned = is_tuning(task.stage());
-  if (task.stage() == v1::STAGE_FEW_STEP && run.job.has_finetune() && !has_intact_outcome(run, v1::STAGE_FINETUNE))
+  if (follows && !has_intact_outcome(run, v1::STAGE_FINETUNE))
     throw InputError("a checkpoint of few_step needs the last one of finetune, which is missing or damaged");
-  const ArtifactList present = is_tuned ? tuning_inputs(run, task.stage()) : initial_inputs(run);
+  const ArtifactList present = is_tuning(stage) ? tuning_inputs(run, stage) : initial_inputs(run);
   if (const v1::Artifact* changed = find_changed(checkpoints.manifest(*step)->origin.inputs(), present)) {
     throw InputError(
         fmt::format("{}, has changed since the checkpoint was trained with it", run.artifacts.describe(*changed)));
   }
   spdlog::info("taking step {} of {} in {}", *step, short_name(task), run.paths.root().string());
-  const data::Dataset dataset = load_dataset(run);
   const training::Recipe recipe =
-      is_tuned ? tuning_recipe(run, dataset, task.stage(), stored_quantization(run)) : pretrain_recipe(run, dataset);
-  return pipeline_of(run, dataset, from_checkpoint(recipe, checkpoints, *step), task.stage());
+      is_tuning(stage) ? tuning_recipe(run, dataset, stage, stored_quantization(run)) : pretrain_recipe(run, dataset);
+  return from_checkpoint(recipe, checkpoints, *step);
 }
 
-// `checkpoints` is the folder to take it from, or empty for that of the last stage that has any.
+// `checkpoints` is the folder to take it from, or empty for that of the last stage in which each part has any.
 Pipeline open_run(const fs::path& folder, const fs::path& checkpoints, std::optional<int64_t> step) {
   const StoredRun stored(folder);
   const Artifacts artifacts(stored.whole_job().output());
   const JobFiles run{stored.job(), stored.paths(), artifacts};
-  if (tunes(run.job) && checkpoints.empty() &&
-      (!step || step == run.paths.task_of(tuning_stages(run.job).back()).steps()) &&
+  if (tunes(run.job) && checkpoints.empty() && (!step || step == run.paths.task_of(last_tuning(run.job)).steps()) &&
       fs::exists(run.paths.result(run.paths.task_of(v1::STAGE_EXPORT))) && has_exported_weights(run)) {
     return open_model(run.paths.model());
   }
   for (const v1::Task& task : run.paths.plan() | std::views::reverse) {
-    if (!is_tuning(task.stage()) && task.stage() != v1::STAGE_PRETRAIN) continue;
-    const CheckpointFolder own(run.paths.checkpoints(task));
-    if (checkpoints.empty() ? own.newest_before() > 0 : own.folder() == checkpoints)
-      return open_checkpoint(run, task, step);
+    const v1::Stage stage = task.stage();
+    if (!is_tuning(stage) && stage != v1::STAGE_PRETRAIN) continue;
+    const auto has_any = [&](const OutputPaths& part) {
+      return CheckpointFolder(part.checkpoints(part.task_of(stage))).newest_before() > 0;
+    };
+    if (checkpoints.empty() ? !std::ranges::all_of(run.paths.each_part(), has_any)
+                            : run.paths.checkpoints(task) != checkpoints)
+      continue;
+    const data::Dataset dataset = load_dataset(run);
+    return pipeline_of(run, dataset, stage,
+                       [&](const JobFiles& part) { return open_checkpoint(part, dataset, stage, step); });
   }
-  throw InputError(checkpoints.empty() ? folder.string() + (step ? " has no checkpoint of a model"
-                                                                 : " has no checkpoint of a model, and no whole export")
-                                       : checkpoints.string() + " holds routers, and no model");
+  if (!checkpoints.empty()) throw InputError(checkpoints.string() + " holds routers, and no model");
+  throw InputError(fmt::format("{} has no checkpoint of {}{}", folder.string(),
+                               model_spec(run.job).has_experts() ? "both experts" : "a model",
+                               step ? "" : ", and no whole export"));
 }
 
 }  // namespace
 
-Pipeline pipeline_of(const JobFiles& run, const data::Dataset& dataset, const TunedModel& tuned, v1::Stage stage) {
-  const bool is_sparse = tuned.sparse && tuned.sparse->router.scheme.spec().is_sparse;
-  return {tuned.weights, is_sparse ? tuned.sparse : std::nullopt, part_sources(run.job),
-          sampling_of(run.job, dataset, stage)};
+Pipeline tuned_pipeline(const JobFiles& run, const data::Dataset& dataset) {
+  return pipeline_of(run, dataset, last_tuning(run.job),
+                     [&](const JobFiles& part) { return tuned_model(part, dataset); });
 }
 
-Pipeline open_pipeline(const std::string& source, std::optional<int64_t> step) {
+Pipeline open_pipeline(const std::string& source, std::optional<int64_t> step, const std::string& low_noise) {
+  if (!low_noise.empty()) return open_model(source, low_noise);
   if (holds_a_job(source)) return open_run(source, {}, step);
   if (step) throw InputError(source + " is no job's output folder, so it has no steps to choose from");
   const fs::path path = (fs::weakly_canonical(fs::absolute(source)) / "").parent_path();
@@ -89,8 +114,12 @@ Pipeline open_pipeline(const std::string& source, std::optional<int64_t> step) {
 }
 
 void write_model(const Pipeline& pipeline, const fs::path& folder) {
-  model::write_pipeline(folder, pipeline.weights, pipeline.parts, pipeline.sampling);
-  if (pipeline.sparse) model::write_sparse_settings(folder, *pipeline.sparse);
+  std::vector<model::DitSource> weights;
+  std::ranges::transform(pipeline.transformers, std::back_inserter(weights), &Transformer::weights);
+  model::write_pipeline(folder, weights, pipeline.parts, pipeline.sampling);
+  for (size_t part = 0; part < weights.size(); ++part) {
+    if (const auto& sparse = pipeline.transformers[part].sparse) model::write_sparse_settings(folder, *sparse, part);
+  }
 }
 
 }  // namespace sla2::engine

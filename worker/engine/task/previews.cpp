@@ -40,7 +40,7 @@ void Previews::resume(int64_t step, training::Trainee& trainee) const {
 
 void Previews::after_step(int64_t step, training::Trainee& trainee) const {
   if (every_ == 0 || step % every_ != 0) return;
-  at::Tensor latents;
+  std::vector<at::Tensor> latents;
   try {
     latents = sample(trainee);
   } catch (const Stopped&) {
@@ -56,28 +56,30 @@ void Previews::after_step(int64_t step, training::Trainee& trainee) const {
   }
 }
 
-at::Tensor Previews::sample(training::Trainee& trainee) const {
+std::vector<at::Tensor> Previews::sample(training::Trainee& trainee) const {
   parallel::Communicator& ranks = trainee.ranks();
   const int groups = ranks.size() / trainee.group().size();
   const auto stop_if_asked = [&](int64_t, int64_t) {
     if (ranks.any(context_.supervisor.wants_stop())) throw Stopped();
   };
-  at::Tensor all;
+  std::vector<at::Tensor> all;
+  all.reserve(requests_.size());
+  for (int index = 0; index < requests_.size(); ++index) all.push_back(at::zeros_like(requests_.for_base(index).noise));
   for (int first = 0; first < requests_.size(); first += groups) {
     const int index = first + ranks.rank() / trainee.group().size();
     // A group with no prompt left has to make the same calls, and repeats the last.
     const sample::Request request = requests_.for_tuned(std::min(index, requests_.size() - 1), context_.task.stage());
-    const at::Tensor latents = model::sample_latents(trainee.network().denoiser(), request.text, request.noise,
-                                                     request.sampler, stop_if_asked);
-    if (first == 0) all = at::zeros_like(latents).repeat({requests_.size(), 1, 1, 1, 1});
+    const at::Tensor latents = model::sample_latents([&](size_t) { return trainee.network().denoiser(); },
+                                                     request.prompt, request.noise, request.sampler, stop_if_asked);
     if (index < requests_.size() && trainee.group().rank() == 0) all[index].copy_(latents);
   }
-  ranks.all_reduce(all);
+  for (const at::Tensor& latents : all) ranks.all_reduce(latents);
   return all;
 }
 
-void Previews::publish(int64_t step, const at::Tensor& latents) const {
-  if (!latents.isfinite().all().item<bool>()) throw std::runtime_error("sampling gave NaN or infinity");
+void Previews::publish(int64_t step, const std::vector<at::Tensor>& latents) const {
+  if (!std::ranges::all_of(latents, [](const at::Tensor& one) { return one.isfinite().all().item<bool>(); }))
+    throw std::runtime_error("sampling gave NaN or infinity");
   const std::unique_ptr<model::Codec> codec = model::load_codec(codec_source(context_.job.model()), context_.device);
   const fs::path folder = context_.paths.preview(step);
   const fs::path draft = context_.fence.draft("preview");

@@ -18,9 +18,9 @@ class Previews {
   void after_step(int64_t step, training::Trainee& trainee) const;
 
  private:
-  /// [videos, 16, frames, height, width], on every rank.
-  at::Tensor sample(training::Trainee& trainee) const;
-  void publish(int64_t step, const at::Tensor& latents) const;
+  /// Each video's latents, on every rank.
+  std::vector<at::Tensor> sample(training::Trainee& trainee) const;
+  void publish(int64_t step, const std::vector<at::Tensor>& latents) const;
 
   const Context& context_;
   int64_t every_;

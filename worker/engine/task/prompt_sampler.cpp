@@ -20,10 +20,10 @@ PromptSampler::PromptSampler(const Context& context, const data::Dataset& datase
   if (size() > 0) codec_ = model::load_codec(codec_source(context.job.model()), context.device);
 }
 
-v1::SampleReport PromptSampler::sample_base(int index, const model::Denoiser& denoiser) const {
+v1::SampleReport PromptSampler::sample_base(int index, const model::Experts& experts) const {
   v1::SampleReport report;
   report.set_prompt(requests_.prompts().at(index));
-  const Sampled base = sample(index, "base", denoiser, requests_.for_base(index), *report.mutable_base());
+  const Sampled base = sample(index, "base", experts, requests_.for_base(index), *report.mutable_base());
   // The MP4's own losses would blur a comparison.
   const fs::path draft = context_.fence.draft("latents.safetensors");
   model::write_safetensors(draft, {.tensors = {{"latents", base.latents}}, .metadata = {{"format_version", "1"}}});
@@ -39,9 +39,9 @@ bool PromptSampler::copy_base(int index, const OutputPaths& from) const {
   return true;
 }
 
-void PromptSampler::sample_tuned(int index, const model::Denoiser& denoiser, v1::SampleReport& report) const {
-  const sample::Request request = requests_.for_tuned(index, tuning_stages(context_.job).back());
-  const at::Tensor video = sample(index, "tuned", denoiser, request, *report.mutable_tuned()).video;
+void PromptSampler::sample_tuned(int index, const model::Experts& experts, v1::SampleReport& report) const {
+  const sample::Request request = requests_.for_tuned(index, last_tuning(context_.job));
+  const at::Tensor video = sample(index, "tuned", experts, request, *report.mutable_tuned()).video;
   const fs::path latents = context_.paths.base_latents(index);
   if (!fs::exists(latents)) {
     spdlog::warn("{} is gone, so sample {} is not compared with the base's", latents.string(), index + 1);
@@ -57,11 +57,11 @@ void PromptSampler::sample_tuned(int index, const model::Denoiser& denoiser, v1:
   report.set_motion_agreement(sample::flow_agreement(flow, base_flow));
 }
 
-PromptSampler::Sampled PromptSampler::sample(int index, const std::string& model, const model::Denoiser& denoiser,
+PromptSampler::Sampled PromptSampler::sample(int index, const std::string& model, const model::Experts& experts,
                                              const sample::Request& request, v1::Video& report) const {
   const std::string unit = fmt::format("steps of {} sample {} of {}", model, index + 1, size());
-  const sample::Result result = sample::sample_video(
-      denoiser, request, [&](int64_t done, int64_t total) { context_.advance(unit, done, total); });
+  const sample::Result result =
+      sample::sample_video(experts, request, [&](int64_t done, int64_t total) { context_.advance(unit, done, total); });
   Sampled sampled{result.latents, codec_->decode(result.latents)};
   const fs::path draft = context_.fence.draft("sample.mp4");
   sample::write_mp4(draft, sampled.video, requests_.fps());

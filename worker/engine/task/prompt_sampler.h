@@ -18,11 +18,11 @@ class PromptSampler {
   int size() const { return requests_.size(); }
 
   /// Each of the three publishes a prompt's video, under samples/ and for VBench, and fills in its part of the report.
-  v1::SampleReport sample_base(int index, const model::Denoiser& denoiser) const;
+  v1::SampleReport sample_base(int index, const model::Experts& experts) const;
   /// Takes over what another variant's evaluation has sampled, if its files are still there.
   bool copy_base(int index, const OutputPaths& from) const;
   /// Compares the video with the base's, too.
-  void sample_tuned(int index, const model::Denoiser& denoiser, v1::SampleReport& report) const;
+  void sample_tuned(int index, const model::Experts& experts, v1::SampleReport& report) const;
 
  private:
   struct Sampled {
@@ -30,7 +30,7 @@ class PromptSampler {
     at::Tensor video;
   };
 
-  Sampled sample(int index, const std::string& model, const model::Denoiser& denoiser, const sample::Request& request,
+  Sampled sample(int index, const std::string& model, const model::Experts& experts, const sample::Request& request,
                  v1::Video& report) const;
   void publish(int index, const std::string& model, const std::string& mp4) const;
 

@@ -172,7 +172,7 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
     ranks->barrier();
   }
 
-  const OutputPaths paths(assignment.job(), task.variant());
+  const OutputPaths paths(assignment.job(), task.variant(), task.part());
   const Artifacts artifacts(assignment.job().output(), storage);
   Journal journal(assignment, fence);
   TaskResult result(task, paths, artifacts, fence);

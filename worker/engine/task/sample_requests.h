@@ -25,9 +25,14 @@ class SampleRequests {
   sample::Request for_tuned(int index, v1::Stage stage) const;
 
  private:
+  void add_given(const Context& context, const model::Grid& grid, size_t most);
+  void add_held_out(const data::Dataset& dataset, size_t most);
+
   const v1::Job& job_;
-  model::Grid grid_;
   std::vector<std::string> prompts_;
+  /// For each prompt. A picture may be undefined.
+  std::vector<model::Grid> grids_;
+  std::vector<at::Tensor> pictures_;
   /// Of each prompt, and then of the negative one.
   std::vector<at::Tensor> features_;
 };

@@ -43,7 +43,7 @@ model::Lora read_lora(const Context& context, const checkpoint::Checkpoints& che
 model::TensorSource starting_values(const Context& context, const data::Dataset& dataset, training::Recipe recipe) {
   // The recipe's have been given out.
   recipe.base = base_weights(context, dataset);
-  const fs::path from = context.job.finetune().from();
+  const fs::path from = given_checkpoint(context.job, context.task);
   const checkpoint::Checkpoints checkpoints(from.parent_path());
   const int64_t step = step_of(from);
   if (!is_intact(context, checkpoints, step))

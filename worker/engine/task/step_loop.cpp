@@ -183,6 +183,7 @@ void run_steps(const Context& context, const Saving& saving, const StepFunction&
     step->set_step(number);
     step->set_seconds(watch.seconds());
     if (context.task.has_sparsity()) step->set_sparsity(context.task.sparsity());
+    if (model::is_expert(context.task.part())) step->set_expert(context.task.part());
     if (context.is_leader()) record(context, *step);
     skipped = step->has_loss() ? 0 : skipped + 1;
     check_not_stuck(checkpoints, skipped, number, total);

@@ -25,12 +25,12 @@ namespace fs = std::filesystem;
 bool began_without_router(const JobFiles& run) {
   const v1::Task& task = run.paths.task_of(tuning_stages(run.job).front());
   if (const std::optional<v1::Report> result = latest_result(run.paths, task)) {
-    return find_role(result->provenance().inputs(), kRouter) == nullptr;
+    return find_role(result->provenance().inputs(), run.role(kRouter)) == nullptr;
   }
   const CheckpointFolder checkpoints(run.paths.checkpoints(task));
   for (int64_t step = checkpoints.newest_before(); step > 0; step = checkpoints.newest_before(step)) {
     if (const auto manifest = checkpoints.manifest(step))
-      return find_role(manifest->origin.inputs(), kRouter) == nullptr;
+      return find_role(manifest->origin.inputs(), run.role(kRouter)) == nullptr;
   }
   return false;
 }
@@ -40,7 +40,9 @@ std::vector<fs::path> router_files(const JobFiles& run) {
   if (!calibrates(job)) {
     const std::optional<model::RouterSettings> base = base_router_settings(job.model());
     if (!base || base->scheme != scheme_of(job) || began_without_router(run)) return {};
-    return {*model::find_router(job.model().base())};
+    const std::string source = transformer_sources(job.model()).at(run.part().index());
+    if (const std::optional<fs::path> file = model::find_router(source)) return {*file};
+    throw InputError(source + " has no router, though the other expert has one");
   }
   std::vector<fs::path> files{run.paths.router(tuned_sparsity(job))};
   if (job.attention().sparsity_per_layer()) {
@@ -130,18 +132,22 @@ int64_t held_out_levels(const v1::Job& job) {
   return job.has_evaluate() ? job.evaluate().timesteps() : kUsualLevels;
 }
 
-model::DitSource given_weights(const v1::Model& model) {
-  model::DitSource weights = model::open_dit(model.base());
-  for (const v1::GivenLora& lora : model.loras()) weights = model::with_lora(weights, lora.path(), lora.strength());
+model::DitSource given_weights(const JobFiles& run) {
+  const v1::Model& model = run.job.model();
+  // The job's kind may have been written by hand, or for files that have since been replaced.
+  transformer_config(model);
+  model::DitSource weights = model::open_dit(transformer_sources(model).at(run.part().index()));
+  for (const v1::GivenLora& lora : model.loras()) {
+    if (is_for(lora, run.part())) weights = model::with_lora(weights, lora.path(), lora.strength());
+  }
   return weights;
 }
 
 model::DitSource initial_weights(const JobFiles& run, const data::Dataset& dataset) {
-  const v1::Model& settings = run.job.model();
-  if (!settings.has_new_()) return given_weights(settings);
-  const v1::NewModel& sizes = settings.new_();
-  return model::random_weights({sizes.dim(), sizes.heads(), sizes.layers(), sizes.ffn_dim(), dataset.text_width()},
-                               run.job.seed());
+  if (!run.job.model().has_new_()) return given_weights(run);
+  model::DitConfig config = new_config(run.job.model());
+  config.text_dim = dataset.text_width();
+  return model::random_weights(config, run.job.seed() + run.part().index());
 }
 
 model::DitSource base_weights(const JobFiles& run, const data::Dataset& dataset) {
@@ -151,7 +157,7 @@ model::DitSource base_weights(const JobFiles& run, const data::Dataset& dataset)
 std::vector<v1::CalibrationReport> calibrated_levels(const JobFiles& run) {
   std::vector<v1::CalibrationReport> levels;
   for (const v1::Task& task : run.paths.plan()) {
-    if (task.stage() != v1::STAGE_CALIBRATE) continue;
+    if (task.stage() != v1::STAGE_CALIBRATE || task.part() != run.part().name) continue;
     const std::optional<v1::Report> result = read_result(run.paths.result(task));
     if (!result || result->calibrate_size() != 1) {
       throw PermanentError(run.paths.result(task).string() + " is missing or damaged; remove it and run the job again");
@@ -219,7 +225,7 @@ ArtifactList base_inputs(const JobFiles& run) {
   ArtifactList inputs = initial_inputs(run);
   if (run.job.has_pretrain()) {
     const model::PartFiles files(run.paths.pretrained(), model::Part::kDit);
-    inputs.Add(run.artifacts.input("pretrained model", files.location(), files.all()));
+    inputs.Add(run.artifacts.input(run.role("pretrained model"), files.location(), files.all()));
   }
   return inputs;
 }
@@ -227,7 +233,7 @@ ArtifactList base_inputs(const JobFiles& run) {
 ArtifactList routed_inputs(const JobFiles& run) {
   ArtifactList inputs = base_inputs(run);
   if (const std::vector<fs::path> files = router_files(run); !files.empty()) {
-    inputs.Add(run.artifacts.input(kRouter, files.front(), files));
+    inputs.Add(run.artifacts.input(run.role(kRouter), files.front(), files));
   }
   return inputs;
 }

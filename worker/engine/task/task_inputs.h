@@ -34,8 +34,8 @@ training::NoiseLevels noise_levels(const Context& context, const v1::Training& s
 /// The timesteps at which each held-out clip is noised.
 int64_t held_out_levels(const v1::Job& job);
 
-/// model.base with model.loras.
-model::DitSource given_weights(const v1::Model& model);
+/// model.base with model.loras. Like all below, it is of the run's part.
+model::DitSource given_weights(const JobFiles& run);
 /// What the job starts from: those, or random weights for model.new.
 model::DitSource initial_weights(const JobFiles& run, const data::Dataset& dataset);
 /// What stage 1 calibrates: the initial weights, after pretraining if the job has any.

@@ -22,19 +22,13 @@ checkpoint::Checkpoints checkpoints_of(const JobFiles& run, v1::Stage stage) {
 
 int64_t last_step(const JobFiles& run, v1::Stage stage) { return run.paths.task_of(stage).steps(); }
 
-TunedModel outcome_of(const JobFiles& run, const data::Dataset& dataset, v1::Stage stage,
-                      kernels::Quantization quantization) {
-  return from_checkpoint(tuning_recipe(run, dataset, stage, quantization), checkpoints_of(run, stage),
-                         last_step(run, stage));
-}
-
 ArtifactList inputs_after(const JobFiles& run, v1::Stage stage, const std::string& role) {
   ArtifactList inputs = routed_inputs(run);
   const v1::Report tuning = result_of(run, stage);
   v1::Artifact& tuned = *inputs.Add();
   // The checkpoint's manifest stands for all of it, also once it has been deleted.
   if (!tuning.provenance().products().empty()) tuned = tuning.provenance().products(0);
-  tuned.set_role(role);
+  tuned.set_role(run.role(role));
   return inputs;
 }
 
@@ -62,6 +56,12 @@ TunedModel from_checkpoint(const training::Recipe& recipe, const checkpoint::Che
     return model::Linear{.weight = {base.take(name)}, .updates = lora.updates_of(name)}.merged();
   };
   return tuned;
+}
+
+TunedModel outcome_of(const JobFiles& run, const data::Dataset& dataset, v1::Stage stage,
+                      kernels::Quantization quantization) {
+  return from_checkpoint(tuning_recipe(run, dataset, stage, quantization), checkpoints_of(run, stage),
+                         last_step(run, stage));
 }
 
 training::Recipe pretrain_recipe(const JobFiles& run, const data::Dataset& dataset) {
@@ -153,7 +153,8 @@ TunedModel tuned_model(const JobFiles& run, const data::Dataset& dataset) {
                          " is missing or damaged; run the job again to redo its last steps");
   }
   spdlog::info("the tuned weights come from the exported model");
-  TunedModel tuned{model::open_dit(run.paths.model()), model::read_sparse_settings(run.paths.model())};
+  TunedModel tuned{model::open_dit(run.paths.exported_transformer()),
+                   model::read_sparse_settings(run.paths.model(), run.part().index())};
   tuned.weights.config.int8_linear = has_int8_linear(run.job);
   if (!tuned.sparse) tuned.sparse = {calibrated_router(run, tuned.weights.config, dataset), stored_quantization(run)};
   return tuned;
@@ -161,11 +162,11 @@ TunedModel tuned_model(const JobFiles& run, const data::Dataset& dataset) {
 
 model::StoredSampling sampling_of(const v1::Job& job, const data::Dataset& dataset, v1::Stage stage) {
   model::StoredSampling sampling =
-      job.model().has_base() ? model::read_sampling(job.model().base()) : model::StoredSampling();
+      job.model().has_base() ? model::read_sampling(job.model().base(), model_spec(job)) : model::StoredSampling();
   const bool is_few_step = stage == v1::STAGE_FEW_STEP;
-  sampling.sampler = is_few_step ? few_step_sampler(job.few_step()) : sampler_of(job.model());
+  sampling.sampler = is_few_step ? few_step_sampler(job) : sampler_of(job.model());
   sampling.negative_prompt = job.model().sampling().negative_prompt();
-  sampling.grid = dataset.grid();
+  sampling.video = dataset.space().video_of(dataset.grid());
   if (!is_tuning(stage)) return sampling;
   sampling.int8_linear = has_int8_linear(job);
   const double guidance = trained_guidance(job, stage);
@@ -179,6 +180,14 @@ ArtifactList tuning_inputs(const JobFiles& run, v1::Stage stage) {
   return follows_stage_two ? inputs_after(run, v1::STAGE_FINETUNE, "model of stage 2") : routed_inputs(run);
 }
 
-ArtifactList tuned_inputs(const JobFiles& run) { return inputs_after(run, tuning_stages(run.job).back(), kTunedModel); }
+ArtifactList tuned_inputs(const JobFiles& run) {
+  ArtifactList all;
+  for (const JobFiles& part : run.each_part()) {
+    for (const v1::Artifact& input : inputs_after(part, last_tuning(run.job), kTunedModel)) {
+      if (find_role(all, input.role()) == nullptr) *all.Add() = input;
+    }
+  }
+  return all;
+}
 
 }  // namespace sla2::engine

@@ -28,12 +28,19 @@ struct TunedModel {
   std::optional<model::SparseSettings> sparse;
   /// Empty without the checkpoint.
   model::Lora lora;
+
+  training::Transformer transformer() const {
+    return {weights, sparse && sparse->router.scheme.spec().is_sparse ? sparse : std::nullopt};
+  }
 };
 
 /// What a checkpoint of that recipe holds. Trusts its files.
 TunedModel from_checkpoint(const training::Recipe& recipe, const checkpoint::Checkpoints& checkpoints, int64_t step);
 
-/// That of the last stage.
+/// That of a stage's last one.
+TunedModel outcome_of(const JobFiles& run, const data::Dataset& dataset, v1::Stage stage,
+                      kernels::Quantization quantization);
+/// That of the last stage, from wherever it is whole.
 TunedModel tuned_model(const JobFiles& run, const data::Dataset& dataset);
 
 /// How the model that a stage leaves is to be sampled.
@@ -42,7 +49,7 @@ model::StoredSampling sampling_of(const v1::Job& job, const data::Dataset& datas
 inline const std::string kTunedModel = "tuned model";
 /// What stage 2 or 3 reads.
 ArtifactList tuning_inputs(const JobFiles& run, v1::Stage stage);
-/// The files behind tuned_model().
+/// The files behind tuned_model(), for all parts.
 ArtifactList tuned_inputs(const JobFiles& run);
 
 }  // namespace sla2::engine

@@ -42,7 +42,7 @@ void tell_of_base_router(const Context& context) {
     spdlog::warn("stage 1's router replaces the base model's; to keep that one, remove the calibrate section");
   } else if (base->scheme != scheme_of(context.job)) {
     spdlog::warn("the base model's router is for another kind of attention than this job's, and is not used");
-  } else if (find_role(context.result.origin().inputs(), kRouter) == nullptr) {
+  } else if (find_role(context.result.origin().inputs(), context.role(kRouter)) == nullptr) {
     spdlog::warn("this job began without the base model's router, and goes on without it");
   } else if (base->sparsity != sparsity) {
     spdlog::warn("the base model's router was trained at a sparsity of {}, and is used at {}", base->sparsity,
@@ -52,8 +52,9 @@ void tell_of_base_router(const Context& context) {
   }
 }
 
-bool has_intact_checkpoint(const Context& context, const v1::Task& task) {
-  return on_leader(context.ranks, [&] { return has_last_checkpoint(context, task.stage()); }) != 0 &&
+bool has_intact_checkpoint(const Context& context, const JobFiles& part, v1::Stage stage) {
+  const v1::Task& task = part.paths.task_of(stage);
+  return on_leader(context.ranks, [&] { return has_last_checkpoint(part, stage); }) != 0 &&
          is_intact(context, checkpoint::Checkpoints(context.paths.checkpoints(task)), task.steps());
 }
 
@@ -67,7 +68,7 @@ bool stands(const Context& context) {
     if (context.is_leader()) warn_of_uncorrected_export(context);
     return true;
   }
-  if (has_intact_checkpoint(context, context.task)) return true;
+  if (has_intact_checkpoint(context, context, context.task.stage())) return true;
   if (context.is_leader()) {
     spdlog::warn("{} and {} are both missing or changed, so training goes on from an earlier checkpoint",
                  CheckpointFolder(context.paths.checkpoints(context.task)).path(context.task.steps()).string(),
@@ -78,13 +79,17 @@ bool stands(const Context& context) {
 
 }  // namespace
 
+void require_outcome(const Context& context, const JobFiles& part, v1::Stage stage) {
+  if (has_intact_checkpoint(context, part, stage)) return;
+  throw ErrorOnAllRanks<PermanentError>(
+      fmt::format("the last checkpoint of {} is missing or damaged; run the job again to redo its last steps",
+                  short_name(part.paths.task_of(stage))));
+}
+
 Tuning::Tuning(const Context& context, bool sees_quantization) : dataset(load_dataset(context)) {
   const model::Scheme scheme = scheme_of(context.job);
   const v1::Stage first = tuning_stages(context.job).front();
-  if (context.task.stage() != first && !has_intact_checkpoint(context, context.paths.task_of(first))) {
-    throw ErrorOnAllRanks<PermanentError>(
-        "the last checkpoint of finetune is missing or damaged; run the job again to redo its last steps");
-  }
+  if (context.task.stage() != first) require_outcome(context, context, first);
   const auto quantization = static_cast<kernels::Quantization>(on_leader(context.ranks, [&] {
     if (context.task.stage() == first) {
       warn_of_unused_keys(context.job.attention(), scheme);

@@ -16,6 +16,9 @@ struct Tuning {
   v1::Report result;
 };
 
+/// Throws on all ranks unless an earlier stage's task for that part has its last checkpoint.
+void require_outcome(const Context& context, const JobFiles& part, v1::Stage stage);
+
 /// A stage that leaves its outcome in its last checkpoint.
 Stage tuning_stage(v1::Report (*run)(const Context&)) noexcept;
 

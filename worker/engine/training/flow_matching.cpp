@@ -17,7 +17,11 @@ enum Branch : uint64_t { kOrder, kNoise, kQuantile, kDropout };
 
 template <class Change>
 NoisedClip with_each_tensor(const NoisedClip& clip, const Change& change) {
-  return {{change(clip.latents), change(clip.timesteps), change(clip.text)},
+  return {{change(clip.latents),
+           change(clip.timesteps),
+           change(clip.text),
+           {},
+           clip.picture.defined() ? change(clip.picture) : at::Tensor()},
           clip.name,
           change(clip.velocity),
           clip.position};
@@ -36,7 +40,7 @@ NoisedClip NoisedClip::to(at::Device device) const {
 double NoiseLevels::sigma(double quantile) const {
   const auto quantile_of = [&](double sigma) {
     if (sigma <= 0 || sigma >= 1) return sigma;
-    const double level = sigma / (shift - (shift - 1) * sigma);
+    const double level = model::unshifted(sigma, shift);
     return logit_normal ? std::erfc((std::log(1 / level - 1) + mean) / width / std::numbers::sqrt2) / 2 : level;
   };
   quantile = quantile_of(least) + (quantile_of(most) - quantile_of(least)) * quantile;
@@ -51,11 +55,15 @@ double NoiseLevels::sigma(double quantile) const {
 NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise) {
   const at::Tensor clean = sample.latents.unsqueeze(0);
   const at::Tensor velocity = noise.normal(clean.sizes()) - clean;
-  return {{.latents = at::add(clean, velocity, sigma),
-           .timesteps = at::full({1}, sigma * kLastTimestep, at::kFloat),
-           .text = sample.text.unsqueeze(0).clone()},
-          sample.name,
-          velocity};
+  NoisedClip clip{{.latents = at::add(clean, velocity, sigma),
+                   .timesteps = at::full({1}, sigma * kLastTimestep, at::kFloat),
+                   .text = sample.text.unsqueeze(0).clone(),
+                   .picture = sample.picture.defined() ? sample.picture.unsqueeze(0) : at::Tensor()},
+                  sample.name,
+                  velocity};
+  // The model predicts the same there, which leaves that frame out of the loss.
+  if (clip.holds_first_frame()) velocity.select(2, 0).zero_();
+  return clip;
 }
 
 TrainingClips::TrainingClips(data::Dataset dataset, const Key& key, const NoiseLevels& levels, double caption_dropout)

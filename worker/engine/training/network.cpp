@@ -126,10 +126,8 @@ at::Tensor Network::gather(const at::Tensor& own_patches, const model::Grid& gri
 }
 
 at::Tensor Network::embed(const model::Conditions& input, Pass& pass) const {
-  pass.embedding_ =
-      dit_.embed(input.latents, input.timesteps, input.text, own_tokens(model::token_grid(input.latents)));
+  pass.embedding_ = dit_.embed(input, own_tokens(model::token_grid(input.latents)));
   pass.conditioning_ = pass.embedding_.conditioning;
-  pass.conditioning_.mixtures = input.mixtures;
   for (const auto condition : kLearnedConditions) {
     at::Tensor& tensor = pass.conditioning_.*condition;
     tensor = cut_off(tensor, tensor.requires_grad());

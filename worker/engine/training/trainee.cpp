@@ -124,6 +124,14 @@ Trainee::Trainee(const Recipe& recipe, const Parallelism& parallelism)
                                           parallelism.placement(mesh_, recipe.teacher().take));
     teacher_.emplace(frozen, plain_dit(config, frozen.tensors()), model::full_attention(), mesh_.sequence);
   }
+  if (recipe.predecessor) {
+    auto [weights, sparse] = recipe.predecessor();
+    if (sparse) sparse->router = model::on_device(sparse->router, device_);
+    parallel::Parameters& frozen = predecessor_parameters_.emplace(
+        parallelism.parameters(weights.config, /*trained=*/false), parallelism.placement(mesh_, weights.take));
+    predecessor_.emplace(frozen, model::Dit(weights.config, frozen.tensors()), sparse, mesh_.sequence,
+                         Network::Tape::kNone);
+  }
   if (ema_ == 0) return;
   for (const Piece& piece : pieces_) averages_.push_back(piece.values.clone());
 }

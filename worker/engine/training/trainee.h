@@ -26,6 +26,12 @@ struct LoraSettings {
   bool packs_base = false;
 };
 
+struct Transformer {
+  model::DitSource weights;
+  /// Absent with full attention.
+  std::optional<model::SparseSettings> sparse;
+};
+
 /// What is trained, and how.
 struct Recipe {
   model::DitSource base;
@@ -43,6 +49,8 @@ struct Recipe {
   /// Whether that is another model: the one that this base was tuned from.
   bool has_other_teacher = false;
   double beta2 = kUsualBeta2;
+  /// Opens the finished expert that comes before this one, for an objective that goes on from its steps.
+  std::function<Transformer()> predecessor;
 };
 
 /// Each parameter before the first step.
@@ -64,6 +72,8 @@ class Trainee {
   /// The frozen base with full attention, if the recipe has a teacher. With LoRA it may be the same weights, with the
   /// updates left out.
   Network& teacher() { return teacher_.value(); }
+  /// Frozen too. Null unless the recipe has one.
+  Network* predecessor() { return predecessor_ ? &*predecessor_ : nullptr; }
   parallel::Communicator& ranks() { return mesh_.all; }
   at::Device device() const { return device_; }
   /// The ranks that share this one's samples.
@@ -98,6 +108,8 @@ class Trainee {
   Network network_;
   std::optional<parallel::Parameters> teacher_parameters_;
   std::optional<Network> teacher_;
+  std::optional<parallel::Parameters> predecessor_parameters_;
+  std::optional<Network> predecessor_;
   AdamW optimizer_;
   double ema_;
   /// Of each piece.

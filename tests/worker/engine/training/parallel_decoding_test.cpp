@@ -95,7 +95,7 @@ TEST(ParallelDecoding, EveryGangFollowsTheDefinitionAlongWholeTrajectories) {
       Trainee trainee({.base = student(), .teacher = [] { return model::random_weights(kSizes, 5); }},
                       {.ranks = ranks, .sharding = sharding, .sequence = sequence, .recompute = sequence == 1});
       ParallelDecodingObjective objective(trainee.network(), trainee.teacher(), {kGuidance, negative()},
-                                          model::cut_intervals(kIntervals, 6, 2, 4),
+                                          model::cut_intervals(kIntervals, 6, 2, 4), {0, kIntervals},
                                           Trajectories(kSchedule, kMostNumbers, ranks, trainee.group()), kKey);
       v1::Training settings;
       settings.set_batch(kSchedule.batch);

@@ -45,7 +45,7 @@ Json time_step(const StepOptions& options, const std::string& attention) {
   const std::unique_ptr<parallel::Communicator> alone = parallel::single_rank();
   const at::ScalarType type = device::compute_type(options.precision, device);
   training::Trainee trainee(recipe, {.ranks = *alone, .device = device, .type = type, .recompute = options.recompute});
-  const data::Sample sample{.latents = key[0].normal(model::latent_shape(grid)),
+  const data::Sample sample{.latents = key[0].normal(model::kWan21Latents.shape_of(grid)),
                             .text = key[1].normal({kCaptionTokens, kTextWidth})};
   training::DiffusionObjective objective(trainee.network());
   v1::Training settings;

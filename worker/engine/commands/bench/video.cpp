@@ -80,12 +80,12 @@ class VideoBench {
     model::DitSource weights = model::random_weights(config_, 0);
     weights.config.int8_linear = int8;
     const model::Dit dit = model::load_dit(weights, device_, type_);
-    const at::Tensor latents = model::draw_noise(grid_, 0).unsqueeze(0).to(device_);
+    const at::Tensor latents = model::draw_noise(model::kWan21Latents, grid_, 0).unsqueeze(0).to(device_);
     const at::Tensor text = at::randn({1, kCaptionTokens, config_.text_dim}, at::kFloat).to(device_);
     PassTime best;
     for (int repeat = 0; repeat < repeats; ++repeat) {
       Stopwatch watch;
-      auto [tokens, conditioning] = dit.embed(latents, model::timestep_of(0.5, device_), text);
+      auto [tokens, conditioning] = dit.embed({latents, model::timestep_of(0.5, device_), text});
       PassTime time{.rest = lap(watch)};
       Profile profile(device_);
       tokens = dit.block(0, tokens, conditioning, attention);
@@ -115,7 +115,7 @@ class VideoBench {
     const std::unique_ptr<model::Codec> vae = model::random_vae(device_);
     const model::Grid piece{2, std::min(grid_.rows, options_.decoded_side),
                             std::min(grid_.columns, options_.decoded_side)};
-    const at::Tensor latents = model::draw_noise(piece, 0);
+    const at::Tensor latents = model::draw_noise(model::kWan21Latents, piece, 0);
     std::array<double, 2> least{HUGE_VAL, HUGE_VAL};
     for (int repeat = 0; repeat < options_.repeats; ++repeat) {
       for (int frames = 1; frames <= 2; ++frames) {

@@ -10,7 +10,6 @@
 #include "base/error.h"
 #include "base/files.h"
 #include "base/text.h"
-#include "job/clips/prompt_list.h"
 #include "job/output/output_folder.h"
 #include "job/output/output_paths.h"
 #include "worker/engine/data/gang.h"
@@ -85,8 +84,7 @@ Overview look_over(const v1::Job& job, const fs::path& preview_folder) {
   std::vector<v1::ClipCheck> tasks;
   for (size_t i = 0; i < clips.size(); ++i) {
     if (clips[i].to_sample > 0) {
-      overview.plans[i] = {sampling.shapes[noise_seed(job, clips[i], 0) % sampling.shapes.size()],
-                           std::vector<int64_t>(clips[i].to_sample)};
+      overview.plans[i] = {shape_of_prompt(job, clips[i]), std::vector<int64_t>(clips[i].to_sample)};
     } else if (clips[i].fault.empty()) {
       tasks.emplace_back().set_index(i);
     }

@@ -6,6 +6,8 @@
 #include <cmath>
 
 #include "base/error.h"
+#include "base/text.h"
+#include "job/spec/job_model.h"
 #include "kernels/linear/int8_linear.h"
 #include "model/wan/given_loras.h"
 
@@ -55,7 +57,12 @@ std::optional<model::SparseSettings> choose_attention(const Options& options,
 model::SamplerSettings choose_sampler(const Options& options, const model::StoredSampling& stored) {
   model::SamplerSettings sampler = stored.sampler;
   choose_schedule(options, sampler);
-  sampler.guidance = options.guidance.value_or(sampler.guidance);
+  sampler.guide_by(options.guidance.value_or(sampler.guidance));
+  if (options.low_noise_guidance) {
+    if (sampler.boundary == 0 || sampler.guidance == 1 || stored.trained_guidance)
+      throw InputError("--low-noise-guidance is for a model with two experts, of which the first is guided too");
+    sampler.low_noise_guidance = options.low_noise_guidance;
+  }
   model::validate(sampler);
   if (!stored.trained_guidance) return sampler;
   if (sampler.guidance != 1 && sampler.guidance != stored.trained_guidance) {
@@ -69,7 +76,7 @@ model::SamplerSettings choose_sampler(const Options& options, const model::Store
   return sampler;
 }
 
-model::DitSource with_loras(const Options& options, model::DitSource weights) {
+model::DitSource with_loras(const Options& options, const model::ModelPart& part, model::DitSource weights) {
   for (const std::string& given : options.loras) {
     // A colon may be part of a file's name.
     const size_t colon = std::filesystem::exists(given) ? std::string::npos : given.rfind(':');
@@ -79,7 +86,11 @@ model::DitSource with_loras(const Options& options, model::DitSource weights) {
       if (error != std::errc() || end != &given[given.size()] || !std::isfinite(strength))
         throw InputError(fmt::format("--lora {} is no file, nor one with a strength such as :0.8", given));
     }
-    weights = model::with_lora(weights, given.substr(0, colon), strength);
+    v1::GivenLora lora;
+    lora.set_path(given.substr(0, colon));
+    if (!is_for(lora, part)) continue;
+    if (model::is_expert(part.name)) fmt::print(stderr, "The {} expert gets {}\n", part.name, printable(lora.path()));
+    weights = model::with_lora(weights, lora.path(), strength);
   }
   return weights;
 }

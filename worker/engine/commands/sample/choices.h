@@ -13,7 +13,7 @@ std::optional<model::SparseSettings> choose_attention(const Options& options,
 
 model::SamplerSettings choose_sampler(const Options& options, const model::StoredSampling& stored);
 
-model::DitSource with_loras(const Options& options, model::DitSource weights);
+model::DitSource with_loras(const Options& options, const model::ModelPart& part, model::DitSource weights);
 
 bool chooses_int8_linear(const Options& options, const model::StoredSampling& stored, const model::DitConfig& config,
                          at::Device device, at::ScalarType type);

@@ -17,17 +17,20 @@ void add_sample_command(CLI::App& app) {
   CLI::Option* const prompt = command.add_option("--prompt", options->prompt, "What the video shows");
   CLI::Option* const prompts =
       command.add_option("--prompts", options->prompts, "A text file with a prompt on each line")->excludes(prompt);
+  command.add_option("--image", options->image, "The picture that the video starts from, for a model that takes one")
+      ->excludes(prompts);
   command.add_option("--out", options->out,
                      "The MP4 file to write; with --prompts, a folder for 1.mp4, 2.mp4 and so on");
   command.add_option("--negative-prompt", options->negative_prompt, "What guidance steers away from");
-  command.add_option("--size", options->size, "WIDTHxHEIGHT; by default the model's own, or else 832x480");
-  command.add_option("--frames", options->frames, "4n + 1; by default the model's own, or else 81")
-      ->check(CLI::Range(1, 4093));
-  command.add_option("--fps", options->fps, "Frames per second; by default 16")->check(CLI::Range(1, 240));
-  command.add_option("--steps", options->steps, "Denoising steps; by default the model's own, or else 50");
-  command.add_option("--guidance", options->guidance, "By default the model's own, or else 5; 1 turns it off");
-  CLI::Option* const shift = command.add_option(
-      "--shift", options->shift, "The schedule's shift toward high noise; by default the model's own, or else 5");
+  command.add_option("--size", options->size, "WIDTHxHEIGHT; by default the model's own, in the shape of any picture");
+  command.add_option("--frames", options->frames, "4n + 1; by default the model's own")->check(CLI::Range(1, 4093));
+  command.add_option("--fps", options->fps, "Frames per second; by default the model's own")->check(CLI::Range(1, 240));
+  command.add_option("--steps", options->steps, "Denoising steps; by default the model's own");
+  command.add_option("--guidance", options->guidance, "By default the model's own; 1 turns it off");
+  command.add_option("--low-noise-guidance", options->low_noise_guidance,
+                     "The second expert's; by default the model's own, or else that of --guidance");
+  CLI::Option* const shift = command.add_option("--shift", options->shift,
+                                                "The schedule's shift toward high noise; by default the model's own");
   command.add_option("--sampler", options->sampler, "By default the model's own, or else unipc")
       ->check(CLI::IsMember({"unipc", "euler"}));
   command.add_option("--sigmas", options->sigmas, "The noise levels at which Euler's steps start, such as 1,0.9,0.6")
@@ -54,6 +57,7 @@ void add_sample_command(CLI::App& app) {
   command.add_option("--precision", options->precision, "As in a job file; auto by default")
       ->check(CLI::IsMember({"auto", "fastest", "float32", "bfloat16"}));
   command.add_flag("--offload", options->offload, "On a GPU, keeps the weights on the host and fetches each block");
+  command.add_option("--low-noise", options->low_noise, "The second expert, if it is not with the model");
   command.add_option("--text-encoder", options->text_encoder, "The text encoder, if it is not with the model");
   command.add_option("--vae", options->vae, "The VAE, or `pixels`, if it is not with the model");
   command.callback([options] { run_sample(*options); });

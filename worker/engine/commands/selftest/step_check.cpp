@@ -36,7 +36,7 @@ Outcome take_two_steps(const Parallelism& parallelism, int batch) {
   settings.set_batch(batch);
   const auto clip_at = [&](int64_t position) {
     const training::Key own = key[position % batch];
-    const data::Sample sample{.latents = own[0].normal(model::latent_shape(kGrid)),
+    const data::Sample sample{.latents = own[0].normal(model::kWan21Latents.shape_of(kGrid)),
                               .text = own[1].normal({4, kConfig.text_dim})};
     return training::add_noise(sample, 0.5, own[2]);
   };

@@ -1,47 +1,75 @@
 #include "worker/engine/training/objectives/parallel_decoding.h"
 
 #include <algorithm>
+#include <tuple>
 
 namespace sla2::training {
+namespace {
+
+model::Conditions on_the_way(const NoisedClip& start, const at::Tensor& latents, double sigma,
+                             const std::vector<std::vector<double>>& mixtures = {}) {
+  return {latents, model::timestep_of(sigma, latents.device()), start.text,
+          mixtures.empty() ? at::Tensor() : model::mixtures_of(mixtures, latents.device()), start.picture};
+}
+
+}  // namespace
 
 ParallelDecodingObjective::ParallelDecodingObjective(Network& student, Network& teacher, Guidance guidance,
-                                                     model::Intervals intervals, Trajectories trajectories, Key key)
+                                                     model::Intervals intervals, Stretch stretch,
+                                                     Trajectories trajectories, Key key)
     : student_(student),
       teacher_(teacher),
       guidance_(std::move(guidance)),
       intervals_(std::move(intervals)),
+      stretch_(stretch),
       trajectories_(std::move(trajectories)),
       key_(key) {}
 
 Loss ParallelDecodingObjective::loss(const NoisedClip* start) {
   Loss loss;
   if (start == nullptr) {
+    lead_in(nullptr);
     loss.passes.push_back(student_.forward(nullptr));
     for (int prediction = 0; prediction < 2; ++prediction)
       teacher_.guided(nullptr, guidance_.negative, guidance_.strength);
     return loss;
   }
-  const auto [first, x] = trajectories_.find(*start);
-  const int64_t ahead = std::min(intervals_.reach(), intervals_.count() - first);
+  auto [first, x] = trajectories_.find(*start);
+  const at::Tensor led_in = lead_in(first == 0 ? start : nullptr);
+  if (first == 0) std::tie(first, x) = std::pair(stretch_.first, led_in);
+  const int64_t ahead = std::min(intervals_.reach(), stretch_.end - first);
   const int64_t chosen =
       first + std::min(static_cast<int64_t>(key_[start->position].uniform() * static_cast<double>(ahead)), ahead - 1);
   const int64_t next = first + intervals_.stride();
 
   std::vector<double> only_chosen(intervals_.count());
   only_chosen[chosen] = 1;
-  const model::Conditions input{
-      x, model::timestep_of(intervals_.sigmas[first], x.device()), start->text,
-      model::mixtures_of({only_chosen, intervals_.lengths(first, chosen), intervals_.lengths(first, next)},
-                         x.device())};
+  const model::Conditions input =
+      on_the_way(*start, x, intervals_.sigmas[first],
+                 {only_chosen, intervals_.lengths(first, chosen), intervals_.lengths(first, next)});
   const std::vector<at::Tensor> sums = loss.passes.emplace_back(student_.forward(&input)).prediction().split(1);
-  trajectories_.advance(*start, {next % intervals_.count(), x + sums[2].detach()});
-  loss.value = velocity_error(sums[0], target(x + sums[1].detach(), start->text, chosen));
+  trajectories_.advance(*start, {next % stretch_.end, x + sums[2].detach()});
+  loss.value = velocity_error(sums[0], target(*start, x + sums[1].detach(), chosen));
   return loss;
 }
 
-at::Tensor ParallelDecodingObjective::target(const at::Tensor& latents, const at::Tensor& text, int64_t interval) {
+at::Tensor ParallelDecodingObjective::lead_in(const NoisedClip* start) {
+  at::Tensor x = start != nullptr ? start->latents : at::Tensor();
+  for (int64_t first = 0; first < stretch_.first; first += intervals_.reach()) {
+    if (start == nullptr) {
+      stretch_.predecessor->forward(nullptr);
+      continue;
+    }
+    const model::Conditions input =
+        on_the_way(*start, x, intervals_.sigmas[first], {intervals_.lengths(first, first + intervals_.reach())});
+    x = x + stretch_.predecessor->forward(&input).prediction();
+  }
+  return x;
+}
+
+at::Tensor ParallelDecodingObjective::target(const NoisedClip& start, const at::Tensor& latents, int64_t interval) {
   const auto velocity = [&](const at::Tensor& x, double sigma) {
-    const model::Conditions input{x, model::timestep_of(sigma, x.device()), text};
+    const model::Conditions input = on_the_way(start, x, sigma);
     return teacher_.guided(&input, guidance_.negative, guidance_.strength);
   };
   const double sigma = intervals_.sigmas[interval];

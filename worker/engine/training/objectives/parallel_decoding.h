@@ -5,13 +5,21 @@
 
 namespace sla2::training {
 
+/// The intervals that one transformer of a model learns.
+struct Stretch {
+  int64_t first = 0;
+  int64_t end = 0;
+  /// The finished student of those before `first`.
+  Network* predecessor = nullptr;
+};
+
 /// Parallel decoding distillation (arXiv 2607.26004). One pass of the student gives a velocity for each interval ahead.
 /// One of them is held against the teacher's, at the point that the student's own earlier ones lead to.
 class ParallelDecodingObjective final : public Objective {
  public:
   /// Its samples are TrajectoryStarts. `key` chooses the intervals.
   ParallelDecodingObjective(Network& student, Network& teacher, Guidance guidance, model::Intervals intervals,
-                            Trajectories trajectories, Key key);
+                            Stretch stretch, Trajectories trajectories, Key key);
 
   Loss loss(const NoisedClip* start) override;
 
@@ -20,13 +28,16 @@ class ParallelDecodingObjective final : public Objective {
   void gather_state() override { trajectories_.gather(); }
 
  private:
+  /// Takes a new trajectory to the stretch, in the fewest steps. With null, it only serves the other ranks.
+  at::Tensor lead_in(const NoisedClip* start);
   /// The teacher's mean velocity over an interval, by the midpoint rule.
-  at::Tensor target(const at::Tensor& latents, const at::Tensor& text, int64_t interval);
+  at::Tensor target(const NoisedClip& start, const at::Tensor& latents, int64_t interval);
 
   Network& student_;
   Network& teacher_;
   Guidance guidance_;
   model::Intervals intervals_;
+  Stretch stretch_;
   Trajectories trajectories_;
   Key key_;
 };

@@ -1,0 +1,143 @@
+#include "model/files/stored_model.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <regex>
+
+#include "base/error.h"
+#include "base/text.h"
+#include "model/files/json_file.h"
+#include "model/files/stored_dit.h"
+#include "model/files/stored_sampling.h"
+
+namespace sla2::model {
+namespace {
+
+namespace fs = std::filesystem;
+
+struct ExpertName {
+  size_t expert;
+  /// The letters and digits of the rest, which the other expert's name has too.
+  std::string rest;
+};
+
+std::optional<ExpertName> parse_name(const fs::path& path) {
+  static const std::regex with_noise("(?:^|[^a-z]|14b)(high|low)[ _-]?noise");
+  static const std::regex alone("(?:^|[^a-z])(high|low)(?:$|[^a-z])");
+  static const std::regex of_wan22("wan[ _-]?2[._]?2|a14b");
+  std::string name = lower_case(path.filename());
+  std::smatch match;
+  // "High" alone may as well speak of the quality.
+  if (!std::regex_search(name, match, with_noise) &&
+      !(std::regex_search(name, of_wan22) && std::regex_search(name, match, alone))) {
+    return std::nullopt;
+  }
+  const size_t expert = match.str(1) == "high" ? 0 : 1;
+  name.erase(match.position(1), match.length(1));
+  std::erase_if(name, [](char letter) { return letter == '_' || letter == '-' || letter == ' '; });
+  return ExpertName{expert, name};
+}
+
+std::vector<fs::path> entries_of(const fs::path& folder) {
+  std::error_code unreadable;
+  std::vector<fs::path> entries(fs::directory_iterator(folder, unreadable), {});
+  std::erase_if(entries, [](const fs::path& entry) { return entry.filename().string().starts_with('.'); });
+  std::ranges::sort(entries);
+  return entries;
+}
+
+// The file or folder whose name would say which expert a transformer is.
+fs::path name_bearer(const std::string& source) {
+  const fs::path location = PartFiles(source, Part::kDit).location();
+  if (location.filename().string().starts_with("diffusion_pytorch_model")) return location.parent_path();
+  std::vector<fs::path> files = entries_of(location);
+  std::erase_if(files, [](const fs::path& file) { return file.extension() != ".safetensors"; });
+  const bool holds_experts =
+      !files.empty() && files.size() <= 2 &&
+      std::ranges::all_of(files, [](const fs::path& file) { return parse_name(file).has_value(); });
+  return holds_experts && (files.size() == 1 || parse_name(files[0])->rest == parse_name(files[1])->rest) ? files[0]
+                                                                                                          : location;
+}
+
+[[noreturn]] void refuse_lone(const fs::path& path, size_t expert) {
+  throw InputError(fmt::format(
+      "{} is the {}-noise expert of a Wan2.2 model, and the {}-noise one is not beside it; put it there, or give the "
+      "high-noise one as the model and the other as model.low_noise or --low-noise",
+      printable(path.string()), expert == 0 ? "high" : "low", expert == 0 ? "low" : "high"));
+}
+
+std::vector<std::string> given_pair(const std::string& high, const std::string& low) {
+  const auto is_named = [](const fs::path& path, size_t expert) {
+    return expert_named_by(path) == expert || (expert == 1 && place_in_pipeline(path) == expert);
+  };
+  if (is_named(name_bearer(high), 1) || is_named(name_bearer(low), 0)) {
+    throw InputError(fmt::format("by their names, {} is not the high-noise expert or {} not the low-noise one",
+                                 printable(high), printable(low)));
+  }
+  if (std::error_code absent; fs::equivalent(name_bearer(high), name_bearer(low), absent))
+    throw InputError(printable(low) + " is given as both experts");
+  return {high, low};
+}
+
+std::optional<double> stated_boundary(const std::string& transformer) {
+  const fs::path index = pipeline_around(transformer) / kPipelineIndex;
+  const std::optional<double> boundary =
+      fs::exists(index) ? JsonFile(index).find<double>("boundary_ratio") : std::nullopt;
+  if (boundary && (*boundary <= 0 || *boundary >= 1))
+    throw InputError(index.string() + " needs a boundary_ratio between 0 and 1");
+  return boundary;
+}
+
+}  // namespace
+
+std::optional<size_t> expert_named_by(const fs::path& path) {
+  const std::optional<ExpertName> name = parse_name(path);
+  return name ? std::optional(name->expert) : std::nullopt;
+}
+
+std::vector<std::string> find_transformers(const std::string& source, const std::string& low_noise) {
+  if (!low_noise.empty()) return given_pair(source, low_noise);
+  const fs::path own = name_bearer(source);
+  if (place_in_pipeline(own)) {
+    const fs::path high = transformer_folder(own.parent_path(), 0);
+    const fs::path low = transformer_folder(own.parent_path(), 1);
+    if (!fs::exists(high)) refuse_lone(low, 1);
+    return fs::exists(low) ? std::vector<std::string>{high, low} : std::vector{source};
+  }
+  const std::optional<ExpertName> name = parse_name(own);
+  if (!name) return {source};
+  for (const fs::path& other : entries_of(fs::absolute(own).parent_path())) {
+    const std::optional<ExpertName> its = parse_name(other);
+    if (!its || its->expert == name->expert || its->rest != name->rest) continue;
+    return name->expert == 0 ? std::vector<std::string>{own, other} : std::vector<std::string>{other, own};
+  }
+  refuse_lone(own, name->expert);
+}
+
+StoredModel identify_model(const std::string& source, const std::string& low_noise) {
+  StoredModel model{.transformers = find_transformers(source, low_noise)};
+  const std::string& first = model.transformers.front();
+  model.config = load_dit_config(first);
+  const bool has_experts = model.transformers.size() > 1;
+  if (has_experts && load_dit_config(model.transformers.back()) != model.config) {
+    throw InputError(fmt::format("{} and {} differ in their sizes or inputs, and so are not the experts of one model",
+                                 printable(first), printable(model.transformers.back())));
+  }
+  const std::optional<double> boundary = stated_boundary(first);
+  if (boundary && !has_experts) refuse_lone(PartFiles(first, Part::kDit).location(), 0);
+  const auto spec = std::ranges::find_if(model_specs(), [&](const ModelSpec& one) {
+    return one.picture == model.config.picture && one.has_experts() == has_experts;
+  });
+  if (spec == model_specs().end()) {
+    throw InputError(printable(source) +
+                     (has_experts ? " is a Wan2.2 TI2V 5B, which has no second expert"
+                                  : " is one image-to-video transformer: either Wan2.1's, which is not supported, or "
+                                    "an expert of Wan2.2, which needs the other as model.low_noise or --low-noise"));
+  }
+  model.spec = *spec;
+  model.spec.sampler.boundary = boundary.value_or(spec->sampler.boundary);
+  return model;
+}
+
+}  // namespace sla2::model
