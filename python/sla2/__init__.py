@@ -1,4 +1,4 @@
-"""SLA2 sparse attention for PyTorch, and for Wan2.1 in diffusers."""
+"""SLA2 sparse attention for PyTorch, and for Wan in diffusers and ComfyUI."""
 
 from sla2._apply import apply, remove
 from sla2._operator import attention, kernel

@@ -1,61 +1,58 @@
 """Puts an exported model's router and settings on a diffusers pipeline, and takes them off again."""
 
+import dataclasses
 import os
 import warnings
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
-import torch
-
-from sla2._folder import CONFIG, find_model
+from sla2._folder import FIRST, SECOND, Part, find_model
 from sla2._intervals import IntervalLayers
 from sla2._linear import LinearQuantization, chooses_int8, set_int8
+from sla2._matching import check_inputs, check_pipeline, check_whole, expert_for, is_pipeline, transformers_of
 from sla2._operator import Quantization
 from sla2._pipeline import follow_sampling, restore_sampling
-from sla2._router import Router, read_router
-from sla2._routing import Routing
+from sla2._router import read_router
+from sla2._routing import Routing, routing_for
 from sla2._sampling import Sampling, read_sampling
-from sla2._saving import keep_on_saving, read_files, restore_saving
+from sla2._saving import Files, keep_on_saving, read_files, restore_saving
 from sla2._wan import SparseAttention
 from sla2._weights import differing_weight
 
-
-def _transformer_of(pipeline: Any) -> Any:
-    transformer = getattr(pipeline, "transformer", pipeline)
-    if not all(hasattr(transformer, name) for name in ("blocks", "rope", "patch_embedding")):
-        raise TypeError(f"sla2 needs a WanPipeline or a WanTransformer3DModel, not {type(pipeline).__name__}")
-    # torch.compile wraps a module in another.
-    return getattr(transformer, "_orig_mod", transformer)
+_CHANNELS_OF_THE_5B = 48
 
 
-def _check_sizes(router: Router, config: Any, path: str) -> None:
+@dataclasses.dataclass(frozen=True)
+class _Change:
+    """What one transformer is to be given."""
+
+    routing: Routing | None
+    layers: IntervalLayers | None
+    is_int8: bool
+    files: Files
+
+
+def _change_for(
+    transformer: Any,
+    model: Path,
+    part: Part,
+    sampling: Sampling,
+    quantization: Quantization | None,
+    linear: LinearQuantization,
+    name: str,
+) -> _Change:
+    config = transformer.config
+    router = read_router(model, part) if (model / part.config).is_file() else None
     sizes = (config.num_layers, config.num_attention_heads, config.attention_head_dim)
-    matrices = [tuple(tensor.shape[:3]) for tensor in router.tensors.values() if tensor.dim() == 4]
-    trained = matrices[0] if matrices else (len(router.sparsity), *sizes[1:])
-    if trained != sizes:
-        raise ValueError(
-            f"the router in {path} is for (layers, heads, head size) of {trained}, but the model has {sizes}"
-        )
-
-
-def _quantization_for(router: Router, asked: Quantization | None, path: str) -> Quantization:
-    if asked not in (None, *get_args(Quantization)):
-        raise ValueError(f"quantization is one of {', '.join(get_args(Quantization))}, not {asked!r}")
-    if torch.ops.sla2.is_quantized(router.method):
-        return asked or router.quantization
-    if asked not in (None, "none"):
-        raise ValueError(f"quantization is for SLA2, and the model in {path} uses {router.method}")
-    return "none"
-
-
-def _routing_for(model: Path, config: Any, asked: Quantization | None, path: str) -> Routing | None:
-    if not (model / CONFIG).is_file():
-        if asked not in (None, "none"):
-            raise ValueError(f"quantization is for SLA2, and the model in {path} uses full attention")
-        return None
-    router = read_router(model)
-    _check_sizes(router, config, path)
-    return Routing(router, _quantization_for(router, asked, path))
+    routing = routing_for(router, sizes, quantization, name)
+    check_inputs(transformer, part.weights_in(model), name)
+    layers = IntervalLayers(model / part.intervals, sampling, transformer) if sampling.intervals else None
+    is_int8 = chooses_int8(transformer, linear, sampling.int8_linear)
+    if weight := differing_weight(transformer, part.weights_in(model)):
+        whose = f" of {part.expert}" if sampling.has_experts else ""
+        message = f"The router{whose} in {name} was trained with other weights ({weight} differs)"
+        warnings.warn(f"{message}; load the model from there", stacklevel=3)
+    return _Change(routing, layers, is_int8, read_files(model, part, routing.quantization if routing else "none"))
 
 
 def _set_attention(transformer: Any, routing: Routing | None) -> None:
@@ -95,47 +92,56 @@ def apply(
     quantization: Quantization | None = None,
     linear: LinearQuantization = "auto",
 ) -> None:
-    """Makes a WanPipeline, or a WanTransformer3DModel, compute as an exported model was tuned to.
+    """Makes a Wan pipeline of diffusers, or a WanTransformer3DModel, compute as an exported model was tuned to.
 
     `path` is the model's folder, or its name on the Hugging Face Hub. The pipeline's weights are left alone: load it
     from the same place, whose weights were tuned for that router. `quantization` replaces the mode that attention was
     trained with. With `linear="auto"`, linear layers that were trained in 8 bits multiply so if that is faster where
     the weights are now. Applying again replaces all this, and `save_pretrained` saves it with the weights.
     If the model has its guidance trained in, the pipeline then takes one pass a step. A few-step model takes its own
-    steps, and by default its own size.
+    steps, and by default its own size. Of two experts, each gets its own router; for one by itself, `path` ends in
+    transformer or transformer_2.
     """
-    transformer = _transformer_of(pipeline)
+    transformers = transformers_of(pipeline)
     model, name = find_model(path), os.fspath(path)
-    routing = _routing_for(model, transformer.config, quantization, name)
     sampling = read_sampling(model)
-    layers = IntervalLayers(model, sampling, transformer) if sampling.intervals else None
-    is_int8 = chooses_int8(transformer, linear, sampling.int8_linear)
-    files = read_files(model, routing.quantization if routing else "none")
-
-    if weight := differing_weight(transformer, model):
-        message = f"The router in {name} was trained with other weights ({weight} differs); load the model from there"
-        warnings.warn(message, stacklevel=2)
-    is_pipeline = hasattr(pipeline, "transformer")
-    if not is_pipeline:
+    sampling = dataclasses.replace(sampling, has_experts=sampling.has_experts or SECOND.is_in(model))
+    if is_pipeline(pipeline):
+        check_pipeline(pipeline, model, sampling, name)
+    elif sampling.has_experts:
+        transformers = {expert_for(model, name): transformers[FIRST]}
+    if sampling.has_experts:
+        check_whole(model, transformers, name)
+    changes = {}
+    for part, transformer in transformers.items():
+        changes[part] = _change_for(transformer, model, part, sampling, quantization, linear, name)
+    if not is_pipeline(pipeline):
         _warn_of_sampling(sampling)
+    is_wan22 = sampling.has_experts or any(x.config.out_channels == _CHANNELS_OF_THE_5B for x in transformers.values())
+    if not is_wan22 and not sampling.is_euler:
+        # diffusers' own defaults are Wan2.1's, and programs that sample that with UniPC rely on them.
+        sampling = dataclasses.replace(sampling, defaults={})
 
     # All that can refuse has run, so a failed call leaves the pipeline as it was.
-    _set_attention(transformer, routing)
-    _set_intervals(transformer, layers)
-    set_int8(transformer, is_int8)
-    keep_on_saving(transformer, files)
-    transformer.sla2_sampling = sampling
-    if is_pipeline and (sampling.trained_guidance or sampling.is_euler):
+    for part, transformer in transformers.items():
+        change = changes[part]
+        _set_attention(transformer, change.routing)
+        _set_intervals(transformer, change.layers)
+        set_int8(transformer, change.is_int8)
+        keep_on_saving(transformer, change.files, part if sampling.has_experts else None)
+        transformer.sla2_sampling = sampling
+    if is_pipeline(pipeline) and (sampling.trained_guidance or sampling.defaults):
         follow_sampling(pipeline)
 
 
 def remove(pipeline: Any) -> None:
-    """Undoes every `apply` on a WanPipeline or a WanTransformer3DModel. Without one, it does nothing."""
-    transformer = _transformer_of(pipeline)
+    """Undoes every `apply` on a Wan pipeline or a WanTransformer3DModel. Without one, it does nothing."""
+    transformers = transformers_of(pipeline)
     restore_sampling(pipeline)
-    if hasattr(transformer, "sla2_sampling"):
-        _set_attention(transformer, None)
-        _set_intervals(transformer, None)
-        set_int8(transformer, False)
-        restore_saving(transformer)
-        del transformer.sla2_sampling
+    for transformer in transformers.values():
+        if hasattr(transformer, "sla2_sampling"):
+            _set_attention(transformer, None)
+            _set_intervals(transformer, None)
+            set_int8(transformer, False)
+            restore_saving(transformer)
+            del transformer.sla2_sampling

@@ -3,30 +3,58 @@
 import json
 import os
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
-CONFIG = "sla2/config.json"
-ROUTER = "sla2/router.safetensors"
 SAMPLING = "sampling.json"
 SCHEDULER = "scheduler/scheduler_config.json"
-INTERVALS = "intervals.safetensors"
-TRANSFORMER = "transformer"
+INDEX = "model_index.json"
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 
 
+@dataclass(frozen=True)
+class Part:
+    """One of a model's transformers, and the paths of its files."""
+
+    # Its folder, and its name in a pipeline.
+    transformer: str
+    config: str
+    router: str
+    intervals: str
+    # What it is called in a model that has two.
+    expert: str
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return self.config, self.router, self.intervals
+
+    def is_in(self, model: Path) -> bool:
+        return any((model / name).is_file() for name in self.files)
+
+    def weights_in(self, model: Path) -> Path:
+        return model / self.transformer if (model / self.transformer).is_dir() else model
+
+
+FIRST, SECOND = PARTS = tuple(
+    Part(f"transformer{n}", f"sla2{n}/config.json", f"sla2{n}/router.safetensors", f"intervals{n}.safetensors", expert)
+    for n, expert in (("", "the high-noise expert"), ("_2", "the low-noise expert"))
+)
+SMALL_FILES = (SAMPLING, *FIRST.files, *SECOND.files)
+
+
+def part_named_by(weights: Path) -> Part | None:
+    return next((part for part in PARTS if weights.name == part.transformer), None)
+
+
 def model_around(weights: Path) -> Path:
     """The folder that has the router of the transformer in `weights`. A transformer by itself has it inside."""
-    return weights.parent if weights.name == TRANSFORMER else weights
-
-
-def weights_in(model: Path) -> Path:
-    return model / TRANSFORMER if (model / TRANSFORMER).is_dir() else model
+    return weights.parent if part_named_by(weights) else weights
 
 
 def _is_converted(model: Path) -> bool:
     """With full attention there is no router, but there may be few steps or 8-bit linear layers."""
-    if (model / CONFIG).is_file():
+    if any((model / part.config).is_file() for part in PARTS):
         return True
     return (model / SAMPLING).is_file() and json.loads((model / SAMPLING).read_text()).get("format_version") != 1
 
@@ -37,7 +65,7 @@ def _download(name: str) -> Path:
     from huggingface_hub.errors import HFValidationError
 
     try:
-        return Path(snapshot_download(name, allow_patterns=[CONFIG, ROUTER, SAMPLING, INTERVALS]))
+        return Path(snapshot_download(name, allow_patterns=list(SMALL_FILES)))
     except (OSError, HFValidationError) as error:
         message = f"There is no folder {Path(name).absolute()}, nor could {name} be had from the Hugging Face Hub"
         raise FileNotFoundError(f"{message}: {error}") from error
@@ -55,5 +83,5 @@ def find_model(path: str | os.PathLike[str]) -> Path:
     else:
         raise FileNotFoundError(f"There is no folder {folder.absolute()}")
     if not _is_converted(model):
-        raise FileNotFoundError(f"{os.fspath(path)} has no {CONFIG}; give the model folder of a finished job")
+        raise FileNotFoundError(f"{os.fspath(path)} has no {FIRST.config}; give the model folder of a finished job")
     return model

@@ -54,7 +54,7 @@ def chooses_int8(transformer: Any, asked: LinearQuantization, was_trained: bool)
     if not obstacle and not torch.ops.sla2.int8_is_faster(weight.device, weight.dtype, *sizes):
         obstacle = f"8 bits would be no faster on {weight.device}; linear='int8' rounds them"
     if obstacle:
-        warnings.warn(f"The linear layers are not rounded, since {obstacle}", stacklevel=3)
+        warnings.warn(f"The linear layers are not rounded, since {obstacle}", stacklevel=4)
     return not obstacle
 
 

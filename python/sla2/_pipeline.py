@@ -1,10 +1,11 @@
-"""Makes a pipeline's calls follow the settings of its transformer's model."""
+"""Makes a pipeline's calls follow the settings of its transformers' model."""
 
 import functools
 import inspect
 import warnings
 from typing import Any
 
+from sla2._folder import PARTS
 from sla2._sampling import Sampling
 
 
@@ -20,7 +21,8 @@ def _euler_scheduler(sampling: Sampling, steps: int) -> Any:
 
 
 def _suppress_guidance(arguments: dict[str, Any], trained: float) -> None:
-    if arguments.get("guidance_scale", 1) not in (1, trained) or arguments.get("negative_prompt"):
+    strengths = (arguments.get("guidance_scale", 1), arguments.get("guidance_scale_2") or 1)
+    if any(strength not in (1, trained) for strength in strengths) or arguments.get("negative_prompt"):
         message = f"The model has guidance of {trained} trained in; no other, nor a negative prompt, has effect"
         warnings.warn(message, stacklevel=3)
     arguments["guidance_scale"] = 1.0
@@ -30,6 +32,20 @@ def _fill_in(arguments: dict[str, Any], sampling: Sampling) -> None:
     for name, value in sampling.defaults.items():
         if name != "negative_prompt" or arguments.get("negative_prompt_embeds") is None:
             arguments.setdefault(name, value)
+    has_own_guidance = arguments.get("guidance_scale") == sampling.defaults.get("guidance_scale")
+    if sampling.low_noise_guidance and has_own_guidance and arguments.get("guidance_scale_2") is None:
+        arguments["guidance_scale_2"] = sampling.low_noise_guidance
+
+
+def _sampling_of(transformers: list[Any]) -> Sampling:
+    """It goes with the weights, so it ends when the transformers are replaced or lose it."""
+    own = [getattr(transformer, "sla2_sampling", None) for transformer in transformers]
+    sampling: Sampling = next(filter(None, own), Sampling())
+    if any(each != sampling for each in own) and any(x and (x.intervals or x.trained_guidance) for x in own):
+        raise ValueError(
+            "The two experts no longer take the same steps; call sla2.apply or sla2.remove on the pipeline"
+        )
+    return sampling
 
 
 @functools.cache
@@ -39,8 +55,8 @@ def _following(pipeline_class: Any) -> type:
     @functools.wraps(pipeline_class.__call__)
     def call(pipeline: Any, *args: Any, **kwargs: Any) -> Any:
         given = inspect.signature(pipeline_class.__call__).bind(pipeline, *args, **kwargs)
-        # They go with the weights, so they end when the transformer is replaced or loses them.
-        sampling: Sampling = getattr(pipeline.transformer, "sla2_sampling", Sampling())
+        transformers = [x for part in PARTS if (x := getattr(pipeline, part.transformer, None)) is not None]
+        sampling = _sampling_of(transformers)
         _fill_in(given.arguments, sampling)
         if sampling.trained_guidance:
             _suppress_guidance(given.arguments, sampling.trained_guidance)
@@ -48,16 +64,17 @@ def _following(pipeline_class: Any) -> type:
             return pipeline_class.__call__(*given.args, **given.kwargs)
 
         steps, own_scheduler = given.arguments["num_inference_steps"], pipeline.scheduler
+        few_step = [transformer.sla2_intervals for transformer in transformers if sampling.intervals]
         # Not as an attribute, which the pipeline would record in its config.
         vars(pipeline)["scheduler"] = _euler_scheduler(sampling, steps)
         try:
-            if sampling.intervals:
-                pipeline.transformer.sla2_intervals.plan(steps)
+            for layers in few_step:
+                layers.plan(steps)
             return pipeline_class.__call__(*given.args, **given.kwargs)
         finally:
             vars(pipeline)["scheduler"] = own_scheduler
-            if sampling.intervals:
-                pipeline.transformer.sla2_intervals.plan(sampling.steps)
+            for layers in few_step:
+                layers.plan(sampling.steps)
 
     # With the stock name, which save_pretrained writes into model_index.json.
     members = {"__call__": call, "__module__": pipeline_class.__module__, "sla2_stock_class": pipeline_class}
@@ -65,7 +82,7 @@ def _following(pipeline_class: Any) -> type:
 
 
 def follow_sampling(pipeline: Any) -> None:
-    """For as long as its transformer has an `sla2_sampling`."""
+    """For as long as a transformer of its has an `sla2_sampling`."""
     restore_sampling(pipeline)
     pipeline.__class__ = _following(pipeline.__class__)
 

@@ -9,7 +9,7 @@ from typing import get_args
 import torch
 from safetensors import safe_open
 
-from sla2._folder import CONFIG, ROUTER
+from sla2._folder import Part
 from sla2._operator import Quantization
 
 FORMAT_VERSION = 1
@@ -31,38 +31,44 @@ class Router:
     tensors: Tensors
 
 
-def check_version(path: Path, version: object, newest: int = FORMAT_VERSION) -> None:
+def check_version(path: Path | str, version: object, newest: int = FORMAT_VERSION) -> None:
     if str(version) not in map(str, range(1, newest + 1)):
         raise ValueError(f"{path} has format version {version}, but this sla2 reads up to {newest}")
 
 
-def read_router(model: Path) -> Router:
-    config_path, router_path = model / CONFIG, model / ROUTER
+def parse_router(stored: Tensors, metadata: dict[str, str], quantization: Quantization, path: Path | str) -> Router:
+    """From what a router's file holds. `path` names it in messages."""
+    check_version(path, metadata.get("format_version"))
+    names = {key.split(".")[2] for key in stored}
+    layers = len(stored) // len(names) if names else int(metadata["layers"])
+    tensors = {
+        name: torch.stack([stored[f"blocks.{layer}.{name}"] for layer in range(layers)]) for name in sorted(names)
+    }
+    levels = metadata["layer_sparsity"].split(",") if "layer_sparsity" in metadata else [metadata["sparsity"]] * layers
+    grid = tuple(int(side) for side in metadata["grid"].split("x")) if "grid" in metadata else None
+    order = metadata.get("order", "raster")
+    if order not in ("raster", "tiles", "axial"):
+        raise ValueError(f"{path} names an order of tokens that this sla2 does not know")
+    return Router(metadata.get("method", "sla2"), order, quantization, grid, tuple(map(float, levels)), tensors)
+
+
+def read_router(model: Path, part: Part) -> Router:
+    config_path, router_path = model / part.config, model / part.router
     config = json.loads(config_path.read_text())
     check_version(config_path, config.get("format_version"))
     if config["quantization"] not in get_args(Quantization):
         raise ValueError(f"{config_path} names an unknown quantization")
 
     with safe_open(router_path, framework="pt") as file:
-        metadata = file.metadata() or {}
-        check_version(router_path, metadata.get("format_version"))
-        if (float(metadata["sparsity"]), metadata.get("grid")) != (config["sparsity"], config["grid"]):
-            raise ValueError(f"{config_path} names another sparsity or grid than its router was trained for")
-        if metadata.get("method", "sla2") != config["method"]:
-            raise ValueError(f"{config_path} names another method than its router was trained for")
-        keys = list(file.keys())
-        names = {key.split(".")[2] for key in keys}
-        layers = len(keys) // len(names) if names else int(metadata["layers"])
-        tensors = {
-            name: torch.stack([file.get_tensor(f"blocks.{layer}.{name}") for layer in range(layers)])
-            for name in sorted(names)
-        }
-    levels = metadata["layer_sparsity"].split(",") if "layer_sparsity" in metadata else [config["sparsity"]] * layers
-    grid = tuple(int(side) for side in config["grid"].split("x")) if config["grid"] else None
-    order = metadata.get("order", "raster")
-    if order not in ("raster", "tiles", "axial"):
-        raise ValueError(f"{router_path} names an order of tokens that this sla2 does not know")
-    return Router(config["method"], order, config["quantization"], grid, tuple(map(float, levels)), tensors)
+        metadata, keys = file.metadata() or {}, file.keys()
+        router = parse_router(
+            {key: file.get_tensor(key) for key in keys}, metadata, config["quantization"], router_path
+        )
+    if (float(metadata["sparsity"]), metadata.get("grid")) != (config["sparsity"], config["grid"]):
+        raise ValueError(f"{config_path} names another sparsity or grid than its router was trained for")
+    if router.method != config["method"]:
+        raise ValueError(f"{config_path} names another method than its router was trained for")
+    return router
 
 
 def token_order(grid: Grid, order: str, layer: int) -> torch.Tensor:

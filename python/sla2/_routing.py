@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from typing import get_args
 
 import torch
 
@@ -68,3 +69,24 @@ class Routing:
         warnings.warn(f"The router was trained on {old} tokens; its alpha is resampled to {new}", stacklevel=1)
         order = self.router.order
         return torch.stack([resample_alpha(own, trained, grid, order, layer) for layer, own in enumerate(alpha_logit)])
+
+
+def routing_for(
+    router: Router | None, sizes: tuple[int, int, int], asked: Quantization | None, path: str
+) -> Routing | None:
+    """For a model with those layers, heads and head size. `asked` replaces the router's own quantization."""
+    if asked not in (None, *get_args(Quantization)):
+        raise ValueError(f"quantization is one of {', '.join(get_args(Quantization))}, not {asked!r}")
+    is_quantized = router is not None and torch.ops.sla2.is_quantized(router.method)
+    if not is_quantized and asked not in (None, "none"):
+        method = router.method if router else "full attention"
+        raise ValueError(f"quantization is for SLA2, and the model in {path} uses {method}")
+    if router is None:
+        return None
+    matrices = [tuple(tensor.shape[:3]) for tensor in router.tensors.values() if tensor.dim() == 4]
+    trained = matrices[0] if matrices else (len(router.sparsity), *sizes[1:])
+    if trained != sizes:
+        raise ValueError(
+            f"the router in {path} is for (layers, heads, head size) of {trained}, but the model has {sizes}"
+        )
+    return Routing(router, (asked or router.quantization) if is_quantized else "none")

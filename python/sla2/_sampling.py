@@ -3,11 +3,13 @@
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from sla2._folder import SAMPLING, SCHEDULER
 from sla2._router import check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_WITH_EXPERTS = 3
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,9 @@ class Sampling:
     is_euler: bool = False
     # What a pipeline's call takes unless it is given others.
     defaults: dict[str, int | float | str] = field(default_factory=dict)
+    has_experts: bool = False
+    # The second expert's, for as long as the first has the default.
+    low_noise_guidance: float | None = None
     shift: float = 5
     # Where Euler's steps start, in place of the shift.
     sigmas: tuple[float, ...] = ()
@@ -45,12 +50,8 @@ def _schedulers_shift(model: Path) -> float:
     return float(settings.get("shift" if "FlowMatch" in settings.get("_class_name", "") else "flow_shift", 5))
 
 
-def read_sampling(model: Path) -> Sampling:
-    path = model / SAMPLING
-    if not path.is_file():
-        return Sampling()
-    stated = json.loads(path.read_text())
-    check_version(path, stated.get("format_version"), FORMAT_VERSION)
+def parse_sampling(stated: dict[str, Any], path: Path | str, shift: float = 5) -> Sampling:
+    """From the keys of sampling.json. `shift` holds if they give none."""
     sampler, linear = stated.get("sampler", "unipc"), stated.get("linear_quantization", "none")
     if sampler not in ("unipc", "euler") or linear not in ("none", "int8"):
         raise ValueError(f"{path} names a sampler or a quantization that this sla2 does not know")
@@ -64,10 +65,20 @@ def read_sampling(model: Path) -> Sampling:
         trained_guidance=stated.get("trained_guidance"),
         int8_linear=linear == "int8",
         is_euler=is_euler,
-        # Programs that sample with UniPC rely on diffusers' own defaults.
-        defaults=defaults if is_euler else {},
-        shift=stated.get("shift") or _schedulers_shift(model),
+        defaults=defaults,
+        has_experts=int(stated.get("format_version", 0)) >= _WITH_EXPERTS,
+        low_noise_guidance=stated.get("low_noise_guidance"),
+        shift=stated.get("shift") or shift,
         sigmas=sigmas,
         intervals=tuple(stated.get("intervals", ())),
         step_counts=tuple(stated.get("step_counts", ())),
     )
+
+
+def read_sampling(model: Path) -> Sampling:
+    path = model / SAMPLING
+    if not path.is_file():
+        return Sampling()
+    stated = json.loads(path.read_text())
+    check_version(path, stated.get("format_version"), FORMAT_VERSION)
+    return parse_sampling(stated, path, _schedulers_shift(model))

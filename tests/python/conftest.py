@@ -1,8 +1,10 @@
+import functools
 import os
 import subprocess
 
 import pytest
 import torch
+from comfyui_check import models
 from safetensors.torch import save_file
 
 from model import tiny_wan
@@ -67,3 +69,15 @@ def sample(build, tmp_path):
         return process
 
     return run
+
+
+@pytest.fixture(scope="session")
+def converted(tmp_path_factory):
+    """Gives the folder of a small converted model of a kind, which tests must not change."""
+
+    @functools.cache
+    def folder_of(kind, few_step):
+        folder = tmp_path_factory.mktemp(kind)
+        return models.write_model(folder, models.KINDS[kind], few_step, head_dim=64, text_dim=tiny_wan.TEXT_DIM)
+
+    return lambda kind, few_step=False: folder_of(kind, few_step)

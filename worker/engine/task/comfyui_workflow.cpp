@@ -182,13 +182,9 @@ std::string comfyui_workflow(const model::ModelSpec& spec, const model::StoredSa
                                    .inputs = {{"model", models.front()}},
                                    .widgets = Json::array({sampler.steps}),
                                    .outputs = {"SIGMAS", "SIGMAS"}});
-  // ComfyUI's UniPC cannot hand its earlier steps on to a second sampler, and needs three steps to reach an order.
-  const bool is_unipc = sampler.solver == model::Solver::kUniPc && files.size() == 1 && sampler.steps > 2;
-  const Output solver = graph.add({.type = "KSamplerSelect",
-                                   .column = 2,
-                                   .height = 60,
-                                   .widgets = Json::array({is_unipc ? "uni_pc" : "euler"}),
-                                   .outputs = {"SAMPLER"}});
+  // Also in place of UniPC: ComfyUI's is not Wan's, and cannot hand its earlier steps on to a second sampler.
+  const Output solver = graph.add(
+      {.type = "KSamplerSelect", .column = 2, .height = 60, .widgets = Json::array({"euler"}), .outputs = {"SAMPLER"}});
   const Output vae = graph.add({.type = "VAELoader",
                                 .height = 60,
                                 .widgets = Json::array({spec.latents == model::kWan22Latents ? kWan22Vae : kWan21Vae}),
