@@ -33,12 +33,16 @@ bool is_json(std::string_view text) {
 
 // What these two throw completes "the prompt list ...".
 Prompt with_picture(std::string_view line, int number, const fs::path& file, model::PictureInput pictures) {
+  if (pictures == model::PictureInput::kNone) return {std::string(line)};
   const size_t bar = line.find_first_of("|\t");
   std::string name(trimmed(line.substr(0, bar)));
-  if (pictures == model::PictureInput::kNone || !is_picture(name)) {
-    if (pictures != model::PictureInput::kChannels) return {std::string(line)};
-    throw InputError(fmt::format(
-        "names no picture in line {}, and this model needs one; write as in: cat.jpg | A cat yawns.", number));
+  // Windows copies a path with these.
+  std::erase(name, '"');
+  if (!is_media(name)) {
+    const bool seems_to_name_one = is_picture(name.substr(0, name.find_first_of(" ,;:")));
+    if (pictures != model::PictureInput::kChannels && !seems_to_name_one) return {std::string(line)};
+    throw InputError(
+        fmt::format("names no picture before a bar in line {}; write as in: cat.jpg | A cat yawns.", number));
   }
   const std::string_view text = bar == std::string_view::npos ? "" : trimmed(line.substr(bar + 1));
   if (text.empty()) throw InputError(fmt::format("has a picture and no prompt in line {}", number));

@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <map>
 #include <nlohmann/json.hpp>
 #include <thread>
 
@@ -27,6 +28,14 @@ bool is_within(const fs::path& path, const fs::path& folder) {
 bool has_digest(const ArtifactList& products, const std::string& path, const std::string& digest) {
   return std::ranges::any_of(products,
                              [&](const v1::Artifact& one) { return one.path() == path && one.digest() == digest; });
+}
+
+// For a folder that is not there yet, or may only be read: `sla2 check` asks for a model's digest many times.
+std::string digest_once(const fs::path& file, const std::string& key) {
+  thread_local std::map<std::string, std::string> known;
+  if (!key.empty() && known.contains(key)) return known.at(key);
+  spdlog::info("taking the digest of {}", printable(file.string()));
+  return known[key] = digest_file(file);
 }
 
 }  // namespace
@@ -103,9 +112,7 @@ std::string Artifacts::digest_of(const Path& file) const {
     if (known.contains("digest") && known["digest"].is_string() && known == noted(known["digest"]))
       return known["digest"];
   }
-  spdlog::info("taking the digest of {}", printable(file.string()));
-  const std::string value = digest_file(file);
-  // Whoever may only read the folder takes the digest each time.
+  const std::string value = digest_once(file, may_remember ? note.filename().string() + stamp : "");
   if (may_remember && access(root_.c_str(), W_OK) == 0) {
     create_folders(remembered_);
     write_file(note, noted(value).dump());

@@ -39,6 +39,7 @@ class Artifacts {
   /// For a message: "the base model, /models/wan".
   std::string describe(const v1::Artifact& input) const;
   Path locate(const v1::Artifact& artifact) const { return root_ / artifact.path(); }
+  const StorageRoots& storage() const { return storage_; }
 
  private:
   std::string digest_of(const Path& file) const;

@@ -69,7 +69,7 @@ ArtifactList own_inputs(const v1::Job& job, const v1::Task& task, const Artifact
     inputs.Add(if_there("checkpoint of finetune.from", from, from / CheckpointFolder::kManifest, artifacts));
   } else if (const fs::path file = job.evaluate().prompts_file(); task.stage() == v1::STAGE_EVALUATE && !file.empty()) {
     std::vector<fs::path> files{file};
-    for (const Prompt& prompt : evaluation_prompts(job)) {
+    for (const Prompt& prompt : evaluation_prompts(job, artifacts.storage())) {
       if (!prompt.picture.empty()) files.push_back(prompt.picture);
     }
     inputs.Add(artifacts.input("list of prompts", file, files));

@@ -35,18 +35,6 @@ bool is_present(const fs::path& path) {
   return fs::exists(fs::symlink_status(path, ignored));
 }
 
-// Tasks that start side by side take turns. Without locks in the file system, they go ahead.
-std::optional<Descriptor> await_turn(const fs::path& folder) {
-  try {
-    while (true) {
-      if (std::optional<Descriptor> lock = try_lock(folder / ".claim")) return lock;
-      std::this_thread::sleep_for(std::chrono::milliseconds(20));
-    }
-  } catch (const std::system_error&) {
-    return std::nullopt;
-  }
-}
-
 void set_aside(const fs::path& path, const fs::path& place) {
   if (!is_present(path)) return;
   create_folders(place.parent_path());
@@ -129,6 +117,17 @@ void revise(v1::Job job, const std::vector<TaskRevision>& revision) {
 }
 
 }  // namespace
+
+std::optional<Descriptor> await_turn(const fs::path& folder) {
+  try {
+    while (true) {
+      if (std::optional<Descriptor> lock = try_lock(folder / ".claim")) return lock;
+      std::this_thread::sleep_for(std::chrono::milliseconds(20));
+    }
+  } catch (const std::system_error&) {
+    return std::nullopt;
+  }
+}
 
 void check_writable(const fs::path& folder) {
   fs::path existing = folder;

@@ -1,8 +1,10 @@
 #pragma once
 
 #include <filesystem>
+#include <optional>
 #include <string>
 
+#include "base/descriptor.h"
 #include "job/output/revision.h"
 
 namespace sla2 {
@@ -12,6 +14,9 @@ namespace sla2 {
 /// Throws InputError, with nothing changed, if training would be lost without leave.
 bool claim_output(const v1::Job& whole_job, const std::string& variant, const std::string& job_id,
                   const v1::Rerun& rerun = {}, const StorageRoots& storage = {});
+
+/// Tasks that run side by side take turns at job.json. Without locks in the file system, they go ahead.
+std::optional<Descriptor> await_turn(const std::filesystem::path& folder);
 
 /// Throws InputError if the folder cannot be written to, or holds results that are no job's.
 void check_output(const v1::Job& job);

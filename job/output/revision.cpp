@@ -171,7 +171,7 @@ class Review {
   void choose_stage_to_rewind() {
     for (const StagePlan& plan : stage_plans()) {
       for (const v1::Task& task : tasks_of_stage(plan)) {
-        if (steps_of(plan, job_) == 0 || !(has_work(task) || fs::exists(paths_.steps(task)))) continue;
+        if (steps_of(plan, job_) == 0 || !has_begun(task)) continue;
         const bool is_meant = !among_variants_ || !has_finished(task) || !edits_of(plan, stored_, job_).is_empty();
         rewound_ = is_meant ? plan.stage : v1::STAGE_UNSPECIFIED;
       }
@@ -180,13 +180,22 @@ class Review {
       throw InputError(fmt::format("--from-step: nothing has been trained in {}", job_.output()));
   }
 
-  // One expert may be ahead of the other, which then stays where it is.
+  bool has_begun(const v1::Task& task) const { return has_work(task) || fs::exists(paths_.steps(task)); }
+
+  // An expert that has finished while the other still trains is spared what is done to rescue that one.
+  bool waits_for_other_expert(const v1::Task& task) const {
+    if (!model::is_expert(task.part()) || task.has_sparsity() || !has_finished(task)) return false;
+    return std::ranges::any_of(stage_tasks(plan_of(task.stage()), job_),
+                               [&](const v1::Task& other) { return has_begun(other) && !has_finished(other); });
+  }
+
+  // One that has not come so far stays where it is, too.
   bool goes_back(const v1::Task& task) const {
-    if (task.stage() != rewound_) return false;
+    if (task.stage() != rewound_ || (rerun_.from_step() > 0 && waits_for_other_expert(task))) return false;
     const auto has_reached = [&](const v1::Task& one) {
-      return checkpoints_of(one).newest_before() >= rerun_.from_step();
+      return !waits_for_other_expert(one) && checkpoints_of(one).newest_before() >= rerun_.from_step();
     };
-    return !model::is_expert(task.part()) || has_reached(task) ||
+    return !model::is_expert(task.part()) || rerun_.from_step() == 0 || has_reached(task) ||
            std::ranges::none_of(tasks_of_stage(plan_of(task.stage())), has_reached);
   }
 
@@ -214,7 +223,8 @@ class Review {
     }
     const int64_t step = checkpoints.newest_complete_before(total + 1);
     if (has_finished(task) && total == steps_of(plan, stored_)) {
-      if (!edited.empty()) return redo(edited + ", after its last step", "give more steps, or --from-step");
+      if (!edited.empty() && !waits_for_other_expert(task))
+        return redo(edited + ", after its last step", "give more steps, or --from-step");
       if (step == 0 && task.stage() == v1::STAGE_FINETUNE && stage_three_changes())
         return redo("its last checkpoint is gone, and is needed to train few_step or to do without it", "put it back");
       if (step > 0 || !was_tuned(task) || has_whole_export()) return {task, Fate::kKept};

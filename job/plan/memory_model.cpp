@@ -287,7 +287,7 @@ Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stag
     work.teacher_passes = distills(job) ? passes_of_prediction : 0;
     return work;
   }
-  work.teacher_passes = 2 * passes_of_prediction;
+  work.teacher_passes = (student_finds_midpoint(job) ? 1 : 2) * passes_of_prediction;
   work.interval_weights = job.few_step().intervals() * token_numbers(job) * (sizes.dim + 1);
   work.carried_numbers = job.few_step().batch() * token_numbers(job) * most_tokens(job);
   return work;

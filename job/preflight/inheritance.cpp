@@ -117,6 +117,14 @@ void inherit_kind(v1::Job& job) {
   const model::ModelSpec stored = model::identify_model(model.base(), model.low_noise()).spec;
   if (!model.has_kind()) settings::add_value(model, *v1::Model::descriptor()->FindFieldByName("kind"), stored.kind);
   if (stored.has_experts() && !model.has_boundary()) model.set_boundary(stored.sampler.boundary);
+  // So that `sla2 check` shows what has been read from their names.
+  for (v1::GivenLora& lora : *model.mutable_loras()) {
+    if (!stored.has_experts() || lora.has_expert()) continue;
+    const std::optional<size_t> named = model::expert_named_by(lora.path());
+    lora.set_expert(!named        ? v1::GivenLora::EXPERT_BOTH
+                    : *named == 0 ? v1::GivenLora::EXPERT_HIGH_NOISE
+                                  : v1::GivenLora::EXPERT_LOW_NOISE);
+  }
 }
 
 std::string size_of(const model::VideoSize& video) { return fmt::format("{}x{}", video.width, video.height); }

@@ -180,30 +180,17 @@ void check_training(const v1::Job& job, Faults& faults) {
   }
 }
 
-void check_sizes(const std::string& key, const google::protobuf::RepeatedPtrField<std::string>& sizes,
-                 const model::LatentSpace& space, Faults& faults) {
-  for (int i = 0; i < sizes.size(); ++i) {
-    try {
-      parse_size(sizes[i], space);
-    } catch (const InputError& error) {
-      faults.add(fmt::format("{}[{}]", key, i), error.what());
-    }
-  }
-}
-
 void check_videos(const v1::Job& job, Faults& faults) {
   const model::ModelSpec spec = model_spec(job);
-  check_sizes("data.size", job.data().size(), spec.latents, faults);
-  check_sizes("few_step.size", job.few_step().size(), spec.latents, faults);
+  for (int i = 0; i < job.data().size_size(); ++i) {
+    try {
+      parse_size(job.data().size(i), spec.latents);
+    } catch (const InputError& error) {
+      faults.add(fmt::format("data.size[{}]", i), error.what());
+    }
+  }
   if (spec.picture == model::PictureInput::kChannels && !job.evaluate().prompts().empty())
     faults.add("evaluate.prompts", "this model needs a picture for each; name those in evaluate.prompts_file");
-  if (job.few_step().size().empty() || !job.has_data()) return;
-  if (spec.picture != model::PictureInput::kNone)
-    faults.add("few_step.size", "pictures are prepared at data.size, so a model that takes them trains at no other");
-  const auto pixels = [](const std::string& size) { return parse_size(size).pixels(); };
-  const std::string largest = std::ranges::max(job.data().size(), {}, pixels);
-  if (pixels(std::ranges::max(job.few_step().size(), {}, pixels)) > pixels(largest))
-    faults.add("few_step.size", fmt::format("none may have more pixels than data.size's {}", largest));
 }
 
 // With its defaults derived.

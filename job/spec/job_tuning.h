@@ -36,6 +36,10 @@ double final_guidance(const v1::Job& job);
 
 inline bool has_int8_linear(const v1::Job& job) { return job.linear().quantization() == v1::Linear::QUANTIZATION_INT8; }
 
+inline bool student_finds_midpoint(const v1::Job& job) {
+  return job.few_step().midpoint() == v1::FewStep::MIDPOINT_STUDENT;
+}
+
 /// How the model of stage 3 makes videos.
 model::SamplerSettings few_step_sampler(const v1::Job& job);
 

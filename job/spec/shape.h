@@ -17,7 +17,6 @@ struct Shape {
   int height = 0;
 
   model::Grid grid(const model::LatentSpace& space) const { return space.grid_of({frames, width, height}); }
-  int64_t pixels() const { return int64_t{frames} * width * height; }
 
   auto operator<=>(const Shape&) const = default;
 };

@@ -31,7 +31,7 @@ std::optional<fs::path> first_in(const fs::path& folder, std::initializer_list<c
 fs::path locate(fs::path root, Part part) {
   if (!root.has_filename()) root = root.parent_path();
   if (part == Part::kDit) {
-    return first_in(root, {"transformer", "high_noise_model", "low_noise_model", "diffusion_models",
+    return first_in(root, {"transformer", "transformer_2", "high_noise_model", "low_noise_model", "diffusion_models",
                            "split_files/diffusion_models"})
         .value_or(root);
   }

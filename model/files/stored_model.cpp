@@ -20,23 +20,29 @@ struct ExpertName {
   size_t expert;
   /// The letters and digits of the rest, which the other expert's name has too.
   std::string rest;
+  /// Otherwise the words may mean something else, and count only beside the other expert.
+  bool is_sure;
 };
 
 std::optional<ExpertName> parse_name(const fs::path& path) {
-  static const std::regex with_noise("(?:^|[^a-z]|14b)(high|low)[ _-]?noise");
-  static const std::regex alone("(?:^|[^a-z])(high|low)(?:$|[^a-z])");
-  static const std::regex of_wan22("wan[ _-]?2[._]?2|a14b");
-  std::string name = lower_case(path.filename());
+  // Each takes the last such word. Alone, it is a label only in capitals, at the end, or before a number format.
+  static const std::regex with_noise("^(.*(?:[^a-z]|[ti]2v|14b)|)(high|low)([ _-]?)noise", std::regex::icase);
+  static const std::regex in_camel_case("^(.*)(High|Low)()Noise");
+  static const std::regex in_capitals("^(.*[^A-Z]|)(HIGH|LOW)()(?![A-Za-z])");
+  static const std::regex as_label("^(.*[^a-z]|)(high|low)()(?=$|[.]|[ _-](?:fp|bf|q)?[0-9])", std::regex::icase);
+  static const std::regex of_wan22("wan[ _-]?2[._]?2|a14b", std::regex::icase);
+  static const std::regex of_one_transformer("wan[ _-]?2[._]?1(?![0-9])|[^0-9.]5b", std::regex::icase);
+  const std::string name = path.filename();
+  const bool says_wan22 = std::regex_search(name, of_wan22);
   std::smatch match;
-  // "High" alone may as well speak of the quality.
-  if (!std::regex_search(name, match, with_noise) &&
-      !(std::regex_search(name, of_wan22) && std::regex_search(name, match, alone))) {
+  const auto has = [&](const std::regex& pattern) { return std::regex_search(name, match, pattern); };
+  if (!has(with_noise) && !has(in_camel_case) && !(says_wan22 && (has(in_capitals) || has(as_label))))
     return std::nullopt;
-  }
-  const size_t expert = match.str(1) == "high" ? 0 : 1;
-  name.erase(match.position(1), match.length(1));
-  std::erase_if(name, [](char letter) { return letter == '_' || letter == '-' || letter == ' '; });
-  return ExpertName{expert, name};
+  std::string rest = lower_case(name).erase(match.position(2), match.length(2));
+  std::erase_if(rest, [](char letter) { return letter == '_' || letter == '-' || letter == ' '; });
+  const bool is_usual = match.str(3).empty() || match.str(3) == "_";
+  return ExpertName{lower_case(match.str(2)) == "high" ? 0U : 1U, rest,
+                    (says_wan22 || is_usual) && !std::regex_search(name, of_one_transformer)};
 }
 
 std::vector<fs::path> entries_of(const fs::path& folder) {
@@ -69,11 +75,14 @@ fs::path name_bearer(const std::string& source) {
 
 std::vector<std::string> given_pair(const std::string& high, const std::string& low) {
   const auto is_named = [](const fs::path& path, size_t expert) {
-    return expert_named_by(path) == expert || (expert == 1 && place_in_pipeline(path) == expert);
+    return expert_named_by(path) == expert ||
+           (place_in_pipeline(path) == expert && fs::exists(transformer_folder(path.parent_path(), 1)));
   };
   if (is_named(name_bearer(high), 1) || is_named(name_bearer(low), 0)) {
-    throw InputError(fmt::format("by their names, {} is not the high-noise expert or {} not the low-noise one",
-                                 printable(high), printable(low)));
+    throw InputError(
+        fmt::format("by their names, {} is not the high-noise expert or {} not the low-noise one; name each "
+                    "transformer's own file or folder",
+                    printable(high), printable(low)));
   }
   if (std::error_code absent; fs::equivalent(name_bearer(high), name_bearer(low), absent))
     throw InputError(printable(low) + " is given as both experts");
@@ -93,7 +102,7 @@ std::optional<double> stated_boundary(const std::string& transformer) {
 
 std::optional<size_t> expert_named_by(const fs::path& path) {
   const std::optional<ExpertName> name = parse_name(path);
-  return name ? std::optional(name->expert) : std::nullopt;
+  return name && name->is_sure ? std::optional(name->expert) : std::nullopt;
 }
 
 std::vector<std::string> find_transformers(const std::string& source, const std::string& low_noise) {
@@ -112,7 +121,8 @@ std::vector<std::string> find_transformers(const std::string& source, const std:
     if (!its || its->expert == name->expert || its->rest != name->rest) continue;
     return name->expert == 0 ? std::vector<std::string>{own, other} : std::vector<std::string>{other, own};
   }
-  refuse_lone(own, name->expert);
+  if (name->is_sure) refuse_lone(own, name->expert);
+  return {source};
 }
 
 StoredModel identify_model(const std::string& source, const std::string& low_noise) {
@@ -123,6 +133,13 @@ StoredModel identify_model(const std::string& source, const std::string& low_noi
   if (has_experts && load_dit_config(model.transformers.back()) != model.config) {
     throw InputError(fmt::format("{} and {} differ in their sizes or inputs, and so are not the experts of one model",
                                  printable(first), printable(model.transformers.back())));
+  }
+  const auto bounds = [](const std::string& transformer) {
+    return read_sampling(transformer).sampler.intervals.value_or(Intervals()).sigmas;
+  };
+  if (has_experts && bounds(first) != bounds(model.transformers.back())) {
+    throw InputError(fmt::format("{} and {} were not distilled to the same steps", printable(first),
+                                 printable(model.transformers.back())));
   }
   const std::optional<double> boundary = stated_boundary(first);
   if (boundary && !has_experts) refuse_lone(PartFiles(first, Part::kDit).location(), 0);

@@ -106,7 +106,7 @@ OF_THE_OPTIMIZER = {
     "max_grad_norm",
     "schedule",
 }
-GO_ON = {"few_step.size"}
+GO_ON = {"few_step.midpoint"}
 
 # Where the next number, or another word, will not do. {0} is the job's folder.
 VALUES = {
@@ -125,7 +125,6 @@ VALUES = {
     "model.kind": "wan21_t2v",
     "model.low_noise": "{0}/low-again",
     "model.boundary": 0.8,
-    "few_step.size": "32x32",
     "few_step.most_steps": 6,
     "few_step.intervals": 8,
     "few_step.sampling_steps": 1,

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -133,9 +134,31 @@ def test_edits_checkpoints_and_other_jobs_take_both_experts(finished, job_of, tm
     assert sorted(path.name for path in job.output.glob("checkpoints/*/*")) == ["step-000004"] * 2
 
 
+def test_the_second_expert_is_rescued_and_looked_into_while_the_first_stays(finished, tmp_path):
+    job = finished.copy_to(tmp_path)
+    for name in ("model", "tasks/export", "tasks/evaluate", "checkpoints/low_noise/step-000006"):
+        shutil.rmtree(job.output / name)
+    (job.output / "tasks/finetune-low_noise/result.json").unlink()
+    shutil.rmtree(job.output / "checkpoints/high_noise/step-000002")
+    later = dict.fromkeys(["export", "evaluate"], "new") | {"finetune-low_noise": "continued"}
+    assert job.fates("finetune.learning_rate=1e-4") == later
+    assert job.fates("finetune.learning_rate=1e-4", "--from-step=2") == later
+
+    def exported(name, source):
+        job.sla2("export", source, "--out", tmp_path / name)
+        return [weights_in(tmp_path / name / folder) for folder in ("transformer", "transformer_2")]
+
+    high, low = exported("early", job.output / "checkpoints/low_noise/step-000002")
+    assert torch.equal(high, weights_in(finished.output / "model/transformer"))
+    shutil.rmtree(job.output / "checkpoints/low_noise")
+    _, untuned = exported("earlier", job.output)
+    assert torch.equal(untuned, weights_in(Path(job.check()["job"]["model"]["base"]) / "transformer_2"))
+    assert not torch.equal(untuned, low)
+
+
 def test_stage_three_crosses_the_boundary_and_resumes_exactly(finished, tmp_path, agree):
     job, broken = (finished.copy_to(tmp_path / name) for name in ("unbroken", "broken"))
-    settings = [FEW_STEP, "few_step.checkpoint_every=1", "few_step.lora.rank=4"]
+    settings = [FEW_STEP, "few_step.checkpoint_every=1", "few_step.lora.rank=4", "few_step.midpoint=student"]
     job.run(*settings)
     agree(job, with_picture=True)
     layers = [load_file(job.output / f"model/intervals{end}.safetensors")["interval_layers.bias"] for end in ("", "_2")]

@@ -58,8 +58,6 @@ TEST_F(FewStep, SettingsThatContradictEachOtherAreNamed) {
            {"calibrate:\nfew_step: {sparsity: 0.9}", "few_step.sparsity: 0.9 is not calibrated"},
            {"few_step:\nexport: {single_file: true}", "export.single_file: one file"},
            {"few_step:\nevaluate: {guidance: 2}", "evaluate.guidance: the base is sampled"},
-           {"few_step: {size: [256x256, 848x480]}",
-            "few_step.size: none may have more pixels than data.size's 832x480"},
            {"linear: {quantization: int8}", "linear: this section needs"}}) {
     EXPECT_THAT(refusal(start + text), HasSubstr(cause));
   }

@@ -102,7 +102,10 @@ TEST_F(Wan22, ExpertsAreFoundByTheNamesThatPeopleHave) {
   for (const auto& [high, low] : std::initializer_list<std::pair<std::string, std::string>>{
            {"a/wan2.2_t2v_high_noise_14B_fp8_scaled.safetensors", "a/wan2.2_t2v_low_noise_14B_fp8_scaled.safetensors"},
            {"b/Wan2_2-T2V-A14B_HIGH_fp8_KJ.safetensors", "b/Wan2_2-T2V-A14B-LOW_fp8_KJ.safetensors"},
-           {"c/Wan2.2-I2V-A14B-HighNoise.safetensors", "c/Wan2.2-I2V-A14B-LowNoise.safetensors"}}) {
+           {"c/Wan2.2-I2V-A14B-HighNoise.safetensors", "c/Wan2.2-I2V-A14B-LowNoise.safetensors"},
+           {"d/mixT2V_t2vHighNoise.safetensors", "d/mixT2V_t2vLowNoise.safetensors"},
+           {"e/myMixHighNoise.safetensors", "e/myMixLowNoise.safetensors"},
+           {"f/wan22_low_angle_high_fp16.safetensors", "f/wan22_low_angle_low_fp16.safetensors"}}) {
     folder.write(high, "");
     EXPECT_THAT(error_of([&] { found(high); }),
                 HasSubstr("high-noise expert of a Wan2.2 model, and the low-noise one is not"));
@@ -116,7 +119,9 @@ TEST_F(Wan22, ExpertsAreFoundByTheNamesThatPeopleHave) {
   for (const char* source : {"t2v", "t2v/high_noise_model/", "t2v/low_noise_model/diffusion_pytorch_model.safetensors"})
     EXPECT_THAT(found(source), ElementsAre("t2v/high_noise_model", "t2v/low_noise_model"));
   for (const std::string name :
-       {"wan2.1_high_quality.safetensors", "slow_noise.safetensors", "wan2.2_ti2v_flow.safetensors"}) {
+       {"wan2.1_high_quality.safetensors", "slow_noise.safetensors", "wan21-1.3b-low_noise-footage.safetensors",
+        "my-low-noise-footage.safetensors", "Wan2.2-TI2V-5B-high.safetensors", "wan22_low_poly.safetensors",
+        "wan2.2_ti2v_flow.safetensors"}) {
     folder.write(name, "");
     EXPECT_THAT(found(name), ElementsAre(name));
   }
@@ -136,6 +141,8 @@ TEST_F(Wan22, WhatDoesNotFitTheModelIsNamed) {
   const auto second = [&](const char* path) { return "model.low_noise=" + (folder / path).string(); };
   EXPECT_THAT(fault(start("t2v")), IsEmpty());
   EXPECT_THAT(fault(start("t2v/low_noise_model"), {second("t2v/high_noise_model")}), HasSubstr("by their names"));
+  for (const char* name : {"whole/transformer", "whole/transformer_2"}) config(name, "");
+  EXPECT_THAT(fault(start("wan21"), {second("whole")}), HasSubstr("by their names"));
   EXPECT_THAT(fault(start("wan21"), {second("wan21")}), HasSubstr("is given as both experts"));
   EXPECT_THAT(fault(start("t2v"), {second("i2v/low_noise_model")}), HasSubstr("not the experts of one model"));
   EXPECT_THAT(fault(start("t2v"), {"model.kind=wan22_i2v"}), HasSubstr("is Wan2.2 text-to-video A14B, and model.kind"));
@@ -147,7 +154,6 @@ TEST_F(Wan22, WhatDoesNotFitTheModelIsNamed) {
   EXPECT_THAT(fault(start("t2v") + "finetune: {sample_every: 5}"), HasSubstr("a video takes both experts"));
   EXPECT_THAT(fault(start("t2v") + "few_step: {sampling_steps: 3}"), HasSubstr("a multiple of the number of experts"));
   EXPECT_THAT(fault(start("i2v") + "finetune:\nevaluate: {prompts: A cat.}"), HasSubstr("needs a picture for each"));
-  EXPECT_THAT(fault(start("i2v") + "few_step: {size: 256x256}"), HasSubstr("pictures are prepared at data.size"));
 }
 
 TEST_F(Wan22, ItsRelativesAreNamedAsWhatTheyAre) {
@@ -164,7 +170,7 @@ TEST_F(Wan22, ItsRelativesAreNamedAsWhatTheyAre) {
 
 TEST_F(Wan22, ALoraGoesToTheExpertThatItIsFor) {
   const v1::Job job =
-      load(start("t2v"), {"model.loras=[style, fast_high_noise, {path: fast_high_noise_2, expert: both}, "
+      load(start("t2v"), {"model.loras=[style, wan22_low_angle_HIGH, {path: fast_high_noise_2, expert: both}, "
                           "{path: other, expert: low_noise}]"});
   std::vector<std::string> takers;
   for (const v1::GivenLora& lora : job.model().loras()) {
@@ -180,14 +186,15 @@ TEST_F(Wan22, APromptListMayNamePictures) {
   const auto read = [&](const std::string& text, model::PictureInput input) {
     return read_prompts(folder.write("lists/a.txt", text), input);
   };
-  EXPECT_THAT(read("pictures/A cat.JPG | One | two.\npictures\\a cat.jpg\tThree.\nFour | five.",
+  EXPECT_THAT(read("\"pictures/A cat.JPG\" | One | two.\npictures\\a cat.jpg\tThree.\nFour | five.",
                    model::PictureInput::kFirstFrame),
               ElementsAre(Prompt{"One | two.", cat}, Prompt{"Three.", cat}, Prompt{"Four | five."}));
-  for (const auto& [text, cause] : {std::pair{"\nOne.", "names no picture in line 2"},
+  for (const auto& [text, cause] : {std::pair{"\nOne.", "names no picture before a bar in line 2"},
                                     {"pictures/A cat.JPG |", "a picture and no prompt in line 1"},
                                     {"dog.png | One.", "names the picture lists/dog.png, which is not there"}}) {
     EXPECT_THAT(error_of([&] { read(text, model::PictureInput::kChannels); }), HasSubstr(cause));
   }
+  EXPECT_THAT(error_of([&] { read("cat.jpg, One.", model::PictureInput::kFirstFrame); }), HasSubstr("before a bar"));
   const auto outside = folder.write("lists/b.txt", "../clips/a.png | One.");
   folder.write("clips/a.png", "");
   EXPECT_THAT(

@@ -12,12 +12,6 @@ constexpr double kPaperBeta2 = 0.99;
 
 enum Branch : uint64_t { kStarts, kIntervals };
 
-std::vector<Shape> sizes_of(const v1::FewStep& settings) {
-  std::vector<Shape> sizes;
-  for (const std::string& size : settings.size()) sizes.push_back(parse_size(size));
-  return sizes;
-}
-
 v1::Report few_step(const Context& context) {
   const v1::FewStep& settings = context.job.few_step();
   const Tuning tuning(context, /*sees_quantization=*/true);
@@ -29,7 +23,7 @@ v1::Report few_step(const Context& context) {
   const auto place = static_cast<int64_t>(context.part().index());
   const int64_t share = settings.intervals() / std::ssize(parts);
   const training::TrajectorySchedule schedule{settings.batch(), settings.most_steps() / std::ssize(parts)};
-  const training::TrajectoryStarts starts(tuning.dataset, key[kStarts], schedule, sizes_of(settings));
+  const training::TrajectoryStarts starts(tuning.dataset, key[kStarts], schedule);
   const int64_t most_numbers = largest_grid(context.job).tokens() * tuning.dataset.space().token_numbers();
 
   Course course{.purpose = training::Purpose::kFewStep, .recipe = tuning.recipe, .samples = &starts};
@@ -45,7 +39,8 @@ v1::Report few_step(const Context& context) {
     return std::make_unique<training::ParallelDecodingObjective>(
         trainee.network(), trainee.teacher(), guidance, *few_step_sampler(context.job).intervals,
         training::Stretch{place * share, (place + 1) * share, trainee.predecessor()},
-        training::Trajectories(schedule, most_numbers, trainee.ranks(), trainee.group()), key[kIntervals]);
+        training::Trajectories(schedule, most_numbers, trainee.ranks(), trainee.group()), key[kIntervals],
+        student_finds_midpoint(context.job));
   };
   train(context, settings::training_of(settings), tuning.dataset, course);
   return tuning.result;

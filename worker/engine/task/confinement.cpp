@@ -1,6 +1,5 @@
 #include "worker/engine/task/confinement.h"
 
-#include "job/clips/prompt_list.h"
 #include "job/output/stored_run.h"
 #include "model/files/stored_lora.h"
 #include "model/files/stored_parts.h"
@@ -26,13 +25,6 @@ void check_part(const std::string& source, model::Part part, const StorageRoots&
   for (const fs::path& file : files.weights()) storage.check(file);
   // An export links to what lies beside the tokenizer.
   if (const std::optional<fs::path> tokenizer = files.tokenizer()) storage.check_tree(tokenizer->parent_path());
-}
-
-// One that is gone matters only to the evaluation, which says so.
-void check_prompts(const v1::Job& job, const StorageRoots& storage) {
-  storage.check(job.evaluate().prompts_file());
-  if (model_spec(job).picture != model::PictureInput::kNone && fs::exists(job.evaluate().prompts_file()))
-    evaluation_prompts(job, storage);
 }
 
 void check_base(const v1::Model& model, const StorageRoots& storage) {
@@ -96,7 +88,7 @@ void check_inputs_confined(const v1::Job& job, const StorageRoots& storage) {
   }
   if (parts.codec != model::kPixelsCodec) check_part(parts.codec, model::Part::kCodec, storage);
   if (job.calibrate().has_recordings()) storage.check_tree(job.calibrate().recordings());
-  if (job.evaluate().has_prompts_file()) check_prompts(job, storage);
+  if (job.evaluate().has_prompts_file()) storage.check(job.evaluate().prompts_file());
   if (job.finetune().has_from()) {
     for (const v1::Task& task : stage_tasks(plan_of(v1::STAGE_FINETUNE), job))
       storage.check_tree(given_checkpoint(job, task));

@@ -37,6 +37,15 @@ Pipeline pipeline_of(const JobFiles& run, const data::Dataset& dataset, v1::Stag
   return pipeline;
 }
 
+CheckpointFolder checkpoints_of(const OutputPaths& part, v1::Stage stage) {
+  return CheckpointFolder(part.checkpoints(part.task_of(stage)));
+}
+
+training::Recipe recipe_of(const JobFiles& run, const data::Dataset& dataset, v1::Stage stage) {
+  return is_tuning(stage) ? tuning_recipe(run, dataset, stage, stored_quantization(run))
+                          : pretrain_recipe(run, dataset);
+}
+
 TunedModel open_checkpoint(const JobFiles& run, const data::Dataset& dataset, v1::Stage stage,
                            std::optional<int64_t> wanted) {
   const v1::Task& task = run.paths.task_of(stage);
@@ -60,12 +69,33 @@ TunedModel open_checkpoint(const JobFiles& run, const data::Dataset& dataset, v1
         fmt::format("{}, has changed since the checkpoint was trained with it", run.artifacts.describe(*changed)));
   }
   spdlog::info("taking step {} of {} in {}", *step, short_name(task), run.paths.root().string());
-  const training::Recipe recipe =
-      is_tuning(stage) ? tuning_recipe(run, dataset, stage, stored_quantization(run)) : pretrain_recipe(run, dataset);
-  return from_checkpoint(recipe, checkpoints, *step);
+  return from_checkpoint(recipe_of(run, dataset, stage), checkpoints, *step);
 }
 
-// `checkpoints` is the folder to take it from, or empty for that of the last stage in which each part has any.
+// Experts seldom stand at the same step. Where only one has that of `step`, the other is taken as far as it has come.
+Pipeline open_stage(const JobFiles& run, v1::Stage stage, std::optional<int64_t> step) {
+  const auto has_it = [&](const OutputPaths& part) {
+    const CheckpointFolder own = checkpoints_of(part, stage);
+    return step ? fs::exists(own.path(*step)) : own.newest_before() > 0;
+  };
+  const bool has_any = std::ranges::any_of(run.paths.each_part(), has_it);
+  const data::Dataset dataset = load_dataset(run);
+  return pipeline_of(run, dataset, stage, [&](const JobFiles& part) -> TunedModel {
+    if (has_it(part.paths) || !has_any) return open_checkpoint(part, dataset, stage, step);
+    const std::string name = short_name(part.paths.task_of(stage));
+    if (checkpoints_of(part.paths, stage).newest_before() > 0) {
+      spdlog::warn("{} has no checkpoint of step {}, so its newest is taken", name, step.value());
+      return open_checkpoint(part, dataset, stage, {});
+    }
+    if (stage == v1::STAGE_FEW_STEP || fs::exists(part.paths.result(part.paths.task_of(stage))))
+      return open_checkpoint(part, dataset, stage, step);
+    spdlog::warn("{} has no checkpoint yet, so that expert is taken as it starts", name);
+    const training::Recipe recipe = recipe_of(part, dataset, stage);
+    return {recipe.base, recipe.sparse};
+  });
+}
+
+// `checkpoints` is the folder to take it from, or empty for that of the last stage that has any.
 Pipeline open_run(const fs::path& folder, const fs::path& checkpoints, std::optional<int64_t> step) {
   const StoredRun stored(folder);
   const Artifacts artifacts(stored.whole_job().output());
@@ -77,20 +107,15 @@ Pipeline open_run(const fs::path& folder, const fs::path& checkpoints, std::opti
   for (const v1::Task& task : run.paths.plan() | std::views::reverse) {
     const v1::Stage stage = task.stage();
     if (!is_tuning(stage) && stage != v1::STAGE_PRETRAIN) continue;
-    const auto has_any = [&](const OutputPaths& part) {
-      return CheckpointFolder(part.checkpoints(part.task_of(stage))).newest_before() > 0;
-    };
-    if (checkpoints.empty() ? !std::ranges::all_of(run.paths.each_part(), has_any)
-                            : run.paths.checkpoints(task) != checkpoints)
-      continue;
-    const data::Dataset dataset = load_dataset(run);
-    return pipeline_of(run, dataset, stage,
-                       [&](const JobFiles& part) { return open_checkpoint(part, dataset, stage, step); });
+    // In stage 3 the first expert comes before the second, and makes no video without it.
+    if (checkpoints.empty() && stage == v1::STAGE_FEW_STEP && task.part() == model::kHighNoise) continue;
+    const CheckpointFolder own(run.paths.checkpoints(task));
+    if (checkpoints.empty() ? own.newest_before() > 0 : own.folder() == checkpoints)
+      return open_stage(run, stage, step);
   }
-  if (!checkpoints.empty()) throw InputError(checkpoints.string() + " holds routers, and no model");
-  throw InputError(fmt::format("{} has no checkpoint of {}{}", folder.string(),
-                               model_spec(run.job).has_experts() ? "both experts" : "a model",
-                               step ? "" : ", and no whole export"));
+  throw InputError(checkpoints.empty() ? folder.string() + (step ? " has no checkpoint of a model"
+                                                                 : " has no checkpoint of a model, and no whole export")
+                                       : checkpoints.string() + " holds routers, and no model");
 }
 
 }  // namespace

@@ -25,7 +25,8 @@ SampleRequests::SampleRequests(const Context& context, const data::Dataset& data
 }
 
 void SampleRequests::add_given(const Context& context, const model::Grid& grid, size_t most) {
-  std::vector<Prompt> prompts = job_.evaluate().has_prompts_file() ? evaluation_prompts(job_) : std::vector<Prompt>();
+  std::vector<Prompt> prompts =
+      job_.evaluate().has_prompts_file() ? evaluation_prompts(job_, context.storage) : std::vector<Prompt>();
   for (const std::string& text : job_.evaluate().prompts()) prompts.push_back({text});
   const model::ModelSpec spec = model_spec(job_);
   const model::VideoSize video = spec.latents.video_of(grid);

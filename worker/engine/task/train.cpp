@@ -63,7 +63,8 @@ void train(const Context& context, const v1::Training& settings, const data::Dat
     std::optional<v1::Step> result = trainer.take_step(step);
     if (!result) return result;
     for (int64_t sample = 0; sample < settings.batch(); ++sample) {
-      const auto tokens = static_cast<double>(samples.grid_at(trainer.position(step, sample)).tokens());
+      const auto tokens =
+          static_cast<double>(dataset.training_grid(samples.index_at(trainer.position(step, sample))).tokens());
       result->set_tokens(result->tokens() + tokens);
       result->set_flops(result->flops() + training_flops(workload, tokens));
     }

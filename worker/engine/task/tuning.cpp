@@ -3,6 +3,7 @@
 #include <spdlog/spdlog.h>
 
 #include "base/error.h"
+#include "job/output/output_folder.h"
 #include "job/output/stored_run.h"
 #include "job/spec/job_file.h"
 #include "kernels/attention.h"
@@ -15,6 +16,8 @@ namespace {
 
 // Once chosen, it holds for the rest of the job, on whatever hardware that runs.
 void settle_quantization(const Context& context) {
+  // The other expert may be starting on other hardware.
+  const std::optional<Descriptor> turn = await_turn(context.job.output());
   v1::Job job = stored_job(context.job.output());
   if (job.attention().quantization() != v1::Attention::QUANTIZATION_AUTO) return;
   const bool fp8 = kernels::native_quantization(context.device) == kernels::Quantization::kFp8;

@@ -47,7 +47,6 @@ class Samples {
   virtual NoisedClip at(int64_t position) const = 0;
   /// Which of the dataset's training samples that comes from.
   virtual int64_t index_at(int64_t position) const = 0;
-  virtual model::Grid grid_at(int64_t position) const = 0;
 };
 
 class TrainingClips final : public Samples {
@@ -58,7 +57,6 @@ class TrainingClips final : public Samples {
 
   NoisedClip at(int64_t position) const override;
   int64_t index_at(int64_t position) const override { return order_.at(position); }
-  model::Grid grid_at(int64_t position) const override { return dataset_.training_grid(index_at(position)); }
 
  private:
   data::Dataset dataset_;

@@ -14,25 +14,14 @@ enum Place : int64_t { kMark, kInterval, kPlaceNumbers };
 
 }  // namespace
 
-TrajectoryStarts::TrajectoryStarts(data::Dataset dataset, const Key& key, TrajectorySchedule schedule,
-                                   std::vector<Shape> sizes)
-    : dataset_(std::move(dataset)),
-      key_(key),
-      order_(key[kOrder], dataset_.training_size()),
-      schedule_(schedule),
-      sizes_(std::move(sizes)) {}
-
-model::Grid TrajectoryStarts::grid_at(int64_t position) const {
-  const model::Grid own = dataset_.training_grid(index_at(position));
-  if (sizes_.empty()) return own;
-  const model::Grid other = sizes_[schedule_.trajectory_at(position) % sizes_.size()].grid(dataset_.space());
-  return {own.frames, other.rows, other.columns};
-}
+TrajectoryStarts::TrajectoryStarts(data::Dataset dataset, const Key& key, TrajectorySchedule schedule)
+    : dataset_(std::move(dataset)), key_(key), order_(key[kOrder], dataset_.training_size()), schedule_(schedule) {}
 
 NoisedClip TrajectoryStarts::at(int64_t position) const {
-  data::Sample sample = dataset_.training_prompt(index_at(position));
+  const int64_t index = index_at(position);
+  data::Sample sample = dataset_.training_prompt(index);
   // At pure noise, any clip will do.
-  sample.latents = at::zeros(dataset_.space().shape_of(grid_at(position)), at::kFloat);
+  sample.latents = at::zeros(dataset_.space().shape_of(dataset_.training_grid(index)), at::kFloat);
   NoisedClip start = add_noise(sample, 1, key_[kNoise][schedule_.trajectory_at(position)]);
   start.position = position;
   return start;

@@ -26,19 +26,16 @@ struct TrajectorySchedule {
 /// The prompt of each position's trajectory, and the noise that it starts from.
 class TrajectoryStarts final : public Samples {
  public:
-  /// Trajectories take any `sizes` in turn, in place of their prompts' own.
-  TrajectoryStarts(data::Dataset dataset, const Key& key, TrajectorySchedule schedule, std::vector<Shape> sizes = {});
+  TrajectoryStarts(data::Dataset dataset, const Key& key, TrajectorySchedule schedule);
 
   NoisedClip at(int64_t position) const override;
   int64_t index_at(int64_t position) const override { return order_.at(schedule_.trajectory_at(position)); }
-  model::Grid grid_at(int64_t position) const override;
 
  private:
   data::Dataset dataset_;
   Key key_;
   EpochOrder order_;
   TrajectorySchedule schedule_;
-  std::vector<Shape> sizes_;
 };
 
 /// How far each trajectory has come. A rank knows those of its own slots, and keeps them on the host.

@@ -18,8 +18,8 @@ constexpr double kGuidance = 3;
 constexpr int64_t kMostNumbers = 16L * 2 * 4 * 6;
 
 // Trajectories differ in size.
-NoisedClip start_at(int64_t position) {
-  const int64_t trajectory = kSchedule.trajectory_at(position);
+NoisedClip start_at(const TrajectorySchedule& schedule, int64_t position) {
+  const int64_t trajectory = schedule.trajectory_at(position);
   const data::Sample sample{.latents = at::zeros({16, 1 + trajectory % 2, 4, 6}),
                             .text = kKey[trajectory][0].normal({3, kSizes.text_dim})};
   NoisedClip start = add_noise(sample, 1, kKey[trajectory][1]);
@@ -29,8 +29,17 @@ NoisedClip start_at(int64_t position) {
 
 at::Tensor negative() { return kKey[100].normal({2, kSizes.text_dim}); }
 
-model::DitSource student() {
-  const model::DitSource plain = model::with_intervals(model::random_weights(kSizes, 6), kIntervals);
+// The second of two experts learns the later half of the intervals.
+struct Case {
+  bool is_second = false;
+  bool student_finds_midpoint = false;
+
+  int64_t first() const { return is_second ? kIntervals / 2 : 0; }
+  TrajectorySchedule schedule() const { return {kSchedule.batch, kSchedule.passes / (is_second ? 2 : 1)}; }
+};
+
+model::DitSource student(uint64_t seed = 6) {
+  const model::DitSource plain = model::with_intervals(model::random_weights(kSizes, seed), kIntervals);
   return {plain.config, [plain](const std::string& name) {
             const at::Tensor value = plain.take(name);
             return model::is_of_intervals(name) ? 0.2 * kKey[101].normal(value.sizes()) : value;
@@ -38,7 +47,7 @@ model::DitSource student() {
 }
 
 // The paper's method, with one whole model for each interval. Gives each step's loss, and leaves the last gradient.
-std::vector<double> defined_losses(const model::NamedTensors& weights) {
+std::vector<double> defined_losses(const model::NamedTensors& weights, const Case& course) {
   const auto sigma = [](int64_t node) {
     const double even = 0.9999 * (1 - static_cast<double>(node) / kIntervals);
     return 6 * even / (1 + 5 * even);
@@ -46,8 +55,7 @@ std::vector<double> defined_losses(const model::NamedTensors& weights) {
   const auto predict = [](const model::Dit& dit, const at::Tensor& x, double level, const at::Tensor& text) {
     return dit.forward(x, at::full({1}, 1000 * level), text, model::full_attention());
   };
-  const auto of_interval = [&](int64_t interval) {
-    model::NamedTensors own = weights;
+  const auto of_interval = [&](model::NamedTensors own, int64_t interval) {
     for (const std::string leaf : {".weight", ".bias"})
       own["proj_out" + leaf] = own["proj_out" + leaf] + own.extract(model::kIntervalLayers + leaf).mapped()[interval];
     return model::Dit(kSizes, own);
@@ -57,12 +65,17 @@ std::vector<double> defined_losses(const model::NamedTensors& weights) {
   std::map<int64_t, std::pair<int64_t, at::Tensor>> reached;
   std::vector<double> losses(kSteps);
   for (int64_t position = 0; position < kSteps * kSchedule.batch; ++position) {
-    const NoisedClip start = start_at(position);
+    const NoisedClip start = start_at(course.schedule(), position);
+    at::Tensor begin = start.latents;
+    for (int64_t j = 0; j < course.first(); ++j) {
+      const model::Dit predecessor = of_interval(model::load_dit(student(7)).parameters(), j);
+      begin = begin + (sigma(j + 1) - sigma(j)) * predict(predecessor, start.latents, sigma(0), start.text);
+    }
     std::pair<int64_t, at::Tensor>& point =
-        reached.try_emplace(kSchedule.trajectory_at(position), 0, start.latents).first->second;
+        reached.try_emplace(course.schedule().trajectory_at(position), course.first(), begin).first->second;
     const int64_t n = point.first;
     const at::Tensor x = point.second;
-    const auto u = [&](int64_t j) { return predict(of_interval(j), x, sigma(n), start.text); };
+    const auto u = [&](int64_t j) { return predict(of_interval(weights, j), x, sigma(n), start.text); };
     const auto arrival = [&](int64_t end) {
       at::Tensor y = x;
       for (int64_t j = n; j < end; ++j) y = y + (sigma(j + 1) - sigma(j)) * u(j).detach();
@@ -75,7 +88,8 @@ std::vector<double> defined_losses(const model::NamedTensors& weights) {
     const int64_t k =
         n + static_cast<int64_t>(kKey[position].uniform() * static_cast<double>(std::min(n + 4, kIntervals) - n));
     const double half = (sigma(k + 1) - sigma(k)) / 2;
-    const at::Tensor target = guided(arrival(k) + half * guided(arrival(k), sigma(k)), sigma(k) + half);
+    const at::Tensor slope = course.student_finds_midpoint ? u(k).detach() : guided(arrival(k), sigma(k));
+    const at::Tensor target = guided(arrival(k) + half * slope, sigma(k) + half);
     const at::Tensor loss = (u(k) - target).square().mean() / kSchedule.batch;
     losses[position / kSchedule.batch] += loss.item<double>();
     if (position / kSchedule.batch == kSteps - 1) loss.backward();
@@ -84,23 +98,26 @@ std::vector<double> defined_losses(const model::NamedTensors& weights) {
   return losses;
 }
 
-TEST(ParallelDecoding, EveryGangFollowsTheDefinitionAlongWholeTrajectories) {
+void expect_the_definition_on_every_gang(const Case& course) {
   const model::NamedTensors weights = model::load_dit(student()).parameters();
   for (const auto& [name, weight] : weights) weight.requires_grad_();
-  const std::vector<double> expected = defined_losses(weights);
+  const std::vector<double> expected = defined_losses(weights, course);
 
   parallel::on_each_gang([&](parallel::Communicator& ranks) {
     for (const int sequence : {1, ranks.size() % 2 == 0 ? 2 : ranks.size()}) {
       const auto sharding = sequence == 1 ? parallel::Sharding::kFull : parallel::Sharding::kOptimizer;
-      Trainee trainee({.base = student(), .teacher = [] { return model::random_weights(kSizes, 5); }},
-                      {.ranks = ranks, .sharding = sharding, .sequence = sequence, .recompute = sequence == 1});
-      ParallelDecodingObjective objective(trainee.network(), trainee.teacher(), {kGuidance, negative()},
-                                          model::cut_intervals(kIntervals, 6, 2, 4), {0, kIntervals},
-                                          Trajectories(kSchedule, kMostNumbers, ranks, trainee.group()), kKey);
+      Recipe recipe{.base = student(), .teacher = [] { return model::random_weights(kSizes, 5); }};
+      if (course.is_second) recipe.predecessor = [] { return Transformer{student(7)}; };
+      Trainee trainee(recipe, {.ranks = ranks, .sharding = sharding, .sequence = sequence, .recompute = sequence == 1});
+      ParallelDecodingObjective objective(
+          trainee.network(), trainee.teacher(), {kGuidance, negative()}, model::cut_intervals(kIntervals, 6, 2, 4),
+          {course.first(), kIntervals, trainee.predecessor()},
+          Trajectories(course.schedule(), kMostNumbers, ranks, trainee.group()), kKey, course.student_finds_midpoint);
       v1::Training settings;
       settings.set_batch(kSchedule.batch);
       bool stops = false;
-      Trainer trainer(trainee, objective, settings, start_at, {.wants_stop = [&] { return stops; }});
+      Trainer trainer(trainee, objective, settings, std::bind_front(start_at, course.schedule()),
+                      {.wants_stop = [&] { return stops; }});
       for (int64_t step = 1; step <= kSteps; ++step) {
         // A step that is broken off on the last rank has moved no other rank's trajectory.
         stops = ranks.rank() == ranks.size() - 1;
@@ -118,13 +135,19 @@ TEST(ParallelDecoding, EveryGangFollowsTheDefinitionAlongWholeTrajectories) {
   });
 }
 
+TEST(ParallelDecoding, EveryGangFollowsTheDefinitionAlongWholeTrajectories) { expect_the_definition_on_every_gang({}); }
+
+TEST(ParallelDecoding, SoDoesASecondExpertWhoseOwnVelocityFindsTheMidpoint) {
+  expect_the_definition_on_every_gang({.is_second = true, .student_finds_midpoint = true});
+}
+
 TEST(Trajectories, StartAgainWithAnotherPromptOrAfterANumberThatIsNotFinite) {
   const std::unique_ptr<parallel::Communicator> alone = parallel::single_rank();
   Trajectories trajectories(kSchedule, kMostNumbers, *alone, *alone);
-  NoisedClip start = start_at(0);
+  NoisedClip start = start_at(kSchedule, 0);
   trajectories.advance(start, {2, start.latents + 1});
   trajectories.commit();
-  EXPECT_TRUE(trajectories.find(start_at(3)).latents.equal(start.latents + 1));
+  EXPECT_TRUE(trajectories.find(start_at(kSchedule, 3)).latents.equal(start.latents + 1));
   start.name = "another";
   EXPECT_EQ(trajectories.find(start).interval, 0);
 

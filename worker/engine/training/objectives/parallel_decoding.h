@@ -19,7 +19,7 @@ class ParallelDecodingObjective final : public Objective {
  public:
   /// Its samples are TrajectoryStarts. `key` chooses the intervals.
   ParallelDecodingObjective(Network& student, Network& teacher, Guidance guidance, model::Intervals intervals,
-                            Stretch stretch, Trajectories trajectories, Key key);
+                            Stretch stretch, Trajectories trajectories, Key key, bool student_finds_midpoint = false);
 
   Loss loss(const NoisedClip* start) override;
 
@@ -30,8 +30,9 @@ class ParallelDecodingObjective final : public Objective {
  private:
   /// Takes a new trajectory to the stretch, in the fewest steps. With null, it only serves the other ranks.
   at::Tensor lead_in(const NoisedClip* start);
-  /// The teacher's mean velocity over an interval, by the midpoint rule.
-  at::Tensor target(const NoisedClip& start, const at::Tensor& latents, int64_t interval);
+  /// The teacher's mean velocity over an interval, by the midpoint rule. Where the student's `own` velocity leads to
+  /// the middle, training settles on the implicit rule.
+  at::Tensor target(const NoisedClip& start, const at::Tensor& latents, const at::Tensor& own, int64_t interval);
 
   Network& student_;
   Network& teacher_;
@@ -40,6 +41,7 @@ class ParallelDecodingObjective final : public Objective {
   Stretch stretch_;
   Trajectories trajectories_;
   Key key_;
+  bool student_finds_midpoint_;
 };
 
 }  // namespace sla2::training
