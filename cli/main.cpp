@@ -166,7 +166,7 @@ class CommandLine {
     return command;
   }
 
-  CLI::App app_{"Converts a Wan2.1 video model to SLA2 sparse attention.", kName};
+  CLI::App app_{"Converts a Wan video model to SLA2 sparse attention.", kName};
   Arguments arguments_;
   std::vector<std::pair<CLI::App*, Action>> actions_;
 };

@@ -33,6 +33,13 @@ def obstacle(comfyui: Path) -> str | None:
     return None
 
 
+def needs_gpu_code(for_pip: list[str]) -> bool:
+    """Without nvcc the build would leave it out, and pip would hide its saying so."""
+    import torch
+
+    return torch.cuda.is_available() and not any("SLA2_WITH_CUDA" in option for option in for_pip)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, epilog="Any further options are pip's.", allow_abbrev=False)
     parser.add_argument("comfyui", type=Path, help="the folder that has custom_nodes")
@@ -41,6 +48,8 @@ def main() -> None:
     if reason := obstacle(comfyui):
         sys.exit(reason)
 
+    if needs_gpu_code(for_pip):
+        for_pip += ["--config-settings", "cmake.define.SLA2_WITH_CUDA=REQUIRED"]
     # ComfyUI has all that the package depends on.
     options = ["--no-deps", "--force-reinstall", "--config-settings", "cmake.define.SLA2_OPERATOR_ONLY=ON", *for_pip]
     if subprocess.run([sys.executable, "-m", "pip", "install", *options, str(HERE.parent)]).returncode != 0:

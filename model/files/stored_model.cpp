@@ -9,6 +9,7 @@
 #include "base/text.h"
 #include "model/files/json_file.h"
 #include "model/files/stored_dit.h"
+#include "model/files/stored_router.h"
 #include "model/files/stored_sampling.h"
 
 namespace sla2::model {
@@ -133,6 +134,10 @@ StoredModel identify_model(const std::string& source, const std::string& low_noi
   if (has_experts && load_dit_config(model.transformers.back()) != model.config) {
     throw InputError(fmt::format("{} and {} differ in their sizes or inputs, and so are not the experts of one model",
                                  printable(first), printable(model.transformers.back())));
+  }
+  if (find_router(first).has_value() != find_router(model.transformers.back()).has_value()) {
+    throw InputError(fmt::format("of the experts {} and {}, one has a router and the other none", printable(first),
+                                 printable(model.transformers.back())));
   }
   const auto bounds = [](const std::string& transformer) {
     return read_sampling(transformer).sampler.intervals.value_or(Intervals()).sigmas;

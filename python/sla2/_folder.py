@@ -1,5 +1,6 @@
 """Where a model's files are: within its folder, and on the Hugging Face Hub."""
 
+import contextlib
 import json
 import os
 import re
@@ -64,6 +65,9 @@ def _download(name: str) -> Path:
     from huggingface_hub import snapshot_download
     from huggingface_hub.errors import HFValidationError
 
+    # These serve only to check the pipeline, so a cache that lacks them will do offline.
+    with contextlib.suppress(OSError, HFValidationError):
+        snapshot_download(name, allow_patterns=[INDEX, *(f"{part.transformer}/config.json" for part in PARTS)])
     try:
         return Path(snapshot_download(name, allow_patterns=list(SMALL_FILES)))
     except (OSError, HFValidationError) as error:

@@ -64,7 +64,7 @@ def _check_boundary(boundary: float, model: Path, sampling: Sampling, name: str)
 
 def check_pipeline(pipeline: Any, model: Path, sampling: Sampling, name: str) -> None:
     transformers = transformers_of(pipeline)
-    boundary = getattr(pipeline, "config", {}).get("boundary_ratio")
+    boundary = getattr(getattr(pipeline, "config", None), "boundary_ratio", None)
     if sampling.has_experts and boundary is None:
         raise ValueError(
             f"The model in {name} has two experts, but the pipeline has no boundary_ratio; load it from there"

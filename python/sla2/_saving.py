@@ -63,9 +63,11 @@ class _Saver:
 
     def _save_files(self, weights: Path) -> None:
         model, named, own = model_around(weights), part_named_by(weights), self.expert or FIRST
-        if named not in (None, own):
-            title = self.expert.expert if self.expert else "a model without experts"
-            raise ValueError(f"This is {title}, which belongs in {own.transformer}/ and not in {weights}")
+        if named not in (None, own) and not self.expert:
+            # Without experts, that name is as good as any other.
+            model = weights
+        elif named not in (None, own):
+            raise ValueError(f"This is {own.expert}, which belongs in {own.transformer}/ and not in {weights}")
         for name, content in self.files.items():
             _replace(model / name, content)
         # Those left by an earlier model would be taken for this one's. In a pipeline, each expert sees to its own.

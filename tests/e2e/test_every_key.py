@@ -53,7 +53,7 @@ evaluate: {steps: 1}
 """,
     "experts": """\
 threads: 1
-model: {base: base, low_noise: low, text_encoder: google/flan-t5-small, loras: [one.safetensors]}
+model: {base: high, low_noise: low, vae: pixels, text_encoder: google/flan-t5-small, loras: [one.safetensors]}
 data: {path: clips, size: 64x64, frames: 5}
 finetune: {steps: 1, batch: 1, objective: distill, guidance: 4}
 evaluate: {timesteps: 1, steps: 1}
@@ -221,6 +221,7 @@ def finished(build, tmp_path_factory):
             shutil.copytree(STORED / "clips", folder / f"clips{ending}")
             shutil.copytree(folder / "base/transformer", folder / f"low{ending}")
             (folder / f"prompts{ending}.txt").write_text("One.\nTwo.\n")
+        shutil.copytree(folder / "low", folder / "high")
         generator = torch.Generator().manual_seed(0)
         for recordings in ("recordings", "recordings-other"):
             (folder / recordings).mkdir()

@@ -259,7 +259,7 @@ def test_a_stored_job_resumes_and_its_model_samples_what_it_did(build, sample, t
     assert apart(sample(job.output / "model", *flags), load_file(STORED / "latents.safetensors")["latents"]) < 1e-3
 
     sampling = job.output / "model/sampling.json"
-    sampling.write_text(json.dumps(json.loads(sampling.read_text()) | {"format_version": 3}))
+    sampling.write_text(json.dumps(json.loads(sampling.read_text()) | {"format_version": 99}))
     assert "use a newer sla2" in sample(job.output / "model", *flags, status=2)
 
     losses = losses_of(job)

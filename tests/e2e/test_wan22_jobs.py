@@ -18,6 +18,7 @@ from support.jobs import JobFolder, descendants
 
 PROMPT = "The test picture."
 EXPERTS = ["high_noise", "low_noise"]
+STORED = Path(__file__).parent / "wan22/version-1"
 # 144 tokens: both kinds of block end ragged, and 1 of the 3 key blocks is kept. The 5B has as many at twice the size.
 JOB = """\
 ranks: 2
@@ -217,3 +218,21 @@ def test_a_new_model_pretrains_both_experts(job_of):
     job.run(model, "pretrain={steps: 2, batch: 1}", *SMALL, "evaluate.steps=4", engine=True)
     high, low = (weights_in(job.output / "pretrained" / name) for name in EXPERTS)
     assert (weights_in(job.output / "model/transformer_2") - low).abs().max() < 0.01 < (high - low).abs().max()
+
+
+def test_a_stored_job_resumes_and_its_model_samples_what_it_did(build, tmp_path):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(STORED.parents[1] / "formats/version-2/clips", tmp_path / "clips")
+    job = JobFolder(build, tmp_path, (STORED / "job.yaml").read_text())
+    (job.output / "job.json").write_text((job.output / "job.json").read_text().replace("FOLDER", str(tmp_path)))
+    flags = ["--prompt", PROMPT, "--image", tmp_path / "clips/smptebars.mp4", "--size", "64x48"]
+    flags += ["--text-encoder", "google/flan-t5-small", "--latents-out", tmp_path / "latents"]
+    job.sla2("sample", "--model", job.output / "model", *flags)
+    expected = load_file(STORED / "latents.safetensors")["latents"]
+    torch.testing.assert_close(load_file(tmp_path / "latents")["latents"], expected, rtol=1e-3, atol=1e-3)
+
+    losses = losses_of(job)
+    shutil.rmtree(job.output / "model")
+    log = job.run(engine=True)
+    assert log.count("resuming after step 1") == 2 and "have changed since this job began" not in log
+    assert losses_of(job) == pytest.approx(losses, rel=1e-3)

@@ -143,6 +143,8 @@ TEST_F(Wan22, WhatDoesNotFitTheModelIsNamed) {
   EXPECT_THAT(fault(start("t2v/low_noise_model"), {second("t2v/high_noise_model")}), HasSubstr("by their names"));
   for (const char* name : {"whole/transformer", "whole/transformer_2"}) config(name, "");
   EXPECT_THAT(fault(start("wan21"), {second("whole")}), HasSubstr("by their names"));
+  folder.write("whole/sla2_2/router.safetensors", "");
+  EXPECT_THAT(fault(start("whole")), HasSubstr("one has a router and the other none"));
   EXPECT_THAT(fault(start("wan21"), {second("wan21")}), HasSubstr("is given as both experts"));
   EXPECT_THAT(fault(start("t2v"), {second("i2v/low_noise_model")}), HasSubstr("not the experts of one model"));
   EXPECT_THAT(fault(start("t2v"), {"model.kind=wan22_i2v"}), HasSubstr("is Wan2.2 text-to-video A14B, and model.kind"));

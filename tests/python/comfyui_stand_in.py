@@ -139,7 +139,8 @@ def sample_euler(model, latents, texts, condition, first_frame, guider, sigmas):
             latents = torch.cat([first_frame, latents[:, :, 1:]], 2)
             timestep = timestep[:, None] * (torch.arange(latents.shape[2]) > 0)
         given = (latents if condition is None else torch.cat([latents, condition], 1)).repeat(count, 1, 1, 1, 1)
-        arguments = given, timestep, torch.cat(texts[:count]), None, None, model.options | {"sample_sigmas": sigmas}
+        options = model.options | {"sample_sigmas": sigmas, "sigmas": level[None]}
+        arguments = given, timestep, torch.cat(texts[:count]), None, None, options
         both = model.wrapped(KINDS.DIFFUSION_MODEL, transformer, transformer, *arguments)
         latents = latents + (following - level) * torch.lerp(both[-1:], both[:1], float(guider.cfg))
     return latents if first_frame is None else torch.cat([first_frame, latents[:, :, 1:]], 2)

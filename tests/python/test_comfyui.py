@@ -168,7 +168,12 @@ def test_narrow_formats_keep_the_sensitive_weights_wide_and_names_are_made_safe(
     refused = engine(model, out, "float16")
     assert refused.returncode == 2 and "blocks.1.attn1.to_k.weight reaches 100000" in refused.stderr
 
+    stated = json.loads((model / "sampling.json").read_text()) | {"negative_prompt": "(blur), {a|b}, a // b"}
+    (model / "sampling.json").write_text(json.dumps(stated))
     done = engine(model, out, "bfloat16")
+    assert "ComfyUI reads // in a prompt" in done.stderr
+    values = [node["widgets_values"] for node in json.loads((out / "海__x__y.json").read_text())["nodes"]]
+    assert [r"\(blur\), \{a\|b\}, a // b"] in values
     assert done.returncode == 0 and "ComfyUI will not run this model" in done.stderr
     stored = load_file(out / "diffusion_models/海__x__y.safetensors")
     wide = ("head.head.weight", "time_embedding.0.weight", "blocks.0.modulation", "blocks.0.self_attn.norm_q.weight")
@@ -296,6 +301,25 @@ def test_a_few_step_model_takes_only_its_own_steps(nodes, workflow, caplog):
     assert "guidance of 4 trained in; set cfg to 1, not 3" in caplog.text
 
 
+def test_the_log_tells_of_steps_beyond_the_boundary_and_of_weights_that_cannot_be_compared(nodes, workflow, caplog):
+    export, latents = workflow("t2v"), noise(sides=(1, 4, 4))
+    model = applied(nodes, export, 1)
+    high, low = nodes["SLA2Schedule"](model, 4)
+    comfy.sample(model, low, latents, TEXTS)
+    assert not caplog.messages
+    comfy.sample(model, high, latents, TEXTS)
+    assert "is given steps beyond its boundary of 0.875" in caplog.text
+
+    class Quantized(torch.nn.Parameter):
+        pass
+
+    swapped = export.load(1)
+    for parameter in swapped.model.diffusion_model.parameters():
+        parameter.__class__ = Quantized
+    nodes["SLA2Apply"](swapped, *export.values["SLA2Apply"][0])
+    assert "cannot be compared with this model's quantized weights" in caplog.text
+
+
 def test_version_1_is_still_read(nodes):
     tuning = importlib.import_module("sla2.comfyui._file").read_tuning(VERSION_1)
     assert (tuning.sizes, tuning.input_channels, tuning.expert, tuning.boundary) == ((2, 1, 16), 36, "low_noise", 0.9)
@@ -321,6 +345,7 @@ def test_installer_builds_only_the_operator_and_then_adds_the_node(tmp_path, mon
         return SimpleNamespace(returncode=statuses.pop(0))
 
     monkeypatch.setattr(subprocess, "run", pretend)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(sys, "argv", ["install.py", str(tmp_path), "--no-build-isolation"])
     main = runpy.run_path(str(REPOSITORY / "comfyui/install.py"))["main"]
     with pytest.raises(SystemExit, match="has no folder custom_nodes"):
@@ -332,6 +357,8 @@ def test_installer_builds_only_the_operator_and_then_adds_the_node(tmp_path, mon
     with pytest.raises(SystemExit, match="pip could not build"):
         main()
     assert not any((tmp_path / "custom_nodes").iterdir())
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     main()
+    assert [any("CUDA=REQUIRED" in word for word in command) for command in commands[:2]] == [False, True]
     assert {"--no-deps", "cmake.define.SLA2_OPERATOR_ONLY=ON", "--no-build-isolation", str(REPOSITORY)} < {*commands[1]}
     assert (tmp_path / "custom_nodes/sla2_nodes.py").is_file() and (tmp_path / "models/sla2").is_dir()

@@ -1,6 +1,7 @@
 """Says in words why a file does not go with the model that ComfyUI has loaded."""
 
 import inspect
+import logging
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from sla2._weights import FLOATS, same_but_for_casts
 from sla2.comfyui._file import Tuning
 
 _FP8 = (torch.float8_e4m3fn, torch.float8_e5m2)
+_log = logging.getLogger("sla2")
 
 
 def _describe(sizes: tuple[int, int, int]) -> str:
@@ -41,6 +43,7 @@ def _same_in_fp8(live: torch.Tensor, stored: torch.Tensor, scale: torch.Tensor |
 
 def differing_weight(model: Any, transformer: Any, tuning: Tuning) -> str | None:
     """The name of a weight that is not the export's. None if all agree, or none can be compared."""
+    has_compared = False
     for name, stored in sorted(tuning.rows.items()):
         layer = transformer.get_submodule(name.removesuffix(".weight"))
         # An earlier run's LoRAs may still be merged into the weights.
@@ -49,9 +52,13 @@ def differing_weight(model: Any, transformer: Any, tuning: Tuning) -> str | None
         # Those of GGUF and other quantizers are of subclasses.
         if type(weight) not in (torch.nn.Parameter, torch.Tensor) or weight.is_meta:
             continue
+        has_compared = True
         live = weight.detach()[: len(stored)].cpu()
         if live.dtype in _FP8 and not _same_in_fp8(live, stored, getattr(layer, "scale_weight", None)):
             return name
         if live.dtype in FLOATS and not same_but_for_casts(live, stored):
             return name
+    if not has_compared:
+        message = "%s cannot be compared with this model's quantized weights; see that they are those of %s"
+        _log.warning(message, tuning.title, tuning.weights_name)
     return None

@@ -15,7 +15,7 @@ from sla2._router import Grid
 from sla2._routing import Routing, routing_for
 from sla2.comfyui._file import Tuning
 from sla2.comfyui._fit import check_fits, differing_weight
-from sla2.comfyui._steps import learned_step
+from sla2.comfyui._steps import learned_step, takes_other_experts_steps
 
 Options = dict[str, Any]
 
@@ -102,14 +102,14 @@ class _Pass:
         if not self._layers:
             return executor(*arguments, **others)
 
-        # The 5B has a timestep for each frame, and that of a given picture is 0.
-        steps, step = learned_step(self.tuning, float(timestep.max()), options["sample_sigmas"].tolist())
+        # Not by the timestep, which the 5B scales for each frame by its mask.
+        steps, step = learned_step(self.tuning, float(options["sigmas"].max()), options["sample_sigmas"].tolist())
         weight, bias = (mean[step].to(latents.device) for mean in self._layers.means(steps))
         with transformer.head.head.register_forward_hook(lambda _, args, out: with_share(out, args[0], weight, bias)):
             return executor(*arguments, **others)
 
 
-def _advise(tuning: Tuning, executor: Any, guider: Any, *args: Any, **kwargs: Any) -> Any:
+def _advise(tuning: Tuning, executor: Any, guider: Any, sigmas: torch.Tensor, *args: Any, **kwargs: Any) -> Any:
     """Wraps a whole run of a sampler. Its settings are the user's to choose."""
     trained, strength = tuning.sampling.trained_guidance, getattr(guider, "cfg", 1)
     if trained and strength != 1:
@@ -117,7 +117,10 @@ def _advise(tuning: Tuning, executor: Any, guider: Any, *args: Any, **kwargs: An
     sampler = getattr(getattr(executor.class_obj, "sampler_function", None), "__name__", None)
     if tuning.sampling.intervals and sampler != "sample_euler":
         _log.warning("%s is a few-step model, and was trained for the sampler euler alone", tuning.title)
-    return executor(guider, *args, **kwargs)
+    if not tuning.sampling.intervals and takes_other_experts_steps(tuning, sigmas.tolist()):
+        message = "%s is given steps beyond its boundary of %g; SLA2 Schedule splits them there"
+        _log.warning(message, tuning.title, tuning.boundary)
+    return executor(guider, sigmas, *args, **kwargs)
 
 
 def patched(model: Any, tuning: Tuning, quantization: Quantization | None, allow_other_weights: bool) -> Any:
@@ -129,7 +132,8 @@ def patched(model: Any, tuning: Tuning, quantization: Quantization | None, allow
     if not allow_other_weights and (weight := differing_weight(model, transformer, tuning)):
         raise ValueError(
             f"{tuning.title} was trained with other weights than this model's ({weight} differs). Load "
-            f"diffusion_models/{tuning.weights_name}, which was exported with it, or turn on allow_other_weights"
+            f"diffusion_models/{tuning.weights_name}, which was exported with it, or turn on allow_other_weights. "
+            "If that file has been replaced since it was loaded, restart ComfyUI"
         )
     routing = routing_for(tuning.router, tuning.sizes, quantization, tuning.name)
     layers = None

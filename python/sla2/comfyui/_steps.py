@@ -8,7 +8,7 @@ import torch
 from sla2._intervals import LAST_TIMESTEP
 from sla2.comfyui._file import HIGH_NOISE, Tuning
 
-# Levels pass through float32, and through a multiplication into timesteps.
+# Levels pass through float32.
 _TOLERANCE = 1e-6
 
 
@@ -30,13 +30,17 @@ def schedule(tuning: Tuning, steps: int) -> tuple[torch.Tensor, torch.Tensor]:
     return first, second
 
 
-def learned_step(tuning: Tuning, timestep: float, sigmas: list[float]) -> tuple[int, int]:
+def takes_other_experts_steps(tuning: Tuning, sigmas: list[float]) -> bool:
+    own = len(sigmas) - 1 if tuning.expert == HIGH_NOISE else 0
+    return tuning.expert is not None and _high_noise_steps(tuning, sigmas) != own
+
+
+def learned_step(tuning: Tuning, start: float, sigmas: list[float]) -> tuple[int, int]:
     """The number of steps that a pass belongs to, and its place among them. `sigmas` are the sampler's."""
 
     def is_at(level: float, other: float) -> bool:
         return math.isclose(level, other, abs_tol=_TOLERANCE)
 
-    start = timestep / LAST_TIMESTEP
     end = next((following for level, following in itertools.pairwise(sigmas) if is_at(level, start)), math.nan)
     for steps in tuning.sampling.step_counts:
         levels = _levels(tuning, steps)

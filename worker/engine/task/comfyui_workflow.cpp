@@ -1,5 +1,7 @@
 #include "worker/engine/task/comfyui_workflow.h"
 
+#include <spdlog/spdlog.h>
+
 #include <map>
 #include <nlohmann/json.hpp>
 
@@ -13,6 +15,20 @@ constexpr const char* kTextEncoder = "umt5_xxl_fp8_e4m3fn_scaled.safetensors";
 constexpr const char* kWan21Vae = "wan_2.1_vae.safetensors";
 constexpr const char* kWan22Vae = "wan2.2_vae.safetensors";
 constexpr const char* kPicture = "example.png";
+
+// ComfyUI takes these for weights, and its page for random choices.
+std::string as_plain_text(const std::string& prompt) {
+  for (const char* mark : {"//", "/*", "embedding:"}) {
+    if (prompt.find(mark) != std::string::npos)
+      spdlog::warn("ComfyUI reads {} in a prompt as more than text; reword the workflow's negative prompt", mark);
+  }
+  std::string text;
+  for (const char letter : prompt) {
+    if (std::string_view("(){}|").find(letter) != std::string_view::npos) text += '\\';
+    text += letter;
+  }
+  return text;
+}
 
 struct Output {
   size_t node = 0;
@@ -104,7 +120,7 @@ Start add_start(Graph& graph, const model::ModelSpec& spec, const model::StoredS
   const Output positive = add_text("Prompt", "A red kite flies over the sea.");
   const Output negative =
       add_text(sampling.sampler.guidance > 1 ? "Negative prompt" : "Negative prompt (unused at cfg 1)",
-               sampling.negative_prompt);
+               as_plain_text(sampling.negative_prompt));
 
   const model::VideoSize video = sampling.video.value_or(spec.video);
   Node start{.type = "EmptyHunyuanLatentVideo",

@@ -24,8 +24,6 @@ Pipeline open_model(const std::string& source, const std::string& low_noise = ""
     const fs::path folder = model::PartFiles(transformer, model::Part::kDit).location();
     own.sparse = model::read_sparse_settings(folder.parent_path(), model::place_in_pipeline(folder).value());
   }
-  if (pipeline.transformers.front().sparse.has_value() != pipeline.transformers.back().sparse.has_value())
-    throw InputError(source + " has a router for one expert and none for the other");
   return pipeline;
 }
 
