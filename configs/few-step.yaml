@@ -8,7 +8,7 @@ data: {path: ../runs/shapes-clips, size: 512x512, frames: 13, holdout: 0.03}
 attention: {quantization: int8, order: axial}
 calibrate: {sparsity: 0.75, steps: 40, holdout_inputs: 4}
 finetune:
-  steps: 150
+  steps: 200
   batch: 2
   learning_rate: 6e-4
   alpha_learning_rate: 1e-2
@@ -19,15 +19,18 @@ few_step:
   # So short a training has to go to one number of steps, and to few output layers.
   fewest_steps: 4
   most_steps: 4
-  intervals: 8
+  intervals: 16
+  # Halves the teacher's passes, which are most of a step.
+  midpoint: student
   # Three of the four steps then end above 0.9, where this model decides the motion.
   shift: 36
-  steps: 360
+  steps: 830
   batch: 2
-  learning_rate: 8e-4
+  learning_rate: 6e-4
   alpha_learning_rate: 3e-3
   warmup_steps: 10
   schedule: linear
+  ema: 0.98
 evaluate:
   prompts:
     - Red discs drift left.

@@ -95,7 +95,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=2, help=f"of {ROUND} videos")
     parser.add_argument("--variety", action="store_true", help="also compares motion and variety")
     parser.add_argument("--cores", type=int, default=os.cpu_count())
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     if not all("=" in entry for entry in options.models):
         parser.error("give each model a name, as in base=examples/shapes/model")
 
