@@ -78,7 +78,7 @@ ArtifactList own_inputs(const v1::Job& job, const v1::Task& task, const Artifact
 }
 
 fs::path given_checkpoint(const v1::Job& job, const v1::Task& task) {
-  const fs::path from = job.finetune().from();
+  fs::path from = job.finetune().from();
   const fs::path folder = from.parent_path();
   if (!model::is_expert(task.part()) || !model::is_expert(folder.filename().string())) return from;
   return folder.parent_path() / task.part() / from.filename();

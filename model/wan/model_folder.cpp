@@ -59,7 +59,7 @@ DitSource with_stored_intervals(const DitSource& plain, int64_t count, const fs:
 DitSource open_dit(const std::string& source) {
   const StoredDit stored = index_dit(source);
   const auto weights = std::make_shared<Weights>(stored.weights);
-  const DitSource plain{stored.config, [weights](const std::string& name) { return take_finite(*weights, name); }};
+  DitSource plain{stored.config, [weights](const std::string& name) { return take_finite(*weights, name); }};
   const std::optional<Intervals> intervals = read_sampling(source).sampler.intervals;
   if (!intervals) return plain;
   const size_t part = place_in_pipeline(PartFiles(source, Part::kDit).location()).value_or(0);

@@ -187,7 +187,8 @@ def test_prompts_distillation_and_sharding_on_the_stand_in_for_a_gpu(job_of, cli
     settings += ["finetune={steps: 2, batch: 2, objective: distill, guidance: 4, lora: {rank: 4}}", FEW_STEP]
     plain, on_gpus = job_of(kind), job_of(kind)
     plain.run("ranks=1", *settings, engine=True)
-    strict.run(on_gpus, 2, *settings, "parallel={shard: full, sequence: 2, frozen_ranks: 2, recompute: true}")
+    split = "offload: [weights, activations]" if kind == "t2v" else "sequence: 2"
+    strict.run(on_gpus, 2, *settings, f"parallel={{shard: full, {split}, frozen_ranks: 2, recompute: true}}")
     for stage in ("calibrate", "few_step"):
         expected = [step["loss"] for step in plain.steps(stage)]
         assert [step["loss"] for step in on_gpus.steps(stage)] == pytest.approx(expected, rel=0.1)
@@ -200,7 +201,12 @@ def test_the_5b_learns_each_clip_with_and_without_its_first_frame_on_any_ranks(j
     settings = [*SMALL, "attention.quantization=none", "finetune.batch=4", "finetune.sample_every=2"]
     alone.run("ranks=1", *settings, engine=True)
     # The first rank has only tokens of the picture, and the last none.
-    shared.run("ranks=4", "parallel={shard: optimizer, sequence: 4}", f"data.cache={alone.output}/cache", *settings)
+    shared.run(
+        "ranks=4",
+        "parallel={shard: optimizer, shard_ranks: 2, sequence: 4}",
+        f"data.cache={alone.output}/cache",
+        *settings,
+    )
     assert losses_of(shared) == pytest.approx(losses_of(alone), rel=1e-3)
     norms = [[step["grad_norm"] for step in job.steps()] for job in (alone, shared)]
     assert norms[1] == pytest.approx(norms[0], rel=1e-3)
@@ -208,6 +214,21 @@ def test_the_5b_learns_each_clip_with_and_without_its_first_frame_on_any_ranks(j
     assert ["picture" in entry for entry in entries] == [True, False] * 5
     assert list(shared.output.glob("previews/*/1.mp4"))
     agree(alone, with_picture=False)
+
+
+@pytest.mark.parametrize(
+    ("kind", "save"), [("t2v", wan22.save_original), ("i2v", wan22.save_comfyui), ("ti2v", wan22.save_comfyui)]
+)
+def test_a_job_on_another_layout_exports_what_diffusers_loads(job_of, wan22_base, tmp_path, agree, kind, save):
+    pipeline = wan22.load_pipeline(wan22_base(kind), kind == "i2v")
+    save(tmp_path / "base", kind, pipeline)
+    job = job_of(kind)
+    settings = [f"model.base={tmp_path}/base", "ranks=1", "data.frames=5", "finetune.learning_rate=0"]
+    job.run(*SMALL, *settings, "evaluate.skip=true", engine=True)
+    exported = wan22.experts_of(wan22.load_pipeline(job.output / "model", kind == "i2v"))
+    for name, module in wan22.experts_of(pipeline).items():
+        torch.testing.assert_close(exported[name].state_dict(), module.state_dict())
+    agree(job, with_picture=kind != "t2v")
 
 
 def test_a_new_model_pretrains_both_experts(job_of):
