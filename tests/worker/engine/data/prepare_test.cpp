@@ -309,7 +309,7 @@ TEST(Manifest, ReadsItsFirstVersionAndRefusesOthers) {
       "training": [{"name": "a.mp4", "shape": {"frames": 5, "width": 64, "height": 32}, "start": 1.5,
                     "latents": "l", "text": "t"}]})");
   EXPECT_THAT(manifest.training, ElementsAre(Entry{"a.mp4", {5, 64, 32}, "l", "t", 1.5}));
-  EXPECT_THAT([] { manifest_from_json(R"({"format_version": 2})"); }, ThrowsMessage<InputError>(HasSubstr("upgrade")));
+  EXPECT_THAT([] { manifest_from_json(R"({"format_version": 3})"); }, ThrowsMessage<InputError>(HasSubstr("upgrade")));
   EXPECT_THAT([] { manifest_from_json(R"({"format_version": 1)"); }, ThrowsMessage<InputError>(HasSubstr("damaged")));
 }
 
