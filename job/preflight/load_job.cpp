@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "base/error.h"
+#include "base/text.h"
 #include "job/plan/fitting.h"
 #include "job/preflight/check_inputs.h"
 #include "job/preflight/inheritance.h"
@@ -36,6 +37,12 @@ v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<st
   v1::Job job = read(path, overrides, rerun, faults);
   for (const std::string& doubt : faults.doubts()) spdlog::warn("{}", doubt);
   check_inputs(job, std::move(faults));
+  // One of them may have been found by its name alone.
+  if (const model::ModelSpec spec = model_spec(job); spec.has_experts() && job.model().has_base()) {
+    const std::vector<std::string> experts = transformer_sources(job.model());
+    spdlog::info("the base is {}, with the experts {} and {}", spec.title, printable(experts.front()),
+                 printable(experts.back()));
+  }
   fit_to_memory(job, processes);
   require_leave(job, review_all(job, rerun), rerun);
   return job;

@@ -224,7 +224,8 @@ def test_a_job_on_another_layout_exports_what_diffusers_loads(job_of, wan22_base
     save(tmp_path / "base", kind, pipeline)
     job = job_of(kind)
     settings = [f"model.base={tmp_path}/base", "ranks=1", "data.frames=5", "finetune.learning_rate=0"]
-    job.run(*SMALL, *settings, "evaluate.skip=true", engine=True)
+    log = job.run(*SMALL, *settings, "evaluate.skip=true", engine=True)
+    assert ("A14B, with the experts" in log) == (kind != "ti2v")
     exported = wan22.experts_of(wan22.load_pipeline(job.output / "model", kind == "i2v"))
     for name, module in wan22.experts_of(pipeline).items():
         torch.testing.assert_close(exported[name].state_dict(), module.state_dict())
