@@ -78,7 +78,8 @@ class _Pass:
     """Wraps each pass of the transformer."""
 
     def __init__(self, tuning: Tuning, routing: Routing | None, layers: OutputLayers | None) -> None:
-        self.tuning, self._routing, self._layers = tuning, routing, layers
+        self.tuning, self._routing = tuning, routing
+        self._means = functools.cache(layers.means) if layers else None
 
     def __call__(
         self,
@@ -99,12 +100,12 @@ class _Pass:
             sides = zip((frames, rows, columns), transformer.patch_size, strict=True)
             options = _with_routing(options, self._routing, tuple(math.ceil(side / patch) for side, patch in sides))
         arguments = latents, timestep, context, clip_features, further_frames, options
-        if not self._layers:
+        if not self._means:
             return executor(*arguments, **others)
 
         # Not by the timestep, which the 5B scales for each frame by its mask.
         steps, step = learned_step(self.tuning, float(options["sigmas"].max()), options["sample_sigmas"].tolist())
-        weight, bias = (mean[step].to(latents.device) for mean in self._layers.means(steps))
+        weight, bias = (mean[step].to(latents.device) for mean in self._means(steps))
         with transformer.head.head.register_forward_hook(lambda _, args, out: with_share(out, args[0], weight, bias)):
             return executor(*arguments, **others)
 

@@ -174,6 +174,7 @@ Shape shape_of_prompt(const v1::Job& job, const ListedClip& prompt) {
   const Shape drawn = shapes[noise_seed(job, prompt, 0) % shapes.size()];
   if (prompt.file.empty()) return drawn;
   const Shape nearest = nearest_size(shapes, picture_size(prompt.file));
+  // One that cannot be fitted is refused now, before anything is encoded.
   picture_bytes(prompt.file, nearest.width, nearest.height);
   return {drawn.frames, nearest.width, nearest.height};
 }

@@ -31,6 +31,10 @@ std::string mark_if_turned(const std::filesystem::path& file) {
   return is_picture(file) && png_orientation(file) > 1 ? "-upright" : "";
 }
 
+std::string index_key(const ListedClip& clip, const std::string& stamp) {
+  return clip.name + " " + stamp + mark_if_turned(clip.file);
+}
+
 // As the cache's index holds it.
 std::string format_finding(const Finding& finding) {
   const Shape& shape = finding.plan.shape;
@@ -83,7 +87,7 @@ std::vector<Finding> survey(const Gang& gang, int threads, const Sampling& sampl
   for (size_t i = 0; i < list.clips.size(); ++i) {
     const ListedClip& clip = list.clips[i];
     if (!clip.fault.empty()) continue;
-    if (const auto known = index->find(clip.name + " " + stamp_of(clip.file) + mark_if_turned(clip.file))) {
+    if (const auto known = index->find(index_key(clip, stamp_of(clip.file)))) {
       findings[i] = parse_finding(*known);
     } else {
       tasks.emplace_back().set_file(clip.file.string());
@@ -96,8 +100,7 @@ std::vector<Finding> survey(const Gang& gang, int threads, const Sampling& sampl
     clip.fault = verdict.fault();
     if (!clip.fault.empty()) return;
     const Finding& finding = findings[owners[task]] = from_message(verdict.finding());
-    if (verdict.may_remember())
-      index->put(clip.name + " " + finding.stamp + mark_if_turned(clip.file), format_finding(finding));
+    if (verdict.may_remember()) index->put(index_key(clip, finding.stamp), format_finding(finding));
   };
   const auto after_round = [&](bool is_leaving) {
     if (const std::string refusal = list.refusal(); !refusal.empty()) throw InputError(refusal);
