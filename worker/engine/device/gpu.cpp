@@ -18,8 +18,6 @@ namespace {
 bool has_driver() { return dlopen("libcuda.so.1", RTLD_LAZY) != nullptr; }
 
 const Module& load_module() {
-  // Without this, cuBLAS adds up in any order.
-  setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8", /*replace=*/0);
   // Sharding and sequence groups have collectives in flight together, which could otherwise wait for each other.
   setenv("NCCL_LAUNCH_ORDER_IMPLICIT", "1", /*replace=*/0);
   void* library = dlopen(is_strict() ? "libsla2_strict.so" : "libsla2_gpu.so", RTLD_LAZY | RTLD_GLOBAL);
