@@ -1,6 +1,7 @@
 #include "model/attention/sparse_attention.h"
 
 #include <spdlog/spdlog.h>
+#include <torch/csrc/autograd/custom_function.h>
 
 #include <mutex>
 
@@ -36,6 +37,21 @@ Tensor resampling_matrix(const Grid& from, const Grid& to, Layout layout) {
   return counts / counts.sum(0, /*keepdim=*/true);
 }
 
+// Tokens in another order. index_select's own gradient allows for repeats, and on a GPU sorts to add them in order.
+struct Permuted : torch::autograd::Function<Permuted> {
+  using Context = torch::autograd::AutogradContext;
+  using Tensors = torch::autograd::variable_list;
+
+  static Tensor forward(Context* context, const Tensor& x, const Tensor& order, const Tensor& inverse) {
+    context->save_for_backward({inverse});
+    return x.index_select(2, order);
+  }
+
+  static Tensors backward(Context* context, const Tensors& grads) {
+    return {grads[0].index_select(2, context->get_saved_variables()[0]), {}, {}};
+  }
+};
+
 class SparseAttention {
  public:
   SparseAttention(Router router, kernels::Quantization quantization, int64_t first_head, Routings* routings)
@@ -44,8 +60,9 @@ class SparseAttention {
   Tensor attend(int64_t layer, const Grid& grid, const Tensor& q, const Tensor& k, const Tensor& v) {
     const Tables& tables = tables_for(grid, router_.scheme.layout_of(layer), q.device());
     if (!tables.order.defined()) return attend_in_order(layer, grid, tables, q, k, v);
-    const auto sorted = [&](const Tensor& x) { return x.index_select(2, tables.order); };
-    return attend_in_order(layer, grid, tables, sorted(q), sorted(k), sorted(v)).index_select(2, tables.places);
+    const auto sorted = [&](const Tensor& x) { return Permuted::apply(x, tables.order, tables.places); };
+    const Tensor attended = attend_in_order(layer, grid, tables, sorted(q), sorted(k), sorted(v));
+    return Permuted::apply(attended, tables.places, tables.order);
   }
 
  private:
