@@ -116,7 +116,8 @@ constexpr int total_floats(int dim) { return (dim + 3) * dim; }
 inline constexpr int kRunTokens = 1024;
 
 /// A thread block for each run of tokens. With f = gain * phi(x - x_centre), a block's h sums f^T (y - y_centre), and
-/// its z sums f * z_factor, less h times z_centre. A null array stands for ones if it multiplies, and else for zeros.
+/// its z sums f * z_factor, less h times z_centre. Keys have no gains, z_factors or z_centre, and queries no other
+/// centre. What is absent or null stands for ones if it multiplies, and else for zeros.
 struct StateArguments {
   Shape shape;
   Source x, y;

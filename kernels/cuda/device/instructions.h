@@ -113,8 +113,6 @@ SLA2_INSTRUCTION std::array<Word, 4> load_matrices_transposed(Shared row, Site s
 
 SLA2_INSTRUCTION void mma_bfloat16(FragmentD<float>& d, FragmentA a, FragmentB b, Site site = Site::current());
 SLA2_INSTRUCTION void mma_float16(FragmentD<float>& d, FragmentA a, FragmentB b, Site site = Site::current());
-/// Each word is a float, of which the lowest 13 bits are ignored.
-SLA2_INSTRUCTION void mma_tf32(FragmentD<float>& d, FragmentA a, FragmentB b, Site site = Site::current());
 /// Signed bytes, into 32-bit integers.
 SLA2_INSTRUCTION void mma_int8(FragmentD<Word>& d, FragmentA a, FragmentB b, Site site = Site::current());
 /// Into pairs of float16. It needs has_fp8().

@@ -15,15 +15,15 @@ inline constexpr float kLog2E = std::numbers::log2e_v<float>;
 inline constexpr float kLn2 = std::numbers::ln2_v<float>;
 
 template <int kDim>
-  requires(kDim == 64 || kDim == 128)
-inline constexpr float kInverseRootOfDim = kDim == 64 ? 0.125F : 0.125F / std::numbers::sqrt2_v<float>;
+requires(kDim == 64 ||
+         kDim == 128) inline constexpr float kInverseRootOfDim = kDim == 64 ? 0.125F
+                                                                            : 0.125F / std::numbers::sqrt2_v<float>;
 
 /// Brings a dot product of a query and a key to a score in powers of two.
 template <int kDim>
-inline constexpr float kScoreScale = kLog2E * kInverseRootOfDim<kDim>;
+inline constexpr float kScoreScale = kLog2E* kInverseRootOfDim<kDim>;
 
 inline constexpr Word kSignBit = 0x8000'0000;
-inline constexpr Word kTf32Bits = 0xFFFF'E000;
 
 /// Unlike fmaxf this keeps a NaN, whose bits are above those of any number.
 SLA2_DEVICE float larger_magnitude(float a, float b) {
@@ -41,16 +41,11 @@ SLA2_DEVICE Word pack(Element element, float first, float second) {
   return element == Element::kFloat16 ? pack_float16(first, second) : pack_bfloat16(first, second);
 }
 
-/// TF32 has the range of float32 and the precision of float16, so it holds both 16-bit types exactly.
-SLA2_DEVICE float round_to_tf32(float x) {
-  const Word half_a_step = fabsf(x) < kInfinity ? 0x1000U : 0;
-  return from_bits((to_bits(x) + half_a_step) & kTf32Bits);
-}
-
-/// Two factors in TF32 whose sum is x, to about 21 bits.
-SLA2_DEVICE std::array<Word, 2> split_for_tf32(float x) {
-  const Word upper = to_bits(x) & kTf32Bits;
-  return {upper, to_bits(x - from_bits(upper))};
+/// Two pairs in bfloat16 whose sum is x, to 16 bits.
+SLA2_DEVICE std::array<Word, 2> split_for_bfloat16(Pair x) {
+  const Word upper = pack_bfloat16(x[0], x[1]);
+  const Pair rounded = unpack(Element::kBFloat16, upper);
+  return {upper, pack_bfloat16(x[0] - rounded[0], x[1] - rounded[1])};
 }
 
 /// 1.5 * 2^23. Adding a whole number below 2^22 to this float adds that number to its bits. Conversions between

@@ -106,10 +106,6 @@ SLA2_DEVICE void mma_float16(FragmentD<float>& d, FragmentA a, FragmentB b, Site
   SLA2_MMA("m16n8k16.row.col.f32.f16.f16.f32", "+f");
 }
 
-SLA2_DEVICE void mma_tf32(FragmentD<float>& d, FragmentA a, FragmentB b, Site) {
-  SLA2_MMA("m16n8k8.row.col.f32.tf32.tf32.f32", "+f");
-}
-
 SLA2_DEVICE void mma_int8(FragmentD<Word>& d, FragmentA a, FragmentB b, Site) {
   SLA2_MMA("m16n8k32.row.col.s32.s8.s8.s32", "+r");
 }

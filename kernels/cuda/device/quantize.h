@@ -87,12 +87,10 @@ struct QuantizedStage {
   }
 };
 
-/// Quantizes strip `strip` of the key block at `start`, into that block's bytes.
+/// Quantizes `k`, which is strip `strip` of a key block, into that block's bytes.
 template <int kDim>
-SLA2_DEVICE void quantize_keys(const Source& keys, const Shape& shape, const float* key_mean, Place start, int strip,
-                               uint8_t* out) {
-  Strip<kDim> k = load_strip<kDim>(shape.element, start.strip(strip).in(keys, shape));
-  const auto mean = load_per_column<kDim>(item(key_mean, start.head, kDim));
+SLA2_DEVICE void quantize_keys(Strip<kDim> k, const float* key_mean, int head, int strip, uint8_t* out) {
+  const auto mean = load_per_column<kDim>(item(key_mean, head, kDim));
   for_cells<kDim>([&](Cell cell) { k[cell] -= mean[cell]; });
   // The step also covers the sum of channels c and c + dim / 2, as it has to on processors: all back ends round alike.
   const auto [codes, step] = quantize(k, along_rows<kDim / 2, Magnitude>([&](Cell cell) {
@@ -139,7 +137,8 @@ struct Quantize : KernelOf<QuantizeArguments, kStripsOfKeys, Tile<kKeyRows, 2 * 
     uint8_t* out = item(a.quantizing.quantized, block_index(), quantized_block_bytes(kDim));
     const Tile<kKeyRows, 2 * kDim> values{0};
     values.template fetch<Quantize::kThreads>(start.in(a.problem.v, shape));
-    quantize_keys<kDim>(a.problem.k, shape, a.problem.key_mean, start, warp(), out);
+    quantize_keys(load_strip<kDim>(shape.element, start.strip().in(a.problem.k, shape)), a.problem.key_mean, start.head,
+                  warp(), out);
     wait_for_copies();
     barrier();
     quantize_values<kDim, Quantize::kWarps>(values, shape.element, a.quantizing, start.head, out);

@@ -11,10 +11,16 @@ struct Pool : KernelOf<PoolArguments, 4> {
   /// A lane reads 16 bytes of a token at a time.
   static constexpr int kChannels = 8;
   static constexpr int kLanesPerToken = kDim / kChannels;
+  /// So many loads are under way together.
+  static constexpr int kRowsAtOnce = 4;
   using Channels = std::array<float, kChannels>;
+  using Words = std::array<Word, kChannels / 2>;
 
-  static SLA2_DEVICE Channels read(Element element, const uint16_t* token) {
-    const auto words = load_words(item(token, lane() % kLanesPerToken, kChannels));
+  static SLA2_DEVICE Words read(const uint16_t* token) {
+    return load_words(item(token, lane() % kLanesPerToken, kChannels));
+  }
+
+  static SLA2_DEVICE Channels widen(Element element, Words words) {
     Channels x;
     unrolled<kChannels>([&](int c) { x[c] = unpack(element, words[c / 2])[c % 2]; });
     return x;
@@ -28,12 +34,22 @@ struct Pool : KernelOf<PoolArguments, 4> {
     const auto combine = [&](float x, float y) { return a.pooling == Pooling::kMagnitude ? Magnitude{}(x, y) : x + y; };
 
     Channels origin{};
-    if (a.pooling == Pooling::kSumFromFirst) origin = read(a.shape.element, Place{place.head, 0}.in(a.x, a.shape)[0]);
+    if (a.pooling == Pooling::kSumFromFirst) {
+      origin = widen(a.shape.element, read(Place{place.head, 0}.in(a.x, a.shape)[0]));
+    }
     Channels pooled{};
     const int count = rows.count < a.block_size ? rows.count : a.block_size;
-    for (int row = lane() / kLanesPerToken; row < count; row += kLanes / kLanesPerToken) {
-      const Channels x = read(a.shape.element, rows[row]);
-      unrolled<kChannels>([&](int c) { pooled[c] = combine(pooled[c], x[c] - origin[c]); });
+    constexpr int kRowsApart = kLanes / kLanesPerToken;
+    SLA2_DO_NOT_UNROLL
+    for (int first = lane() / kLanesPerToken; first < count; first += kRowsAtOnce * kRowsApart) {
+      // Past the end, `first` is read again and not counted.
+      const auto is_present = [&](int i) { return first + i * kRowsApart < count; };
+      std::array<Words, kRowsAtOnce> words;
+      unrolled<kRowsAtOnce>([&](int i) { words[i] = read(rows[is_present(i) ? first + i * kRowsApart : first]); });
+      unrolled<kRowsAtOnce>([&](int i) {
+        const Channels x = widen(a.shape.element, words[i]);
+        unrolled<kChannels>([&](int c) { pooled[c] = combine(pooled[c], is_present(i) ? x[c] - origin[c] : 0); });
+      });
     }
     unrolled<kChannels>([&](int c) { pooled[c] = over_lanes<kLanesPerToken, kLanes>(pooled[c], combine); });
     if (lane() >= kLanesPerToken) return;
@@ -42,7 +58,7 @@ struct Pool : KernelOf<PoolArguments, 4> {
   }
 };
 
-/// Finds the lowest score that is kept, bit by bit, and then lists in ascending order the blocks that reach it.
+/// Finds a bound below the kept scores, bit by bit, and then lists in ascending order the blocks that reach it.
 struct SelectTop : KernelOf<SelectArguments, 4> {
   /// Orders as the score does. Unlike the float it orders NaN too, and the two zeros are one. It is never 0.
   static SLA2_DEVICE Word rank(float score) {
@@ -65,7 +81,9 @@ struct SelectTop : KernelOf<SelectArguments, 4> {
     Word lowest = 0;
     SLA2_DO_NOT_UNROLL
     for (Word bit = kSignBit; bit != 0; bit /= 2) {
-      if (count_above(scores, count, (lowest | bit) - 1) >= a.keep) lowest |= bit;
+      const int reaching = count_above(scores, count, (lowest | bit) - 1);
+      if (reaching >= a.keep) lowest |= bit;
+      if (reaching == a.keep) break;
     }
 
     int ties_wanted = a.keep - count_above(scores, count, lowest);

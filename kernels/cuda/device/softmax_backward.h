@@ -22,7 +22,8 @@ enum SoftmaxTerm { kTopTerm, kGainTerm, kRowTerm };
 
 /// Of a warp's strip of queries, in one pass over the keys. r is not known until the last key, so dS takes the mean so
 /// far, as in Welford's update of a covariance: when r moves, dS K is corrected by that much of P K. Subtracting r P K
-/// only at the end would cancel, and leave the rounding of P dP.
+/// only at the end would cancel, and leave the rounding of P dP. Moving r and the highest score takes longer than the
+/// products, so they are settled only when new keys outweigh those that they were taken from.
 ///
 /// With kHasOnes the keys have a further channel, of ones, by which the caller can take a common offset out of them.
 template <int kDim, Element kElement, class Stage, bool kHasOnes = false>
@@ -42,36 +43,30 @@ class QueryGradient {
   template <class Adjust>
   SLA2_DEVICE void add(Stage stage, int first, Adjust adjust) {
     const auto keys = stage.keys().from_row(first);
-    Strip<kKeysAtOnce> p = dot_products<kElement, kKeysAtOnce>(steps_of(q_), keys);
-    adjust(p);
-    const PerRow before = top_;
-    top_ = along_rows<kKeysAtOnce, Maximum>([&](Cell cell) { return fmaxf(p[cell], before[cell]); });
-    const PerRow decay = per_row([&](int half) { return power_of_two((before[half] - top_[half]) * scale_); });
-    for_cells<kKeysAtOnce>([&](Cell cell) { p[cell] = power_of_two((p[cell] - top_[cell]) * scale_); });
-    by_d_scores_.multiply(decay);
-    by_weights_.multiply(decay);
-
-    Strip<kKeysAtOnce> x = dot_products<kElement, kKeysAtOnce>(steps_of(grads().from_row(warp() * kStripRows)),
-                                                               stage.values().from_row(first));
-    const PerRow weight = along_rows<kKeysAtOnce, Sum>([&](Cell cell) { return p[cell]; });
-    const PerRow weighted = along_rows<kKeysAtOnce, Sum>([&](Cell cell) { return p[cell] * x[cell]; });
-    move_row_term(per_row([&](int half) {
-      const float earlier = total_[half] * decay[half];
-      total_[half] = earlier + weight[half];
-      return (row_term_[half] * earlier + weighted[half]) / total_[half];
-    }));
-    for_cells<kKeysAtOnce>([&](Cell cell) { x[cell] = p[cell] * (x[cell] - row_term_[cell]); });
-    by_d_scores_.add(x, keys);
-    by_weights_.add(p, keys);
+    Few scores = dot_products<kElement, kKeysAtOnce>(steps_of(q_), keys);
+    adjust(scores);
+    Few p = weights_of(scores);
+    Few x = dot_products<kElement, kKeysAtOnce>(steps_of(grads().from_row(warp() * kStripRows)),
+                                                stage.values().from_row(first));
+    if (outweigh_the_settled(p)) p = settle(scores, x);
+    for_cells<kKeysAtOnce>([&](Cell cell) {
+      x[cell] = p[cell] * (x[cell] - row_term_[cell]);
+      total_[cell] += p[cell];
+      drift_[cell] += x[cell];
+    });
+    add_weighted_keys(to_16_bits(kElement, x), to_16_bits(kElement, p), keys);
   }
 
   /// Follows the last key, and leaves the softmax terms.
   SLA2_DEVICE void finish(const Upstream& upstream, PerRow shares) {
+    const PerRow total = over_quad<Sum>(total_);
+    const PerRow drift = over_quad<Sum>(drift_);
+    PerRow d_log_sum_exp{};
     if (upstream.d_log_sum_exp != nullptr) {
-      const PerRow d_log_sum_exp = load_per_row(item(upstream.d_log_sum_exp, warp_in_grid(), kStripRows));
-      move_row_term(per_row([&](int half) { return row_term_[half] - d_log_sum_exp[half]; }));
+      d_log_sum_exp = load_per_row(item(upstream.d_log_sum_exp, warp_in_grid(), kStripRows));
     }
-    const PerRow gain = per_row([&](int half) { return shares[half] / total_[half]; });
+    move_row_term(per_row([&](int half) { return drift[half] / total[half] - d_log_sum_exp[half]; }));
+    const PerRow gain = per_row([&](int half) { return shares[half] / total[half]; });
     by_d_scores_.multiply(per_row([&](int half) { return gain[half] * kInverseRootOfDim<kDim>; }));
 
     constexpr int kStripsOfPiece = kPiece / kStripRows;
@@ -88,6 +83,9 @@ class QueryGradient {
   SLA2_DEVICE float d_q_of_ones(Cell cell) const { return by_d_scores_.ones[cell]; }
 
  private:
+  using Few = Strip<kKeysAtOnce>;
+  using Factors = Operand<kKeysAtOnce / 16>;
+
   /// The keys, summed with some factors as they are rounded.
   struct WeightedKeys {
     Strip<kDim> keys{};
@@ -98,13 +96,7 @@ class QueryGradient {
       ones = per_row([&](int half) { return ones[half] * factor[half]; });
     }
 
-    SLA2_DEVICE void add(const Strip<kKeysAtOnce>& factors, typename Stage::Tokens tile) {
-      const auto left = to_16_bits(kElement, factors);
-      Stage::template add_weighted<kElement>(keys, left, tile);
-      if constexpr (kHasOnes) add_ones(left);
-    }
-
-    SLA2_DEVICE void add_ones(const Operand<kKeysAtOnce / 16>& left) {
+    SLA2_DEVICE void add_ones(const Factors& left) {
       const Word two_ones = pack(kElement, 1, 1);
       FragmentD<float> sums = {ones[0], 0, ones[1], 0};
       for (const FragmentA& step : left) add_16_bit_product<kElement>(sums, step, {two_ones, two_ones});
@@ -114,18 +106,78 @@ class QueryGradient {
 
   static SLA2_DEVICE Grads grads() { return {2 * Stage::kBytes}; }
 
-  SLA2_DEVICE void move_row_term(PerRow to) {
-    const PerRow fall = per_row([&](int half) { return row_term_[half] - to[half]; });
-    for_cells<kDim>([&](Cell cell) { by_d_scores_.keys[cell] += fall[cell] * by_weights_.keys[cell]; });
-    unrolled<2>([&](int half) { by_d_scores_.ones[half] += fall[half] * by_weights_.ones[half]; });
-    row_term_ = to;
+  SLA2_DEVICE Few weights_of(Few x) const {
+    for_cells<kKeysAtOnce>([&](Cell cell) { x[cell] = power_of_two((x[cell] - top_[cell]) * scale_); });
+    return x;
+  }
+
+  /// In any row of the strip. The first keys always do.
+  SLA2_DEVICE bool outweigh_the_settled(const Few& p) const {
+    // Weights stay small enough for float16.
+    constexpr float kMostAdded = 8;
+    PerRow added{};
+    for_cells<kKeysAtOnce>([&](Cell cell) { added[cell] += p[cell]; });
+    const auto is_light = [&](int half) {
+      return added[half] <= kMostAdded && total_[half] + added[half] <= unpack(Element::kBFloat16, limits_)[half];
+    };
+    return ballot(!is_light(0) || !is_light(1)) != 0;
+  }
+
+  /// Makes the highest score and r those of all keys so far and of these, and gives their weights.
+  SLA2_DEVICE Few settle(const Few& scores, const Few& d_weights) {
+    const PerRow before = top_;
+    top_ = along_rows<kKeysAtOnce, Maximum>([&](Cell cell) { return fmaxf(scores[cell], before[cell]); });
+    const PerRow decay = per_row([&](int half) { return power_of_two((before[half] - top_[half]) * scale_); });
+    by_d_scores_.multiply(decay);
+    by_weights_.multiply(decay);
+    total_ = per_row([&](int half) { return total_[half] * decay[half]; });
+    drift_ = per_row([&](int half) { return drift_[half] * decay[half]; });
+    const Few p = weights_of(scores);
+    PerRow total = total_;
+    PerRow drift = drift_;
+    for_cells<kKeysAtOnce>([&](Cell cell) {
+      total[cell] += p[cell];
+      drift[cell] += p[cell] * (d_weights[cell] - row_term_[cell]);
+    });
+    total = over_quad<Sum>(total);
+    limits_ = pack_bfloat16(2 * total[0], 2 * total[1]);
+    drift = over_quad<Sum>(drift);
+    move_row_term(per_row([&](int half) { return drift[half] / total[half]; }));
+    return p;
+  }
+
+  SLA2_DEVICE void move_row_term(PerRow by) {
+    unrolled<2>([&](int half) {
+      const float to = row_term_[half] + by[half];
+      // As it was rounded.
+      by[half] = to - row_term_[half];
+      row_term_[half] = to;
+      drift_[half] -= by[half] * total_[half];
+      by_d_scores_.ones[half] -= by[half] * by_weights_.ones[half];
+    });
+    for_cells<kDim>([&](Cell cell) { by_d_scores_.keys[cell] -= by[cell] * by_weights_.keys[cell]; });
+  }
+
+  /// The two sums share what is loaded of the keys.
+  SLA2_DEVICE void add_weighted_keys(const Factors& d_scores, const Factors& weights, typename Stage::Tokens keys) {
+    unrolled_apart<Stage::kPartCount>([&](int part) {
+      for_right_factors<kDim, kKeysAtOnce / 16>(keys, part * kDim / 16, [&](int step, int fragment, FragmentB b) {
+        add_16_bit_product<kElement>(by_d_scores_.keys.fragments[fragment], d_scores[step], b);
+        add_16_bit_product<kElement>(by_weights_.keys.fragments[fragment], weights[step], b);
+      });
+    });
+    if constexpr (kHasOnes) {
+      by_d_scores_.add_ones(d_scores);
+      by_weights_.add_ones(weights);
+    }
   }
 
   Operand<kDim / 16> q_;
   float scale_;
   PerRow top_{{-kInfinity, -kInfinity}};
-  PerRow total_{};
   PerRow row_term_{};
+  PerRow total_{}, drift_{};  ///< the sums of P and of dS over this lane's columns
+  Word limits_ = 0;           ///< on total_, until the next settling; in one word, as no second register is free
   WeightedKeys by_d_scores_, by_weights_;
 };
 

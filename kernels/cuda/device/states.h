@@ -11,12 +11,11 @@
 
 namespace sla2::kernels::cuda {
 
-/// phi of a strip of tokens, less `centre` unless that is null.
+/// phi of a strip of a head's tokens, less `centre` unless that is null.
 template <int kDim>
-SLA2_DEVICE Strip<kDim> load_features(const Source& source, const Shape& shape, Place place, const float* centre) {
-  Strip<kDim> x = load_strip<kDim>(shape.element, place.in(source, shape));
+SLA2_DEVICE Strip<kDim> features_of(Strip<kDim> x, int head, const float* centre) {
   if (centre != nullptr) {
-    const auto own = load_per_column<kDim>(item(centre, place.head, kDim));
+    const auto own = load_per_column<kDim>(item(centre, head, kDim));
     for_cells<kDim>([&](Cell cell) { x[cell] -= own[cell]; });
   }
   const PerRow top = along_rows<kDim, Maximum>([&](Cell cell) { return x[cell]; });
@@ -25,6 +24,11 @@ SLA2_DEVICE Strip<kDim> load_features(const Source& source, const Shape& shape, 
   const PerRow inverse = per_row([&](int half) { return 1 / total[half]; });
   x.multiply(inverse);
   return x;
+}
+
+template <int kDim>
+SLA2_DEVICE Strip<kDim> load_features(const Source& source, const Shape& shape, Place place, const float* centre) {
+  return features_of(load_strip<kDim>(shape.element, place.in(source, shape)), place.head, centre);
 }
 
 /// 16 rows of a state in global memory. Each 16 columns of codes lie as the lanes hold them.
@@ -37,6 +41,8 @@ struct PackedStrip {
   /// A code is stored without a sign, as the lower half of its sum with this.
   static constexpr float kZero = kIntegerBias + 32'768;
 
+  using Codes = std::array<Word, 4>;
+
   Byte* start;
 
   SLA2_DEVICE PackedStrip(Byte* packed, Index state, int strip)
@@ -48,8 +54,9 @@ struct PackedStrip {
   SLA2_DEVICE Byte* terms(int half) const { return item(start + kCodeBytes, row_of_half(half), 8); }
   SLA2_DEVICE Pair load_terms(int half) const { return load_pair(reinterpret_cast<const float*>(terms(half))); }
 
-  SLA2_DEVICE Strip<16> load_codes(int group) const {
-    const auto words = load_words(codes(group));
+  SLA2_DEVICE Codes load_codes(int group) const { return load_words(codes(group)); }
+
+  static SLA2_DEVICE Strip<16> decode(Codes words) {
     Strip<16> x;
     for_pairs<16>([&](Cell first, Cell second) {
       const Word word = words[2 * first.fragment + first.half()];
@@ -73,7 +80,7 @@ struct PackedStrip {
         x = (biased - kZero) * step[cell];
         return to_bits(biased) & 0xFFFFU;
       };
-      std::array<Word, 4> words;
+      Codes words;
       for_pairs<16>([&](Cell first, Cell second) {
         words[2 * first.fragment + first.half()] = code_of(first) | code_of(second) << 16U;
       });

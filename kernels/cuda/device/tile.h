@@ -9,8 +9,6 @@ namespace sla2::kernels::cuda {
 /// The unit of an asynchronous copy, and a row of a matrix for load_matrices.
 inline constexpr int kChunkBytes = 16;
 
-SLA2_DEVICE int exclusive_or(int a, int b) { return static_cast<int>(static_cast<Word>(a) ^ static_cast<Word>(b)); }
-
 /// Each row has its chunks in an order of its own, so that the same chunk of eight rows in turn covers all banks.
 template <int kRows, int kRowBytes>
 struct Tile {
@@ -26,7 +24,10 @@ struct Tile {
   /// Chunk `chunk + further` of a row, where the sum does not carry into the eights. The two are apart so that what is
   /// the same for all lanes ends up in the instruction.
   SLA2_DEVICE Shared at(int row, int chunk, int further = 0) const {
-    return start + row * kRowBytes + kChunkBytes * (chunk / 8 * 8 + exclusive_or(chunk % 8 + further, row % 8));
+    // Without signs, these divisions are masks.
+    const auto own = static_cast<Word>(chunk);
+    const Word place = own / 8 * 8 + ((own % 8 + further) ^ (static_cast<Word>(row) % 8));
+    return start + row * kRowBytes + kChunkBytes * static_cast<int>(place);
   }
 
   /// Starts the copy, which all kThreads threads share. Rows past the end become zeros.
@@ -126,15 +127,24 @@ SLA2_DEVICE auto steps_of(Tile<kRows, kRowBytes> tile) {
   return [tile](int step) { return tile.as_left_factor(step % (kRowBytes / 32)); };
 }
 
-/// Adds the product of `left` and the first 16 kSteps rows of a 16-bit tile, from its 16 columns number `first` on.
-template <Element kElement, int kColumns, size_t kSteps, class Right>
-SLA2_DEVICE void add_product(Strip<kColumns>& out, const std::array<FragmentA, kSteps>& left, Right tile,
-                             int first = 0) {
+/// Calls use(step, fragment, b) with the right factors of the first 16 kSteps rows of a 16-bit tile: those of kColumns
+/// columns, from its 16 columns number `first` on.
+template <int kColumns, int kSteps, class Right, class Use>
+SLA2_DEVICE void for_right_factors(Right tile, int first, Use use) {
   unrolled<kSteps>([&](int step) {
     unrolled<kColumns / 16>([&](int group) {
       const auto b = tile.from_row(16 * step).as_right_factors(first + group);
-      unrolled<2>([&](int i) { add_16_bit_product<kElement>(out.fragments[2 * group + i], left[step], b[i]); });
+      unrolled<2>([&](int i) { use(step, 2 * group + i, b[i]); });
     });
+  });
+}
+
+/// Adds the product of `left` and those factors.
+template <Element kElement, int kColumns, size_t kSteps, class Right>
+SLA2_DEVICE void add_product(Strip<kColumns>& out, const std::array<FragmentA, kSteps>& left, Right tile,
+                             int first = 0) {
+  for_right_factors<kColumns, kSteps>(tile, first, [&](int step, int fragment, FragmentB b) {
+    add_16_bit_product<kElement>(out.fragments[fragment], left[step], b);
   });
 }
 
@@ -183,6 +193,7 @@ SLA2_DEVICE std::array<Strip<16>, kStrips> e4m3_dot_products(Left left, Right ti
 template <int kDim, int kRows = kKeyRows, int kParts = 1>
 struct KeyStage {
   using Tokens = Tile<kRows, 2 * kDim * kParts>;
+  static constexpr int kPartCount = kParts;
   static constexpr int kBytes = 2 * Tokens::kBytes;
 
   Shared start;

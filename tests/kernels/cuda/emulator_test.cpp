@@ -65,8 +65,10 @@ TEST(Emulator, VariesTheOrderOfWarps) {
 
 TEST(Emulator, FindsBankConflicts) {
   const Options options{.refuse_bank_conflicts = true};
-  expect_fault("bank conflict", [] { store_shared(2 * own_word(), 1); }, options);
-  EXPECT_NO_THROW(run_block(2 * kLanes, 512, [] { store_shared_pair(2 * own_word(), {}); }, options));
+  expect_fault(
+      "bank conflict", [] { store_shared(2 * own_word(), 1); }, options);
+  EXPECT_NO_THROW(run_block(
+      2 * kLanes, 512, [] { store_shared_pair(2 * own_word(), {}); }, options));
 }
 
 TEST(Emulator, CountsDistinctBytesAndProducts) {
@@ -81,7 +83,6 @@ TEST(Emulator, CountsDistinctBytesAndProducts) {
     FragmentD<float> sums{};
     mma_bfloat16(sums, {}, {});
     mma_float16(sums, {}, {});
-    mma_tf32(sums, {}, {});
     FragmentD<Word> integers{};
     mma_int8(integers, {}, {});
   };
@@ -90,10 +91,9 @@ TEST(Emulator, CountsDistinctBytesAndProducts) {
   ASSERT_EQ(counts.size(), 1);
   EXPECT_EQ(counts[0].bytes, 24 + 256);
   EXPECT_EQ(counts[0].block_bytes, 2 * (24 + 256));
-  // Four warps, and products of 16 by 8 with 8, 16 or 32 terms.
+  // Four warps, and products of 16 by 8 with 16 or 32 terms.
   constexpr int64_t kPerTerm = int64_t{4} * 2 * 16 * 8;
-  const std::map<std::string, int64_t> expected = {
-      {"tf32", 8 * kPerTerm}, {"16-bit", 2 * (16 * kPerTerm)}, {"8-bit", 32 * kPerTerm}};
+  const std::map<std::string, int64_t> expected = {{"16-bit", 2 * (16 * kPerTerm)}, {"8-bit", 32 * kPerTerm}};
   EXPECT_EQ(counts[0].operations, expected);
 }
 
@@ -109,11 +109,14 @@ TEST(Numbers, RoundToE4m3AsLibTorchDoes) {
   }
 }
 
-TEST(Numbers, KeepANanThroughTf32) {
-  // The NaN that GPUs make has all bits set, and so carries into the sign when half a step is added.
-  EXPECT_TRUE(std::isnan(round_to_tf32(from_bits(0x7FFF'FFFF))));
-  EXPECT_EQ(round_to_tf32(1 + 0x1.8p-11F), 1 + 0x1p-10F);
-  EXPECT_EQ(round_to_tf32(1 + 0x1.8p-12F), 1);
+TEST(Numbers, SplitIntoTwoPartsThatHoldAnyFloat16) {
+  for (Word bits = 0; bits < 0x7C00; ++bits) {
+    const Pair x = unpack_float16(bits | (bits | 0x8000U) << 16U);
+    const auto parts = split_for_bfloat16(x);
+    const Pair upper = unpack(Element::kBFloat16, parts[0]);
+    const Pair lower = unpack(Element::kBFloat16, parts[1]);
+    ASSERT_EQ((Pair{upper[0] + lower[0], upper[1] + lower[1]}), x);
+  }
 }
 
 }  // namespace

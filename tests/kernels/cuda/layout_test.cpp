@@ -75,7 +75,6 @@ void expect_product(void (*mma)(Sums&, FragmentA, FragmentB, Site)) {
 
 TEST(CuTe, AgreesOnBFloat16Products) { expect_product<cute::SM80_16x8x16_F32BF16BF16F32_TN>(mma_bfloat16); }
 TEST(CuTe, AgreesOnFloat16Products) { expect_product<cute::SM80_16x8x16_F32F16F16F32_TN>(mma_float16); }
-TEST(CuTe, AgreesOnTf32Products) { expect_product<cute::SM80_16x8x8_F32TF32TF32F32_TN>(mma_tf32); }
 TEST(CuTe, AgreesOnInt8Products) { expect_product<cute::SM80_16x8x32_S32S8S8S32_TN>(mma_int8); }
 TEST(CuTe, AgreesOnE4m3Products) { expect_product<cute::SM89_16x8x32_F16E4M3E4M3F16_TN>(mma_e4m3); }
 

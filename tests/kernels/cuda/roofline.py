@@ -16,9 +16,9 @@ HEADS, TOKENS, KEEP = 12, 32768, 15
 
 # Bytes a second, and dense operations a second with sums in 32 bits, from NVIDIA's data sheets.
 GPUS = {
-    "RTX 5090": {"bytes": 1792e9, "8-bit": 838e12, "16-bit": 209.5e12, "tf32": 104.8e12, "float32": 104.8e12},
-    "A100 80 GB": {"bytes": 2039e9, "8-bit": 624e12, "16-bit": 312e12, "tf32": 156e12, "float32": 19.5e12},
-    "H100 SXM": {"bytes": 3350e9, "8-bit": 1979e12, "16-bit": 989e12, "tf32": 495e12, "float32": 67e12},
+    "RTX 5090": {"bytes": 1792e9, "8-bit": 838e12, "16-bit": 209.5e12, "float32": 104.8e12},
+    "A100 80 GB": {"bytes": 2039e9, "8-bit": 624e12, "16-bit": 312e12, "float32": 19.5e12},
+    "H100 SXM": {"bytes": 3350e9, "8-bit": 1979e12, "16-bit": 989e12, "float32": 67e12},
 }
 
 UNIT = 1024

@@ -56,7 +56,7 @@ def test_every_product_is_on_the_tensor_cores(opcodes, architecture, dim):
     for name in ("Mix", "QueryMixBackward", "KeyMixBackward"):
         assert products(kernels[f"{name}<{dim}>"]) == {linear}
     for block in (64, 128):
-        assert products(kernels[f"BlockStates<{dim}, {block}>"]) == {"HMMA.1688.F32.TF32"}
+        assert products(kernels[f"BlockStates<{dim}, {block}>"]) == {"HMMA.16816.F32.BF16"}
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
@@ -91,7 +91,7 @@ def test_holds_ptx_for_later_gpus(library):
 def test_wrappers_compile_as_cutes_do(build):
     listing = machine_code.instructions(build / "tests" / "kernels" / "cuda" / "wrappers.cu.o", 89)
     ours = [name for name in listing if name.startswith("our_")]
-    assert len(ours) == 7
+    assert len(ours) == 6
     for name in ours:
         assert any(re.match(r"[A-Z]MMA|LDSM", line) for line in listing[name]), name
         assert listing[name] == listing[name.replace("our_", "cute_")], name

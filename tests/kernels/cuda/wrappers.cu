@@ -39,7 +39,6 @@ __device__ void cute_mma(std::array<Word, 2>& d, FragmentA a, FragmentB b) {
 using Halves = std::array<Word, 2>;
 SLA2_MMA_PAIR(mma_bfloat16, FragmentD<float>, SM80_16x8x16_F32BF16BF16F32_TN)
 SLA2_MMA_PAIR(mma_float16, FragmentD<float>, SM80_16x8x16_F32F16F16F32_TN)
-SLA2_MMA_PAIR(mma_tf32, FragmentD<float>, SM80_16x8x8_F32TF32TF32F32_TN)
 SLA2_MMA_PAIR(mma_int8, FragmentD<Word>, SM80_16x8x32_S32S8S8S32_TN)
 SLA2_MMA_PAIR(mma_e4m3, Halves, SM89_16x8x32_F16E4M3E4M3F16_TN)
 

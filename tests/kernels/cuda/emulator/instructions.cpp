@@ -59,12 +59,6 @@ void require_fp8() {
   if (!has_fp8()) throw Fault("this GPU has no FP8 instructions");
 }
 
-struct Tf32 {
-  Word bits;
-
-  explicit operator float() const { return from_bits(bits & 0xFFFF'E000U); }
-};
-
 /// Looks up the formats that are slow to convert.
 template <class T>
 struct Tabled {
@@ -119,7 +113,7 @@ FragmentD<Word> mma(FragmentA a, FragmentB b, FragmentD<Word> c, const Site& sit
           registers.out[lane] = kAdd(registers.in[lane].c, {element(0), element(1), element(2), element(3)});
         }
       },
-      /*makes_fragments=*/true, sizeof(T) == 4 ? "tf32" : (sizeof(T) == 2 ? "16-bit" : "8-bit"),
+      /*makes_fragments=*/true, sizeof(T) == 2 ? "16-bit" : "8-bit",
       /*operations=*/2 * 16 * 8 * (32 / sizeof(T))};
   return Block::current().together(kInstruction, {a, b, c}, site);
 }
@@ -239,7 +233,6 @@ void mma_bfloat16(FragmentD<float>& d, FragmentA a, FragmentB b, Site site) {
 void mma_float16(FragmentD<float>& d, FragmentA a, FragmentB b, Site site) {
   mma_to_floats<Tabled<c10::Half>>(d, a, b, site);
 }
-void mma_tf32(FragmentD<float>& d, FragmentA a, FragmentB b, Site site) { mma_to_floats<Tf32>(d, a, b, site); }
 void mma_int8(FragmentD<Word>& d, FragmentA a, FragmentB b, Site site) {
   d = mma<int8_t, add_to_integers>(a, b, d, site);
 }
