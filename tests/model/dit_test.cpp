@@ -210,6 +210,19 @@ TEST(Router, AxialLayersTakeRowsAndColumnsInTurnWithAllTheirFrames) {
   EXPECT_TRUE(order_of(3).equal(at::tensor({0, 6, 3, 9, 1, 7, 4, 10, 2, 8, 5, 11}, at::kLong)));
 }
 
+TEST(Router, AnOrderOfTokensChangesNoGradientWhenEveryBlockIsKept) {
+  const Grid grid{3, 5, 7};
+  const at::Tensor x = noise({4, 1, 1, grid.tokens(), 16});
+  const auto gradient = [&](const SelfAttention& attention) {
+    const at::Tensor qkv = x.narrow(0, 0, 3).clone().requires_grad_();
+    attention(0, grid, qkv[0], qkv[1], qkv[2]).backward(x[3]);
+    return qkv.grad();
+  };
+  const Router axial = top_k_router(1, 1, 16, grid, 0, {"sla2", "axial"});
+  EXPECT_TRUE(
+      gradient(sparse_attention(axial, kernels::Quantization::kNone)).allclose(gradient(full_attention()), 0, 1e-5));
+}
+
 TEST(Router, ResamplingFollowsThePlaceInTheVideo) {
   // A block is half a frame of the first grid, and a whole frame of the second.
   const at::Tensor alpha = at::tensor({1.0F, 3.0F, 10.0F, 30.0F}).view({1, 4}).requires_grad_();

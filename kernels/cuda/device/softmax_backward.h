@@ -139,8 +139,10 @@ class QueryGradient {
       total[cell] += p[cell];
       drift[cell] += p[cell] * (d_weights[cell] - row_term_[cell]);
     });
+    const PerRow own = total;
     total = over_quad<Sum>(total);
-    limits_ = pack_bfloat16(2 * total[0], 2 * total[1]);
+    // So the row's total at most doubles.
+    limits_ = pack_bfloat16(own[0] + total[0] / 4, own[1] + total[1] / 4);
     drift = over_quad<Sum>(drift);
     move_row_term(per_row([&](int half) { return drift[half] / total[half]; }));
     return p;

@@ -90,16 +90,20 @@ TEST(Cuda, SubtractsAccuratelyWhateverShareOfTheTotalIsKept) {
 }
 
 TEST(Cuda, StaysAccurateWhenTheRowTermMovesFromBlockToBlock) {
-  // Each key block has higher scores than the one before, and values about another mean.
+  // Each key block has values about another mean. Where its scores are hardly higher, the row term is seldom settled,
+  // which may cost a tenth more error.
   for (const at::ScalarType type : {at::kBFloat16, at::kHalf}) {
-    const Problem problem = random_problem(320, 64, type);
-    const at::Tensor block = at::arange(320).floor_divide(kKeyBlock).unsqueeze(1);
-    problem.q.narrow(3, 0, 8).fill_(2);
-    problem.k.narrow(3, 0, 8).add_(0.5 * block);
-    problem.v.add_(5 * block);
-    const Routing routing = whole_routing(at::arange(5, at::kInt).expand({1, 1, 3, 5}));
-    const Results actual = results_of(*emulated_backend(), problem, routing);
-    EXPECT_LE(relative_error(actual.d_q, defined_results(problem, routing).d_q), tolerance(type)) << type;
+    for (const auto& [rise, times] : {std::pair{-0.5, 1.0}, {0, 1.1}, {0.1, 1.1}, {0.5, 1.0}}) {
+      const Problem problem = random_problem(320, 64, type);
+      const at::Tensor block = at::arange(320).floor_divide(kKeyBlock).unsqueeze(1);
+      problem.q.narrow(3, 0, 8).fill_(2);
+      problem.k.narrow(3, 0, 8).add_(rise * block);
+      problem.v.add_(5 * block);
+      const Routing routing = whole_routing(at::arange(5, at::kInt).expand({1, 1, 3, 5}));
+      const Results actual = results_of(*emulated_backend(), problem, routing);
+      EXPECT_LE(relative_error(actual.d_q, defined_results(problem, routing).d_q), times * tolerance(type))
+          << type << " at " << rise;
+    }
   }
 }
 
@@ -216,7 +220,9 @@ TEST(Selftest, PassesSoundKernelsAndFailsOnlyTheBrokenOne) {
 TEST(GpuSelection, TakesKernelsThatPassTheStartUpCheck) {
   Warnings warnings;
   SharedBackend backend = emulated_backend();
-  EXPECT_EQ(choose_gpu_backend(at::kCPU, [&] { return backend; }, /*demanded=*/false), backend);
+  EXPECT_EQ(choose_gpu_backend(
+                at::kCPU, [&] { return backend; }, /*demanded=*/false),
+            backend);
   EXPECT_THAT(warnings.messages, ElementsAre());
 }
 

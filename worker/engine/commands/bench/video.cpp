@@ -141,23 +141,24 @@ class VideoBench {
 std::string to_table(const Json& report) {
   const Json& models = report["models"];
   const auto seconds = [&](size_t index) { return models[index]["seconds"].get<double>(); };
+  const auto milliseconds = [](const Json& time) { return 1e3 * time.get<double>(); };
   std::string table = fmt::format(
       "Denoising {} tokens on {}, with {} in {}. One block was timed, and counts {} times in each pass.\n"
-      "MODEL                   PASSES   BLOCK, s     VIDEO, s   FACTOR   IN ALL\n",
+      "MODEL                   PASSES  BLOCK, ms     VIDEO, s   FACTOR   IN ALL\n",
       report["tokens"].get<int64_t>(), report["device"].get<std::string>(), report["kernel"].get<std::string>(),
       report["precision"].get<std::string>(), report["layers"].get<int64_t>());
   for (size_t index = 0; index < models.size(); ++index) {
     table +=
-        fmt::format("{:<22} {:7} {:10.3f} {:12.2f} {:7.2f}x {:7.1f}x\n",
+        fmt::format("{:<22} {:7} {:10.2f} {:12.2f} {:7.2f}x {:7.1f}x\n",
                     (index > 0 ? "+ " : "") + models[index]["model"].get<std::string>(),
-                    models[index]["passes"].get<int64_t>(), models[index]["block_seconds"].get<double>(),
+                    models[index]["passes"].get<int64_t>(), milliseconds(models[index]["block_seconds"]),
                     seconds(index), seconds(index > 0 ? index - 1 : 0) / seconds(index), seconds(0) / seconds(index));
   }
   if (!report["int8_linear"].get<bool>()) table += "8-bit linear layers would be no faster here, and are not taken.\n";
-  table += "\nA BLOCK'S PARTS, s                  DENSE   SPARSE    8-BIT\n";
+  table += "\nA BLOCK'S PARTS, ms                 DENSE   SPARSE    8-BIT\n";
   for (const auto& [part, dense] : models[0]["block_parts"].items()) {
-    table += fmt::format("{:<32} {:8.3f} {:8.3f} {:8.3f}\n", part, dense.get<double>(),
-                         models[1]["block_parts"][part].get<double>(), models[3]["block_parts"][part].get<double>());
+    table += fmt::format("{:<32} {:8.2f} {:8.2f} {:8.2f}\n", part, milliseconds(dense),
+                         milliseconds(models[1]["block_parts"][part]), milliseconds(models[3]["block_parts"][part]));
   }
   if (report.contains("decoding")) {
     table += fmt::format("\nDecoding takes {:.2f} s, as multiplied from a piece of {} tokens.\n",
