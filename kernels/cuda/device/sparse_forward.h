@@ -179,7 +179,7 @@ struct SparseForward : Arithmetic::Shape {
       Arithmetic::add(softmaxes, weights, factors, Stage{stage});
     });
 
-    unrolled_apart<kStrips>([&](int strip) {
+    unrolled<kStrips>([&](int strip) {
       RunningSoftmax<kDim>& softmax = softmaxes[strip];
       queries.finish(softmax.sums);
       softmax.finish();
@@ -191,7 +191,7 @@ struct SparseForward : Arithmetic::Shape {
     if (a.out == nullptr) return;
     // The state takes the place of the stages, which other warps may still be reading.
     barrier();
-    State<kDim, 1>::template sum<SparseForward::kWarps, 64 / kStrips>(a.mix.states);
+    State<kDim, 1>::template sum<SparseForward::kWarps>(a.mix.states);
     unrolled<kStrips>(
         [&](int strip) { store_mix(a.problem, a.mix, place.strip(strip), softmaxes[strip].sums, a.out); });
   }

@@ -41,8 +41,6 @@ struct PackedStrip {
   /// A code is stored without a sign, as the lower half of its sum with this.
   static constexpr float kZero = kIntegerBias + 32'768;
 
-  using Codes = std::array<Word, 4>;
-
   Byte* start;
 
   SLA2_DEVICE PackedStrip(Byte* packed, Index state, int strip)
@@ -54,9 +52,8 @@ struct PackedStrip {
   SLA2_DEVICE Byte* terms(int half) const { return item(start + kCodeBytes, row_of_half(half), 8); }
   SLA2_DEVICE Pair load_terms(int half) const { return load_pair(reinterpret_cast<const float*>(terms(half))); }
 
-  SLA2_DEVICE Codes load_codes(int group) const { return load_words(codes(group)); }
-
-  static SLA2_DEVICE Strip<16> decode(Codes words) {
+  SLA2_DEVICE Strip<16> load_codes(int group) const {
+    const auto words = load_words(codes(group));
     Strip<16> x;
     for_pairs<16>([&](Cell first, Cell second) {
       const Word word = words[2 * first.fragment + first.half()];
@@ -80,7 +77,7 @@ struct PackedStrip {
         x = (biased - kZero) * step[cell];
         return to_bits(biased) & 0xFFFFU;
       };
-      Codes words;
+      std::array<Word, 4> words;
       for_pairs<16>([&](Cell first, Cell second) {
         words[2 * first.fragment + first.half()] = code_of(first) | code_of(second) << 16U;
       });

@@ -36,81 +36,51 @@ class UnlistedStrip {
 
   template <int kColumns>
   SLA2_DEVICE Strip<kColumns> h(int first_column) const {
-    // So many loads are under way together.
-    constexpr int kAtOnce = 4;
     Strip<kColumns> sums{};
     if (subtracts_) sums = load_strip<kColumns>(total().h().from_column(first_column));
-    SLA2_DO_NOT_UNROLL
-    for (int first = 0; first < candidates(); first += kAtOnce) {
-      std::array<PerRow, kAtOnce> gains;
-      std::array<std::array<Codes, kColumns / 16>, kAtOnce> codes;
-      unrolled<kAtOnce>([&](int i) {
-        const Term term = candidate(first + i);
-        const float sign = subtracts_ ? -1 : 1;
-        gains[i] = per_row([&](int half) { return sign * term.load_terms(half)[0]; });
-        unrolled<kColumns / 16>([&](int group) { codes[i][group] = term.state.load_codes(first_column / 16 + group); });
+    for_terms([&](Packed state) {
+      const PerRow gain = per_row([&](int half) { return (subtracts_ ? -1.0F : 1.0F) * state.load_terms(half)[0]; });
+      unrolled<kColumns / 16>([&](int group) {
+        const Strip<16> codes = state.load_codes(first_column / 16 + group);
+        for_cells<16>([&](Cell cell) { sums[in_group(group, cell)] += codes[cell] * gain[cell]; });
       });
-      unrolled<kAtOnce>([&](int i) {
-        unrolled<kColumns / 16>([&](int group) {
-          const Strip<16> x = Packed::decode(codes[i][group]);
-          for_cells<16>([&](Cell cell) { sums[in_group(group, cell)] += x[cell] * gains[i][cell]; });
-        });
-      });
-    }
+    });
     return sums;
   }
 
  private:
   using Packed = PackedStrip<kDim, const uint8_t>;
-  using Codes = typename Packed::Codes;
-
-  /// One that does not count can still be loaded, which spares a branch.
-  struct Term {
-    Packed state;
-    bool counts;
-
-    SLA2_DEVICE Pair load_terms(int half) const {
-      const Pair terms = state.load_terms(half);
-      return {counts ? terms[0] : 0, counts ? terms[1] : 0};
-    }
-  };
 
   SLA2_DEVICE TotalStrip<kDim, const float> total() const {
     return {item(states_.totals, head_, total_floats(kDim)), strip_};
   }
 
-  SLA2_DEVICE List list() const { return list_at(states_.lists, block_index()); }
-
-  /// The states to subtract, or those among which are the ones to add.
-  SLA2_DEVICE int candidates() const { return subtracts_ ? list().count : states_.state_count; }
-
-  /// `i` may be past the last.
-  SLA2_DEVICE Term candidate(int i) const {
+  /// Calls use(state) for each state to subtract, or for each to add.
+  template <class Use>
+  SLA2_DEVICE void for_terms(Use use) const {
     const Index first = Index{head_} * states_.state_count;
-    const bool exists = i < candidates();
-    const int at = exists ? i : candidates() - 1;
-    if (subtracts_) return {Packed(states_.packed, first + list()[at], strip_), exists};
+    if (subtracts_) {
+      const List list = list_at(states_.lists, block_index());
+      for (int i = 0; i < list.count; ++i) use(Packed(states_.packed, first + list[i], strip_));
+      return;
+    }
     const uint8_t* marks = item(item(states_.marks, first, states_.list_count), block_index() % states_.list_count,
                                 states_.marks_per_list);
-    return {Packed(states_.packed, first + at, strip_),
-            load_number(item(marks, at, states_.marks_per_state)) == 0 && exists};
+    SLA2_DO_NOT_UNROLL
+    for (int i = 0; i < states_.state_count; ++i) {
+      if (load_number(item(marks, i, states_.marks_per_state)) == 0) use(Packed(states_.packed, first + i, strip_));
+    }
   }
 
-  /// The lanes of a quad share the states.
   SLA2_DEVICE RowSums row_sums() const {
-    constexpr int kEach = 4;
     RowSums sums;
-    SLA2_DO_NOT_UNROLL
-    for (int first = 0; first < candidates(); first += 4 * kEach) {
-      unrolled<kEach>([&](int i) {
-        const Term term = candidate(first + 4 * i + place_in_quad());
-        unrolled<2>([&](int half) {
-          const Pair terms = term.load_terms(half);
-          sums.add(half, terms[0], terms[1]);
-        });
+    for_terms([&](Packed state) {
+      unrolled<2>([&](int half) {
+        const Pair terms = state.load_terms(half);
+        sums.add(half, terms[0], terms[1]);
       });
-    }
-    return {over_quad<Sum>(sums.z), over_quad<Sum>(sums.steps), over_quad<Sum>(sums.z_sizes)};
+    });
+    return sums;
   }
 
   const States& states_;
@@ -146,10 +116,10 @@ struct State {
   static constexpr Shared kZ = kSteps + 4 * kDim;
   static constexpr int kBytes = kZ + 4 * kDim;
 
-  /// All kWarps warps of the thread block call this, and it ends with a barrier. A warp has kColumns columns of four
-  /// states in registers at a time.
-  template <int kWarps, int kColumns = 64>
+  /// All kWarps warps of the thread block call this, and it ends with a barrier.
+  template <int kWarps>
   static SLA2_DEVICE void sum(const States& states) {
+    constexpr int kColumns = 64;
     SLA2_DO_NOT_UNROLL
     for (int strip = warp(); strip < kDim / kStripRows; strip += kWarps) {
       const UnlistedStrip<kDim> rows(states, strip);
