@@ -16,7 +16,7 @@ data:
   frames: 81
   holdout: 0.01
 linear:
-  quantization: int8
+  quantization: int8 # Leave this out if the model will be served on an H100, where it is slower.
 calibrate:
   sparsity: 0.97
 finetune:
