@@ -15,6 +15,7 @@ namespace {
 using Stub = v1::JobService::Stub;
 
 constexpr auto kAnswerLimit = std::chrono::seconds(30);
+constexpr auto kBackupLimit = std::chrono::hours(1);
 constexpr auto kRetryPause = std::chrono::milliseconds(200);
 constexpr int kTries = 3;
 
@@ -36,14 +37,7 @@ Response Client::call(grpc::Status (Stub::*method)(grpc::ClientContext*, const R
       Response response;
       const grpc::Status status = (*stub_.*method)(call_within(kAnswerLimit).get(), request, &response);
       if (status.ok()) return response;
-      if (status.error_code() == grpc::INVALID_ARGUMENT || status.error_code() == grpc::NOT_FOUND ||
-          is_turned_away(status)) {
-        throw InputError(status.error_message());
-      }
-      if (status.error_code() == grpc::RESOURCE_EXHAUSTED) throw std::runtime_error(status.error_message());
-      if (!is_unanswered(status)) {
-        throw std::runtime_error(fmt::format("the coordinator at {} failed: {}", address, status.error_message()));
-      }
+      if (!is_unanswered(status)) fail(status);
     }
     const std::string absence = "no coordinator answers at " + address;
     if (on_absence_) {
@@ -53,6 +47,16 @@ Response Client::call(grpc::Status (Stub::*method)(grpc::ClientContext*, const R
     }
     std::this_thread::sleep_for(kRetryPause);
   }
+}
+
+void Client::fail(const grpc::Status& status) const {
+  const grpc::StatusCode code = status.error_code();
+  if (code == grpc::INVALID_ARGUMENT || code == grpc::NOT_FOUND || is_turned_away(status)) {
+    throw InputError(status.error_message());
+  }
+  if (code == grpc::RESOURCE_EXHAUSTED) throw std::runtime_error(status.error_message());
+  const std::string cause = code == grpc::UNIMPLEMENTED ? "it is too old for this command" : status.error_message();
+  throw std::runtime_error(fmt::format("the coordinator at {} failed: {}", coordinator_.address.text(), cause));
 }
 
 std::string Client::diagnose() {
@@ -87,8 +91,9 @@ std::string Client::resolve(const std::string& text) {
                                  : fmt::format("'{}' may be any of the jobs {}", text, fmt::join(found, ", ")));
 }
 
-v1::JobStatus Client::job(const std::string& id) {
+v1::JobStatus Client::job(const std::string& id, bool with_attempts) {
   v1::GetJobRequest request;
+  request.set_with_attempts(with_attempts);
   request.set_id(id);
   return call(&Stub::GetJob, request).status();
 }
@@ -118,11 +123,37 @@ void Client::resume(const std::string& id) {
   call(&Stub::ResumeJob, request);
 }
 
-void Client::drain(const std::string& worker, bool undo) {
+v1::DrainWorkerResponse Client::drain(const std::string& worker, bool undo) {
   v1::DrainWorkerRequest request;
   request.set_name(worker);
   request.set_undo(undo);
-  call(&Stub::DrainWorker, request);
+  return call(&Stub::DrainWorker, request);
+}
+
+v1::CordonWorkerResponse Client::cordon(const std::string& worker) {
+  v1::CordonWorkerRequest request;
+  request.set_name(worker);
+  return call(&Stub::CordonWorker, request);
+}
+
+void Client::set_priority(const std::string& id, int priority) {
+  v1::SetPriorityRequest request;
+  request.set_id(id);
+  request.set_priority(priority);
+  call(&Stub::SetPriority, request);
+}
+
+v1::GetUsageResponse Client::usage(const v1::GetUsageRequest& request) { return call(&Stub::GetUsage, request); }
+
+void Client::back_up(const std::function<void(std::string_view)>& on_piece) {
+  if (!channel_->WaitForConnected(Clock::now() + connect_limit_)) {
+    throw std::runtime_error(fmt::format("no coordinator answers at {}: {}", coordinator_.address.text(), diagnose()));
+  }
+  const auto context = call_within(kBackupLimit);
+  const auto backups = v1::BackupService::NewStub(channel_);
+  const auto pieces = backups->Backup(context.get(), {});
+  for (v1::BackupResponse response; pieces->Read(&response);) on_piece(response.piece());
+  if (const grpc::Status status = pieces->Finish(); !status.ok()) fail(status);
 }
 
 v1::ListWorkersResponse Client::workers() { return call(&Stub::ListWorkers, v1::ListWorkersRequest()); }
@@ -132,6 +163,7 @@ void Client::read_log(v1::ReadLogRequest& request, const std::function<void(cons
   do {
     page = call(&Stub::ReadLog, request);
     request.set_cursor(page.cursor());
+    request.clear_tail();
     on_page(page);
   } while (!page.lines().empty());
 }

@@ -26,13 +26,18 @@ class Client {
   /// The id of the job with this id, name or start of an id. Of several with the name, it is the one that has not
   /// ended, or else the latest. Throws InputError if that leaves none or several.
   std::string resolve(const std::string& text);
-  v1::JobStatus job(const std::string& id);
+  v1::JobStatus job(const std::string& id, bool with_attempts = false);
   v1::ListJobsResponse jobs(int ended);
   void cancel(const std::string& id, bool force);
   void pause(const std::string& id);
   void resume(const std::string& id);
   v1::ListWorkersResponse workers();
-  void drain(const std::string& worker, bool undo);
+  v1::DrainWorkerResponse drain(const std::string& worker, bool undo);
+  v1::CordonWorkerResponse cordon(const std::string& worker);
+  void set_priority(const std::string& id, int priority);
+  v1::GetUsageResponse usage(const v1::GetUsageRequest& request);
+  /// Passes on a backup's bytes in pieces. If it throws, they are not all.
+  void back_up(const std::function<void(std::string_view)>& on_piece);
 
   /// Passes on the pages from the request's cursor to the present end of the log, and moves the cursor there.
   void read_log(v1::ReadLogRequest& request, const std::function<void(const v1::ReadLogResponse&)>& on_page);
@@ -42,6 +47,8 @@ class Client {
   Response call(grpc::Status (v1::JobService::Stub::*method)(grpc::ClientContext*, const Request&, Response*),
                 const Request& request);
 
+  /// Throws what the coordinator has answered instead of a result.
+  [[noreturn]] void fail(const grpc::Status& status) const;
   /// What keeps the channel from connecting.
   std::string diagnose();
 

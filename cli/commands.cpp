@@ -6,6 +6,7 @@
 #include <thread>
 
 #include "base/error.h"
+#include "base/files.h"
 #include "base/text.h"
 #include "base/wording.h"
 #include "cli/client.h"
@@ -26,6 +27,10 @@ namespace {
 Client connect(const Arguments& arguments) { return Client(resolve_remote(arguments.coordinator)); }
 
 void tell(const std::string& message) { fmt::print(stderr, "sla2: {}\n", message); }
+
+void warn(const auto& warnings) {
+  for (const std::string& warning : warnings) tell("[warning] " + printable(warning));
+}
 
 int print(const std::string& text) {
   fmt::print("{}{}", text, text.ends_with('\n') ? "" : "\n");
@@ -82,7 +87,8 @@ int submit_job(const Arguments& arguments) {
     require_leave(request.job(), review_all(request.job(), request.rerun()), request.rerun());
     submitted = client.submit(request);
   }
-  return print(arguments.json ? to_json(submitted) : submitted.id());
+  warn(submitted.warnings());
+  return print(arguments.json ? submission_json(submitted) : submitted.id());
 }
 
 v1::SubmitJobRequest request_for(const Arguments& arguments) {
@@ -101,7 +107,7 @@ int list_jobs(const Arguments& arguments) {
 
 int show_job(const Arguments& arguments) {
   Client client = connect(arguments);
-  const v1::JobStatus job = client.job(client.resolve(arguments.id));
+  const v1::JobStatus job = client.job(client.resolve(arguments.id), /*with_attempts=*/true);
   return print(arguments.json ? to_json(job) : job_text(job));
 }
 
@@ -109,6 +115,9 @@ int print_log(const Arguments& arguments) {
   Client client = connect(arguments);
   v1::ReadLogRequest log;
   log.set_id(client.resolve(arguments.id));
+  if (arguments.task) log.set_task(*arguments.task);
+  if (arguments.rank) log.set_rank(*arguments.rank);
+  if (arguments.tail) log.set_tail(*arguments.tail);
   while (true) {
     const bool is_last = !arguments.follow || has_ended(client.job(log.id()).state());
     client.read_log(log, [](const v1::ReadLogResponse& page) {
@@ -150,6 +159,31 @@ int resume_job(const Arguments& arguments) {
   return print_state(client.job(id), arguments);
 }
 
+int set_priority(const Arguments& arguments) {
+  Client client = connect(arguments);
+  const std::string id = client.resolve(arguments.id);
+  client.set_priority(id, arguments.priority);
+  return print(arguments.json ? to_json(client.job(id)) : fmt::format("{} priority {}", id, arguments.priority));
+}
+
+int print_usage(const Arguments& arguments) {
+  v1::GetUsageRequest request;
+  *request.mutable_since() = to_timestamp(Clock::now() - std::chrono::days(arguments.days));
+  const v1::GetUsageResponse usage = connect(arguments).usage(request);
+  return print(arguments.json ? to_json(usage) : usage_text(usage));
+}
+
+int back_up(const Arguments& arguments) {
+  const std::filesystem::path path = arguments.backup;
+  if (path.empty() || is_directory(path) || !is_directory(absolute(path).parent_path())) {
+    throw InputError(fmt::format("'{}' is no place for a file", printable(arguments.backup)));
+  }
+  DurableFile file(absolute(path));
+  connect(arguments).back_up([&](std::string_view piece) { file.append(piece); });
+  file.commit();
+  return print(printable(arguments.backup));
+}
+
 int list_workers(const Arguments& arguments) {
   const v1::ListWorkersResponse workers = connect(arguments).workers();
   return print(arguments.json ? workers_json(workers) : workers_text(workers));
@@ -157,7 +191,7 @@ int list_workers(const Arguments& arguments) {
 
 int drain_worker(const Arguments& arguments) {
   Client client = connect(arguments);
-  client.drain(arguments.worker, false);
+  warn(client.drain(arguments.worker, false).warnings());
   client.be_patient(tell);
   const auto is_emptying = [&](const v1::WorkerSummary& summary) {
     return summary.worker().name() == arguments.worker && summary.drained() && summary.busy_slots() > 0;
@@ -167,6 +201,11 @@ int drain_worker(const Arguments& arguments) {
     std::this_thread::sleep_for(kPollInterval);
   }
   return print(arguments.worker + " drained");
+}
+
+int cordon_worker(const Arguments& arguments) {
+  warn(connect(arguments).cordon(arguments.worker).warnings());
+  return print(arguments.worker + " cordoned");
 }
 
 int undrain_worker(const Arguments& arguments) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -23,9 +24,16 @@ struct Arguments {
   std::string request_id;
   std::string engine;
   std::string metrics;
+  std::string backup;
+  /// Which lines of a log.
+  std::optional<std::string> task;
+  std::optional<int> rank;
+  std::optional<int> tail;
   /// 0 leaves the choice to the command.
   int slots = 0;
   int ended = 20;
+  int priority = 0;
+  int days = 30;
   bool json = false;
   bool verbose = false;
   bool follow = false;
@@ -47,8 +55,12 @@ int wait_for_job(const Arguments& arguments);
 int cancel_job(const Arguments& arguments);
 int pause_job(const Arguments& arguments);
 int resume_job(const Arguments& arguments);
+int set_priority(const Arguments& arguments);
+int print_usage(const Arguments& arguments);
+int back_up(const Arguments& arguments);
 int list_workers(const Arguments& arguments);
 int drain_worker(const Arguments& arguments);
+int cordon_worker(const Arguments& arguments);
 int undrain_worker(const Arguments& arguments);
 int create_credentials(const Arguments& arguments);
 int print_completion(const Arguments& arguments);

@@ -76,14 +76,19 @@ Json convert(const Message& message) {
 
 std::string to_json(const Message& message) { return convert(message).dump(2); }
 
+std::string submission_json(const v1::SubmitJobResponse& submitted) { return Json{{"id", submitted.id()}}.dump(2); }
+
 std::string workers_json(const v1::ListWorkersResponse& workers) {
-  Json list = Json::array();
-  for (const v1::WorkerSummary& summary : workers.workers()) {
-    Json state = convert(summary);
-    state.erase("worker");
-    list.emplace_back(convert(summary.worker())).update(state);
-  }
-  return Json{{"workers", list}}.dump(2);
+  const auto flatten = [](const auto& summaries) {
+    Json list = Json::array();
+    for (const v1::WorkerSummary& summary : summaries) {
+      Json state = convert(summary);
+      state.erase("worker");
+      list.emplace_back(convert(summary.worker())).update(state);
+    }
+    return list;
+  };
+  return Json{{"workers", flatten(workers.workers())}, {"lost", flatten(workers.lost())}}.dump(2);
 }
 
 }  // namespace sla2::cli

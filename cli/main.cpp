@@ -61,8 +61,11 @@ class CommandLine {
 
     with_json(with_id(add_remote("show", "Show a job's tasks, and why they wait or failed", show_job)));
 
-    with_id(add_remote("logs", "Print a job's log", print_log))
-        .add_flag("-f,--follow", arguments_.follow, "Go on until the job has ended");
+    CLI::App& logs = with_id(add_remote("logs", "Print a job's log", print_log));
+    logs.add_flag("-f,--follow", arguments_.follow, "Go on until the job has ended");
+    logs.add_option("--tail", arguments_.tail, "Start this many lines before the end")->check(CLI::Range(0, 1'000'000));
+    logs.add_option("--task", arguments_.task, "Only this task's lines")->check(check_text);
+    logs.add_option("--rank", arguments_.rank, "Only this rank's lines")->check(CLI::Range(0, kMostSlots - 1));
 
     with_json(with_verbose(with_id(add_remote("wait", "Show a job's progress until it has ended", wait_for_job))));
 
@@ -71,10 +74,25 @@ class CommandLine {
 
     with_json(with_id(add_remote("pause", "Make a job save and give up its slots until it is resumed", pause_job)));
     with_json(with_id(add_remote("resume", "Put a paused job back in the queue", resume_job)));
+    with_json(with_id(add_remote("priority", "Change the priority of a queued or running job", set_priority)))
+        .add_option("priority", arguments_.priority, "A higher one goes first")
+        ->required();
+
+    with_json(add_remote("usage", "Print the slot-hours of jobs", print_usage))
+        .add_option("--days", arguments_.days, "Leave out the jobs that ended more than this many days ago")
+        ->capture_default_str()
+        ->check(CLI::Range(0, 36'500));
+
+    add_remote("backup", "Copy the coordinator's state to a file on this machine", back_up)
+        .add_option("file", arguments_.backup, "For sla2-coordinator --restore")
+        ->type_name("FILE")
+        ->required();
 
     with_json(add_remote("workers", "List workers", list_workers));
     with_worker(add_remote("drain", "Move all ranks off a worker, and give it no others", drain_worker));
-    with_worker(add_remote("undrain", "Put a worker that is drained or set aside back in service", undrain_worker));
+    with_worker(add_remote("cordon", "Give a worker no new tasks, and let those that it has finish", cordon_worker));
+    with_worker(
+        add_remote("undrain", "Put a worker that is drained, cordoned or set aside back in service", undrain_worker));
 
     CLI::App& credentials = add("credentials", "Make a cluster's certificate and tokens", create_credentials);
     credentials.add_option("folder", arguments_.folder, "Where to put them")->type_name("DIR")->required();

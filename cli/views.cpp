@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <set>
 
 #include "base/text.h"
@@ -12,11 +13,16 @@
 namespace sla2::cli {
 namespace {
 
+constexpr int kMostNamed = 3;
+
+std::string names_or_count(const auto& names, std::string_view noun) {
+  return std::ssize(names) > kMostNamed ? counted(std::ssize(names), noun) : fmt::format("{}", fmt::join(names, ", "));
+}
+
 std::string workers_of(const v1::TaskStatus& task) {
-  constexpr size_t kMostNamed = 3;
   std::set<std::string> names;
   for (const v1::RankStatus& rank : task.ranks()) names.insert(rank.worker());
-  return names.size() > kMostNamed ? counted(std::ssize(names), "worker") : fmt::format("{}", fmt::join(names, ", "));
+  return names_or_count(names, "worker");
 }
 
 /// The gang's size, or the sizes that it may have.
@@ -30,6 +36,7 @@ std::string ranks_text(const v1::TaskStatus& task) {
 std::string worker_state(const v1::WorkerSummary& summary) {
   if (summary.worker().leaving()) return "leaving";
   if (summary.drained()) return summary.busy_slots() > 0 ? "draining" : "drained";
+  if (summary.cordoned()) return "cordoned";
   return summary.set_aside() ? "set aside after " + counted(summary.failures(), "failure") : "in service";
 }
 
@@ -44,17 +51,78 @@ std::string progress_text(const v1::TaskStatus& task) {
   return text;
 }
 
+/// Without the waits between its attempts.
+std::string took_text(const v1::TaskStatus& task) {
+  const double seconds =
+      task.has_run_seconds() ? task.run_seconds() : to_seconds(to_time(task.ended_at()) - to_time(task.started_at()));
+  int attempts = 1;
+  for (const v1::Restarts& restarts : task.restarts()) attempts += restarts.count();
+  return "took " + format_duration(seconds) + (attempts > 1 ? " in " + counted(attempts, "attempt") : "");
+}
+
+/// Three figures, however small the job.
+std::string hours(double slot_seconds) {
+  const double value = slot_seconds / 3600;
+  return value >= 100 ? fmt::format("{:.0f}", value) : value < 0.0001 ? "0" : fmt::format("{:.3g}", value);
+}
+
+std::string time_left_text(const v1::JobStatus& job) {
+  const std::string time = format_duration(job.seconds_left());
+  if (job.untimed_tasks().empty()) return "about " + time;
+  return fmt::format("about {}, without {}, whose pace is not known yet", time,
+                     names_or_count(job.untimed_tasks(), "task"));
+}
+
+std::string ending_text(const v1::Attempt& attempt) {
+  if (!attempt.has_ended_at() || attempt.cause() == v1::RESTART_CAUSE_UNSPECIFIED) return short_name(attempt.state());
+  constexpr size_t kMostOfMessage = 80;
+  return short_name(attempt.cause()) +
+         (attempt.message().empty() ? "" : ": " + excerpt(attempt.message(), kMostOfMessage));
+}
+
+std::string attempts_text(const v1::JobStatus& job) {
+  if (job.attempts().empty()) return "";
+  std::vector<Row> rows{{"TASK", "ATTEMPT", "RANKS", "WORKERS", "STARTED", "TIME", "WORKING", "REDONE", "END"}};
+  for (const v1::Attempt& attempt : job.attempts()) {
+    const Time start = to_time(attempt.started_at());
+    const Time end = attempt.has_ended_at() ? to_time(attempt.ended_at()) : std::max(start, Clock::now());
+    rows.push_back({attempt.task(), std::to_string(attempt.number()), std::to_string(attempt.ranks()),
+                    names_or_count(attempt.workers(), "worker"), format_time(start),
+                    format_duration(to_seconds(end - start)), hours(attempt.slot_seconds().working()),
+                    hours(attempt.slot_seconds().redone()), ending_text(attempt)});
+  }
+  return '\n' + table(rows);
+}
+
+/// "0,1: name (id) task; 2: ..."
+std::string holders_text(const v1::WorkerSummary& summary) {
+  std::vector<std::pair<std::string, std::vector<int>>> gangs;
+  for (const v1::SlotHolder& holder : summary.holders()) {
+    const std::string gang = fmt::format("{} ({}) {}", holder.job_name(), holder.id().job_id(), holder.id().task());
+    const auto found = std::ranges::find(gangs, gang, &decltype(gangs)::value_type::first);
+    (found != gangs.end() ? *found : gangs.emplace_back(gang, std::vector<int>())).second.push_back(holder.slot());
+  }
+  std::string text;
+  for (const auto& [gang, slots] : gangs) {
+    text += fmt::format("{}{}: {}", text.empty() ? "" : "; ", fmt::join(slots, ","), gang);
+  }
+  return text;
+}
+
 }  // namespace
 
 std::string task_detail(const v1::TaskStatus& task) {
   const bool was_moved =
       task.restart_cause() == v1::RESTART_CAUSE_PREEMPTED || task.restart_cause() == v1::RESTART_CAUSE_DRAINED;
   if (task.state() == v1::TASK_STATE_WAITING) {
+    if (task.failures() > 0 && task.has_ready_at() && to_time(task.ready_at()) > Clock::now()) {
+      return "pauses before its next attempt, which is due at " + format_time(to_time(task.ready_at()));
+    }
     return task.waiting() +
            (was_moved && !task.waiting().empty() ? fmt::format(" (it was {})", short_name(task.restart_cause())) : "");
   }
   if (task.state() != v1::TASK_STATE_SUCCEEDED) return progress_text(task);
-  std::string text = "took " + format_duration(to_seconds(to_time(task.ended_at()) - to_time(task.started_at())));
+  std::string text = took_text(task);
   if (task.last_step().has_loss()) text += fmt::format(", last loss {:.4g}", task.last_step().loss());
   return text;
 }
@@ -85,15 +153,24 @@ std::string job_text(const v1::JobStatus& job) {
   if (job.priority() != 0) facts.push_back({"Priority", std::to_string(job.priority())});
   if (job.device() != v1::DEVICE_UNSPECIFIED) facts.push_back({"Device", short_name(job.device())});
   if (job.has_ended_at()) facts.push_back({"Ended", format_time(to_time(job.ended_at()))});
+  if (job.has_seconds_left()) facts.push_back({"Time left", time_left_text(job)});
+  if (const v1::SlotSeconds& cost = job.slot_seconds(); cost.working() + cost.redone() + cost.waiting() > 0) {
+    facts.push_back({"Slot-hours", fmt::format("{} working, {} redone, {} waiting", hours(cost.working()),
+                                               hours(cost.redone()), hours(cost.waiting()))});
+  }
 
   std::vector<Row> tasks{{"TASK", "STATE", "RANKS", "ATTEMPT", "WORKERS", "DETAIL"}};
   std::string failures;
   for (const v1::TaskStatus& task : job.tasks()) {
     tasks.push_back({task.name(), short_name(task.state()), ranks_text(task),
                      task.attempt() > 0 ? std::to_string(task.attempt()) : "", workers_of(task), task_detail(task)});
+    if (const v1::SlowRank& slow = task.slow_rank(); task.has_slow_rank()) {
+      facts.push_back({"Slow rank", fmt::format("rank {} of {}, on {}, computes {:.1f} times as long as its peers",
+                                                slow.rank(), task.name(), slow.worker(), slow.ratio())});
+    }
     if (task.has_failure()) failures += '\n' + failure_text(task.failure());
   }
-  return table(facts) + '\n' + table(tasks) + failures;
+  return table(facts) + '\n' + table(tasks) + attempts_text(job) + failures;
 }
 
 std::string jobs_text(const v1::ListJobsResponse& jobs) {
@@ -108,15 +185,29 @@ std::string jobs_text(const v1::ListJobsResponse& jobs) {
   return table(rows);
 }
 
+std::string usage_text(const v1::GetUsageResponse& usage) {
+  std::vector<Row> rows{{"ID", "NAME", "STATE", "WORKING", "REDONE", "WAITING"}};
+  const auto add = [&](Row row, const v1::SlotSeconds& cost) {
+    row.insert(row.end(), {hours(cost.working()), hours(cost.redone()), hours(cost.waiting())});
+    rows.push_back(std::move(row));
+  };
+  for (const v1::JobSummary& job : usage.jobs())
+    add({job.id(), job.name(), short_name(job.state())}, job.slot_seconds());
+  add({"Slot-hours", "of " + counted(usage.jobs_size() + usage.unlisted(), "job"), ""}, usage.total());
+  return table(rows);
+}
+
 std::string workers_text(const v1::ListWorkersResponse& workers) {
-  std::vector<Row> rows{{"NAME", "HOST", "SLOTS", "BUSY", "THREADS", "DEVICE", "VERSION", "HEARD", "STATE"}};
-  for (const v1::WorkerSummary& summary : workers.workers()) {
+  std::vector<Row> rows{{"NAME", "HOST", "SLOTS", "BUSY", "THREADS", "DEVICE", "VERSION", "HEARD", "STATE", "HELD BY"}};
+  const auto add = [&](const v1::WorkerSummary& summary, const std::string& state) {
     const v1::Worker& worker = summary.worker();
     rows.push_back({worker.name(), worker.host(), std::to_string(worker.slots()), std::to_string(summary.busy_slots()),
                     std::to_string(worker.threads()), worker.gpus() > 0 ? worker.gpu_model() : "cpu", worker.version(),
-                    format_duration(to_seconds(Clock::now() - to_time(summary.heard_at()))) + " ago",
-                    worker_state(summary)});
-  }
+                    format_duration(to_seconds(Clock::now() - to_time(summary.heard_at()))) + " ago", state,
+                    holders_text(summary)});
+  };
+  for (const v1::WorkerSummary& summary : workers.workers()) add(summary, worker_state(summary));
+  for (const v1::WorkerSummary& summary : workers.lost()) add(summary, "lost");
   return table(rows);
 }
 

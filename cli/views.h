@@ -19,6 +19,7 @@ std::string log_text(const v1::LogLine& line);
 
 std::string job_text(const v1::JobStatus& job);
 std::string jobs_text(const v1::ListJobsResponse& jobs);
+std::string usage_text(const v1::GetUsageResponse& usage);
 std::string workers_text(const v1::ListWorkersResponse& workers);
 
 }  // namespace sla2::cli

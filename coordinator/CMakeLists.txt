@@ -1,6 +1,8 @@
 sla2_library(sla2_coordinator
-  SOURCES admission.cpp blame.cpp coordinator.cpp heartbeat.cpp job_change.cpp job_metrics.cpp lifecycle.cpp metrics.cpp
-          roster.cpp scheduler.cpp scheduling_pass.cpp server.cpp sqlite.cpp store.cpp
+  SOURCES accounting.cpp admission.cpp archive.cpp blame.cpp commit.cpp coordinator.cpp heartbeat.cpp
+          job_change.cpp job_metrics.cpp lane.cpp lifecycle.cpp metrics.cpp outlook.cpp reader.cpp roster.cpp
+          scheduler.cpp scheduling_pass.cpp schema.cpp server.cpp services.cpp sqlite.cpp state_folder.cpp store.cpp
+          summary.cpp
   PCH service
   PUBLIC sla2_rpc
   PRIVATE sla2_job_output SQLite::SQLite3 ${SLA2_GRPC_REFLECTION})

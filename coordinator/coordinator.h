@@ -4,40 +4,27 @@
 #include <mutex>
 #include <optional>
 #include <set>
-#include <stdexcept>
 #include <string>
 #include <vector>
 
+#include "coordinator/board.h"
+#include "coordinator/errors.h"
 #include "coordinator/job_change.h"
 #include "coordinator/metrics.h"
 #include "coordinator/policy.h"
+#include "coordinator/reader.h"
 #include "coordinator/scheduler.h"
 #include "coordinator/store.h"
 #include "sla2/v1/service.pb.h"
 
 namespace sla2::coordinator {
 
-/// There is no such job or worker.
-class NotFound : public std::runtime_error {
- public:
-  using std::runtime_error::runtime_error;
-};
-
-class QueueFull : public std::runtime_error {
- public:
-  using std::runtime_error::runtime_error;
-};
-
-/// A newer worker has taken this one's name.
-class WorkerReplaced : public std::runtime_error {
- public:
-  using std::runtime_error::runtime_error;
-};
-
 inline Standing standing_of(const StoredJob& job) { return {job.status.priority(), job.sequence}; }
 
 /// The queue and the workers, without a network or a clock. Safe to call from any thread.
 /// A change is stored before it shows in any answer; if the store fails, the call throws and nothing has changed.
+///
+/// Only changes take its lock. A heartbeat costs what its own ranks do, except at the few turns of an attempt's life.
 class Coordinator {
  public:
   /// Takes up what the store holds. Its workers get a new lease.
@@ -45,15 +32,16 @@ class Coordinator {
 
   /// Throws InputError or QueueFull.
   v1::SubmitJobResponse submit(const v1::SubmitJobRequest& request, Time now);
-  v1::JobStatus job(const std::string& id);
-  v1::ListJobsResponse list_jobs(int ended);
   void cancel(const v1::CancelJobRequest& request, Time now);
-  /// These two throw InputError if the job has ended, or is about to.
+  /// These three throw InputError if the job has ended, or is about to.
   void pause(const std::string& id, Time now);
   void resume(const std::string& id, Time now);
-  v1::ReadLogResponse read_log(const v1::ReadLogRequest& request);
-  v1::ListWorkersResponse list_workers(Time now);
+  void set_priority(const std::string& id, int priority, Time now);
   void drain(const v1::DrainWorkerRequest& request, Time now);
+  void cordon(const std::string& name, Time now);
+  /// For a state from a backup, whose attempts may have ended long ago. Those that still run save, at no cost in
+  /// retries.
+  void restart_attempts(Time now);
 
   v1::HeartbeatResponse heartbeat(const v1::HeartbeatRequest& request, Time now);
 
@@ -61,9 +49,8 @@ class Coordinator {
   /// Gives the time that its scheduling pass took, if there was need of one.
   std::optional<Duration> tick(Time now);
 
+  const Reader& reader() const { return reader_; }
   const Metrics& metrics() const { return metrics_; }
-  /// Adds the metrics of the present state.
-  void describe(prometheus::Registry& registry, Time now);
 
  private:
   struct Worker {
@@ -72,17 +59,28 @@ class Coordinator {
     Time lease_ends;
     /// It was heard lately, and by this process. Others keep their ranks but get no new ones.
     bool responsive = false;
+    /// This process has heard it at all. Otherwise it is only a record, which may be an old one.
+    bool is_confirmed = false;
+    /// The jobs of its strays: ranks that were started by a coordinator that knew more than this one's state does.
+    std::set<std::string> stray_jobs;
+  };
+
+  struct LiveJob : StoredJob {
+    /// For each task that holds slots, the still_seconds of its ranks that have not ended.
+    std::map<int, std::multiset<double>> stillness;
   };
 
   /// A rank of an attempt that holds slots.
   struct HeldRank {
-    StoredJob* job;
+    LiveJob* job;
     int task_index;
-    const v1::TaskStatus* task;
-    const v1::RankStatus* rank;
+    v1::TaskStatus* task;
+    v1::RankStatus* rank;
+
+    std::multiset<double>& gang_stillness() const { return job->stillness.at(task_index); }
   };
 
-  /// A task that asks for slots. It holds all that a pass reads and writes, which thus touches no job that only waits.
+  /// A task that asks for slots. It holds all that a pass reads, which thus touches no job that only waits.
   struct QueuedTask {
     StoredJob* job;
     int index;
@@ -90,15 +88,14 @@ class Coordinator {
     Snapshot::Task wish;
     /// The id of a worker on which it is likely to fail again, or empty.
     std::string shunned;
-    /// What the latest pass decided, and among which slots.
-    std::optional<Wait> wait;
-    v1::Device offered = v1::DEVICE_UNSPECIFIED;
   };
 
   /// Changes that are stored together. Jobs go by their ids.
   struct Edit {
     Time now;
     std::map<std::string, JobChange> jobs;
+    /// Of other jobs, by task and rank: the ends that change nothing else.
+    std::map<std::string, std::map<int, std::map<int, v1::RankEnd>>> rank_ends;
     std::map<std::string, std::vector<v1::LogLine>> logs;
     std::vector<v1::Worker> new_offers;
     std::vector<std::string> gone_workers;
@@ -106,26 +103,34 @@ class Coordinator {
   };
 
   struct Pool;
+  class Reports;
 
+  const StoredJob& unended_job(const std::string& id) const;
+  v1::JobSummary stored_summary(const std::string& id) const;
+
+  // In commit.cpp.
   JobChange& change(Edit& edit, const StoredJob& job) const;
+  void end_rank(Edit& edit, const HeldRank& held, const v1::RankEnd& end) const;
   void commit(Edit& edit);
+  void write(const Edit& edit);
+  void apply(const Edit& edit);
   void remember(StoredJob job);
   StoredJob forget(const std::string& id);
-  const StoredJob& unended_job(const std::string& id);
-  v1::JobStatus find_status(const std::string& id);
-  std::vector<HeldRank> ranks_on(const std::string& worker_id);
+  void keep_record(const v1::WorkerRecord& record);
+  void post(const StoredJob& job);
+  std::vector<HeldRank> ranks_on(const std::string& worker_id) const;
 
   // In scheduling_pass.cpp.
   void enqueue(StoredJob& job, int task_index);
-  /// Fills in why the task waits, if the scheduler has said.
-  void add_reason(v1::TaskStatus& task, const StoredJob& job, int task_index) const;
   void run_scheduler(Time now);
   Pool gather_workers(v1::Device device, Time now) const;
-  void carry_out(Edit& edit, const Pool& pool);
+  void carry_out(Edit& edit, const Pool& pool, const std::vector<Decision>& decisions);
+  void grow_gangs(Edit& edit, const Pool& pool, int spare);
 
   // In heartbeat.cpp.
-  void take_reports(const v1::HeartbeatRequest& request, Time now);
-  v1::HeartbeatResponse give_orders(const v1::HeartbeatRequest& request, Time now);
+  void take_reports(const std::string& worker_id, const Reports& reports, Time now);
+  v1::HeartbeatResponse give_orders(const v1::Worker& offer, const Reports& reports, Time now) const;
+  void stop_strays(const v1::HeartbeatRequest& request, v1::HeartbeatResponse& response, Time now);
   Duration heartbeat_interval() const;
 
   // In roster.cpp.
@@ -135,24 +140,31 @@ class Coordinator {
   void lose(Edit& edit, const Worker& worker, const std::string& why);
   /// Adds what the edit's jobs show of their workers.
   void judge_workers(Edit& edit) const;
+  /// Null if the name has only a record. Throws NotFound if it has not even that.
+  const Worker* find_worker(const std::string& name) const;
   const v1::WorkerRecord& record_of(const std::string& name) const;
   v1::WorkerRecord& change_record(Edit& edit, const std::string& name) const;
-  bool is_set_aside(const v1::WorkerRecord& record, Time now) const;
-  std::vector<v1::WorkerSummary> worker_summaries(Time now);
 
   Store& store_;
   const Policy policy_;
   Metrics metrics_;
+  Board board_;
+  const Reader reader_;
 
   std::mutex mutex_;
   /// The jobs that have not ended, by id, and indexes of them.
-  std::map<std::string, StoredJob> jobs_;
+  std::map<std::string, LiveJob> jobs_;
   std::map<std::pair<Standing, int>, QueuedTask> queue_;
   std::map<Standing, StoredJob*> holding_slots_;
   std::map<std::string, const StoredJob*> by_output_;
-  std::map<std::string, std::set<std::string>> by_worker_;
+  /// By the ids of the worker and the job.
+  std::map<std::string, std::map<std::string, std::vector<HeldRank>>> by_worker_;
+  /// The jobs whose progress is newer than the board's.
+  std::set<std::string> unposted_;
+  /// The tasks, by job and index, that have reported a checkpoint since the last pass.
+  std::set<std::pair<std::string, int>> just_saved_;
   std::map<std::string, Worker> workers_;
-  /// By name, of the workers that are drained or have failures.
+  /// By name, those that are not blank.
   std::map<std::string, v1::WorkerRecord> records_;
   Time last_tick_;
   /// Until this time the scheduler would decide as it last did.

@@ -4,10 +4,12 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
+#include <string_view>
+#include <tuple>
 
 #include "base/error.h"
 #include "coordinator/coordinator.h"
+#include "coordinator/summary.h"
 #include "rpc/status.h"
 #include "rpc/worker_limits.h"
 
@@ -31,18 +33,13 @@ void check_offer(const v1::Worker& offer) {
   if (offer.gpus() != 0 && offer.gpus() < offer.slots()) throw InputError("a worker must have a GPU for each slot");
 }
 
-const v1::RankReport* find_report(const v1::HeartbeatRequest& request, const v1::JobStatus& job,
-                                  const v1::TaskStatus& task, int rank) {
-  const auto found = std::ranges::find_if(request.ranks(), [&](const v1::RankReport& report) {
-    const v1::RankId& id = report.id();
-    return id.rank() == rank && id.attempt() == task.attempt() && id.task() == task.name() && id.job_id() == job.id();
-  });
-  return found == request.ranks().end() ? nullptr : &*found;
-}
-
-void show_progress(v1::TaskStatus& task, int rank, const v1::RankReport& report) {
-  task.mutable_ranks(rank)->set_still_seconds(report.still_seconds());
-  task.mutable_ranks(rank)->set_waits_for_peers(report.waits_for_peers());
+void show_progress(v1::TaskStatus& task, int rank, std::multiset<double>& stillness, const v1::RankReport& report) {
+  v1::RankStatus& status = *task.mutable_ranks(rank);
+  stillness.extract(status.still_seconds());
+  // In this order a NaN, which would have no place in the set, becomes 0.
+  status.set_still_seconds(*stillness.insert(std::max(0.0, report.still_seconds())));
+  status.set_waits_for_peers(report.waits_for_peers());
+  status.set_compute_seconds(report.compute_seconds());
   if (rank != 0) return;
   if (report.slowest_seconds() > 0) task.set_slowest_seconds(report.slowest_seconds());
   if (report.has_calibrated()) *task.mutable_calibrated() = report.calibrated();
@@ -52,20 +49,13 @@ void show_progress(v1::TaskStatus& task, int rank, const v1::RankReport& report)
   if (report.has_seconds_left()) task.set_seconds_left(report.seconds_left());
 }
 
-double gang_still_seconds(const v1::TaskStatus& task) {
-  double seconds = std::numeric_limits<double>::max();
-  for (const v1::RankStatus& rank : task.ranks()) {
-    if (!rank.has_end()) seconds = std::min(seconds, rank.still_seconds());
-  }
-  return seconds;
-}
-
 /// One rank that stands still proves nothing: it may be waiting for another that works.
-bool has_hung(const v1::TaskStatus& task, const v1::RankReport& reporting, const Policy& policy) {
+bool has_hung(const v1::TaskStatus& task, double gang_still_seconds, const v1::RankReport& reporting,
+              const Policy& policy) {
   const double least = to_seconds(policy.stall) * (reporting.has_progress() ? 1 : kStartFactor);
   const double deadline =
       std::ldexp(std::max(least, kSlowestSteps * task.slowest_seconds()), std::min(task.failures(), kMostDoublings));
-  return !task.has_kill_at() && reporting.still_seconds() > deadline && gang_still_seconds(task) > deadline;
+  return !task.has_kill_at() && gang_still_seconds > deadline;
 }
 
 /// For a process that is stuck in a driver or a file system, which not even SIGKILL ends.
@@ -84,18 +74,61 @@ v1::RankOrder::Command command_for(const v1::TaskStatus& task, Time now) {
   return saves ? v1::RankOrder::COMMAND_STOP : v1::RankOrder::COMMAND_RUN;
 }
 
+v1::Assignment assignment_for(const StoredJob& job, const v1::TaskStatus& task, const v1::RankStatus& rank,
+                              const v1::Worker& offer, const Policy& policy) {
+  v1::Assignment assignment;
+  *assignment.mutable_job() = job.spec;
+  *assignment.mutable_task() = task.plan();
+  assignment.mutable_task()->set_ranks(task.ranks_size());
+  assignment.set_job_id(job.status.id());
+  if (job.status.has_rerun()) *assignment.mutable_rerun() = job.status.rerun();
+  assignment.set_attempt(task.attempt());
+  assignment.set_rank(rank.rank());
+  assignment.set_host(offer.host());
+  assignment.set_threads(task.threads());
+  assignment.set_slot(rank.slot());
+  if (offer.gpus() > 0) assignment.set_gpu(rank.slot());
+  assignment.mutable_storage()->Assign(policy.storage.begin(), policy.storage.end());
+  *assignment.mutable_slot_seconds() = task.slot_seconds();
+  assignment.set_started_at(to_seconds(to_time(task.attempt_started_at()).time_since_epoch()));
+  return assignment;
+}
+
 }  // namespace
+
+/// A heartbeat's reports, by rank.
+class Coordinator::Reports {
+ public:
+  explicit Reports(const v1::HeartbeatRequest& request) {
+    for (const v1::RankReport& report : request.ranks()) {
+      const v1::RankId& id = report.id();
+      by_id_.emplace(Key(id.rank(), id.attempt(), id.task(), id.job_id()), &report);
+    }
+  }
+
+  /// Null if there is none.
+  const v1::RankReport* of(const HeldRank& held) const {
+    const auto found =
+        by_id_.find(Key(held.rank->rank(), held.task->attempt(), held.task->name(), held.job->status.id()));
+    return found == by_id_.end() ? nullptr : found->second;
+  }
+
+ private:
+  using Key = std::tuple<int, int, std::string_view, std::string_view>;
+
+  std::map<Key, const v1::RankReport*> by_id_;
+};
 
 v1::HeartbeatResponse Coordinator::heartbeat(const v1::HeartbeatRequest& request, Time now) {
   check_offer(request.worker());
+  const Reports reports(request);
   const std::scoped_lock lock(mutex_);
-  if (request.worker().leaving() && !workers_.contains(request.worker().id())) {
-    return give_orders(request, now);
-  }
-  admit(request, now);
-  take_reports(request, now);
-  v1::HeartbeatResponse response = give_orders(request, now);
-  if (request.worker().leaving() && response.orders().empty()) {
+  const bool is_admitted = !request.worker().leaving() || workers_.contains(request.worker().id());
+  if (is_admitted) admit(request, now);
+  take_reports(request.worker().id(), reports, now);
+  v1::HeartbeatResponse response = give_orders(request.worker(), reports, now);
+  stop_strays(request, response, now);
+  if (is_admitted && request.worker().leaving() && response.orders().empty()) {
     Edit edit{.now = now, .gone_workers = {request.worker().id()}};
     commit(edit);
     spdlog::info("worker {} has left", request.worker().name());
@@ -103,19 +136,20 @@ v1::HeartbeatResponse Coordinator::heartbeat(const v1::HeartbeatRequest& request
   return response;
 }
 
-void Coordinator::take_reports(const v1::HeartbeatRequest& request, Time now) {
+void Coordinator::take_reports(const std::string& worker_id, const Reports& reports, Time now) {
   // Only the ranks of current attempts are looked for, so a replaced attempt has no say.
-  std::vector<std::pair<HeldRank, const v1::RankReport*>> reports;
-  for (const HeldRank& held : ranks_on(request.worker().id())) {
-    const v1::RankReport* report = find_report(request, held.job->status, *held.task, held.rank->rank());
+  std::vector<std::pair<HeldRank, const v1::RankReport*>> reported;
+  for (const HeldRank& held : ranks_on(worker_id)) {
+    const v1::RankReport* report = reports.of(held);
     if (report == nullptr || held.rank->has_end()) continue;
-    reports.emplace_back(held, report);
+    reported.emplace_back(held, report);
     // Progress is not worth a write: after a restart, the next heartbeat brings it back.
-    show_progress(*held.job->status.mutable_tasks(held.task_index), held.rank->rank(), *report);
+    show_progress(*held.task, held.rank->rank(), held.gang_stillness(), *report);
+    unposted_.insert(held.job->status.id());
   }
 
   Edit edit{now};
-  for (const auto& [held, report] : reports) {
+  for (const auto& [held, report] : reported) {
     for (const v1::LogLine& received : report->lines()) {
       v1::LogLine& line = edit.logs[held.job->status.id()].emplace_back(received);
       line.set_task(held.task->name());
@@ -124,48 +158,69 @@ void Coordinator::take_reports(const v1::HeartbeatRequest& request, Time now) {
     }
     if (report->last_saved().step() > held.task->saved_step()) {
       change(edit, *held.job).record_checkpoint(held.task_index, report->last_saved());
+      just_saved_.emplace(held.job->status.id(), held.task_index);
     }
     if (report->has_end()) {
-      change(edit, *held.job).end_rank(held.task_index, held.rank->rank(), report->end());
+      end_rank(edit, held, report->end());
     } else if (report->lines().empty() && held.task->has_kill_at() &&
                now > to_time(held.task->kill_at()) + policy_.lease) {
-      change(edit, *held.job).end_rank(held.task_index, held.rank->rank(), abandoned(now));
-    } else if (has_hung(*held.task, *report, policy_)) {
+      end_rank(edit, held, abandoned(now));
+    } else if (has_hung(*held.task, *held.gang_stillness().begin(), *report, policy_)) {
       change(edit, *held.job).end_hang(held.task_index);
     }
   }
   commit(edit);
 }
 
-v1::HeartbeatResponse Coordinator::give_orders(const v1::HeartbeatRequest& request, Time now) {
+v1::HeartbeatResponse Coordinator::give_orders(const v1::Worker& offer, const Reports& reports, Time now) const {
   v1::HeartbeatResponse response;
   response.set_interval_ms(std::chrono::ceil<std::chrono::milliseconds>(heartbeat_interval()).count());
-  for (const auto& [job, task_index, task, rank] : ranks_on(request.worker().id())) {
-    if (rank->has_end()) continue;
+  for (const HeldRank& held : ranks_on(offer.id())) {
+    if (held.rank->has_end()) continue;
     v1::RankOrder& order = *response.add_orders();
-    order.mutable_id()->set_job_id(job->status.id());
-    order.mutable_id()->set_task(task->name());
-    order.mutable_id()->set_attempt(task->attempt());
-    order.mutable_id()->set_rank(rank->rank());
-    order.set_command(command_for(*task, now));
-    if (order.command() == v1::RankOrder::COMMAND_STOP) order.set_gang_still_seconds(gang_still_seconds(*task));
-    if (find_report(request, job->status, *task, rank->rank()) != nullptr) continue;
-
-    v1::Assignment& assignment = *order.mutable_assignment();
-    *assignment.mutable_job() = job->spec;
-    *assignment.mutable_task() = task->plan();
-    assignment.mutable_task()->set_ranks(task->ranks_size());
-    assignment.set_job_id(job->status.id());
-    if (job->status.has_rerun()) *assignment.mutable_rerun() = job->status.rerun();
-    assignment.set_attempt(task->attempt());
-    assignment.set_rank(rank->rank());
-    assignment.set_host(request.worker().host());
-    assignment.set_threads(task->threads());
-    assignment.set_slot(rank->slot());
-    if (request.worker().gpus() > 0) assignment.set_gpu(rank->slot());
-    assignment.mutable_storage()->Assign(policy_.storage.begin(), policy_.storage.end());
+    *order.mutable_id() = id_of(held.job->status, *held.task, held.rank->rank());
+    order.set_command(command_for(*held.task, now));
+    if (order.command() == v1::RankOrder::COMMAND_STOP) order.set_gang_still_seconds(*held.gang_stillness().begin());
+    if (reports.of(held) == nullptr) {
+      *order.mutable_assignment() = assignment_for(*held.job, *held.task, *held.rank, offer, policy_);
+    }
   }
   return response;
+}
+
+/// A rank without an order is killed. One that the state is too old to know has work to save first.
+void Coordinator::stop_strays(const v1::HeartbeatRequest& request, v1::HeartbeatResponse& response, Time now) {
+  Edit edit{now};
+  const auto is_stray = [&](const v1::RankId& id) {
+    const auto live = jobs_.find(id.job_id());
+    if (live == jobs_.end()) return !store_.archive().find_summary(id.job_id());
+    const auto& tasks = live->second.status.tasks();
+    const auto task = std::ranges::find(tasks, id.task(), &v1::TaskStatus::name);
+    if (task == tasks.end() || id.attempt() <= task->attempt()) return false;
+    if (id.attempt() > task->known_attempt()) change(edit, live->second).catch_up(task - tasks.begin(), id.attempt());
+    return true;
+  };
+  const auto worker = workers_.find(request.worker().id());
+  std::set<std::string> stray_jobs;
+  for (const v1::RankReport& report : request.ranks()) {
+    if (!is_stray(report.id())) continue;
+    const std::string& job_id = report.id().job_id();
+    const bool is_news =
+        stray_jobs.insert(job_id).second && worker != workers_.end() && !worker->second.stray_jobs.contains(job_id);
+    if (is_news && !jobs_.contains(job_id)) {
+      spdlog::warn("job {} in '{}' is unknown here, so its ranks on {} save and stop; submitted again, it resumes",
+                   printable_lines(job_id, 100), printable(report.output()), request.worker().name());
+    }
+    if (report.has_end()) continue;
+    v1::RankOrder& order = *response.add_orders();
+    *order.mutable_id() = report.id();
+    order.set_command(v1::RankOrder::COMMAND_STOP);
+    order.set_gang_still_seconds(report.still_seconds());
+  }
+  commit(edit);
+  if (worker == workers_.end() || worker->second.stray_jobs == stray_jobs) return;
+  worker->second.stray_jobs = std::move(stray_jobs);
+  settled_until_ = Time::min();
 }
 
 Duration Coordinator::heartbeat_interval() const {

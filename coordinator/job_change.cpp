@@ -7,6 +7,7 @@
 
 #include "base/text.h"
 #include "base/wording.h"
+#include "coordinator/accounting.h"
 #include "coordinator/blame.h"
 #include "coordinator/lifecycle.h"
 #include "job/plan/plan.h"
@@ -42,6 +43,11 @@ v1::RestartCause restart_cause(v1::Outcome first_failure) {
   }
 }
 
+Time kill_time(const v1::RankEnd& failure, Time now) {
+  const bool is_cause_known = is_final(failure.outcome()) || failure.known_attempt() > 0;
+  return is_cause_known ? now : now + kLastWords;
+}
+
 bool is_lost(const v1::TaskStatus& task) {
   return task.state() == v1::TASK_STATE_FAILED || task.state() == v1::TASK_STATE_CANCELLED;
 }
@@ -73,6 +79,13 @@ const v1::TaskStatus* awaited_task(const v1::JobStatus& job, const v1::TaskStatu
   return awaited;
 }
 
+bool changes_only_its_rank(const v1::TaskStatus& task, int rank, const v1::RankEnd& end, Time now) {
+  if (task.ranks(rank).hung() || end.known_attempt() > 0) return false;
+  if (end.outcome() == v1::OUTCOME_DONE) return true;
+  if (task.state() != v1::TASK_STATE_STOPPING) return false;
+  return end.outcome() == v1::OUTCOME_STOPPED || (task.has_kill_at() && to_time(task.kill_at()) <= kill_time(end, now));
+}
+
 JobChange::JobChange(v1::JobStatus job, const RetryPolicy& policy, Time now)
     : job_(std::move(job)), policy_(policy), now_(now) {}
 
@@ -89,8 +102,9 @@ void JobChange::plan(const std::vector<v1::Task>& tasks) {
 
 void JobChange::start(int task_index, const Gang& gang) {
   v1::TaskStatus& task = *job_.mutable_tasks(task_index);
+  close_wait(task, now_);
   advance(task, TaskEvent::kStart);
-  task.set_attempt(task.attempt() + 1);
+  task.set_attempt(std::max(task.attempt(), task.known_attempt()) + 1);
   const int size = std::ssize(gang.ranks);
   const int size_before = task.ranks_size();
   // Sums depend on the number of threads, so it stays even where the new workers would have another.
@@ -123,6 +137,7 @@ void JobChange::request_stop(int task_index, v1::RestartCause cause, const std::
   if (task.state() != v1::TASK_STATE_RUNNING) return;
   stop(task, v1::STOP_CAUSE_REQUESTED);
   task.set_restart_cause(cause);
+  if (cause == v1::RESTART_CAUSE_GROWING) task.clear_preferred_ranks();
   note(task, fmt::format("attempt {} is to save and stop: {}", task.attempt(), why));
   settle();
 }
@@ -142,6 +157,7 @@ void JobChange::end_rank(int task_index, int rank_index, const v1::RankEnd& end)
   v1::RankStatus& rank = *task.mutable_ranks(rank_index);
   if (rank.has_end()) return;
   v1::RankEnd& kept = *rank.mutable_end() = end;
+  catch_up(task_index, end.known_attempt());
   // It may see its peers go before it is killed itself, and report that.
   if (rank.hung() && (end.outcome() == v1::OUTCOME_KILLED || end.outcome() == v1::OUTCOME_FAILED)) {
     kept.set_outcome(v1::OUTCOME_HUNG);
@@ -154,7 +170,7 @@ void JobChange::end_rank(int task_index, int rank_index, const v1::RankEnd& end)
     stop(task, v1::STOP_CAUSE_INTERRUPTED);
   } else if (end.outcome() != v1::OUTCOME_DONE) {
     stop(task, v1::STOP_CAUSE_FAILURE);
-    kill_by(task, is_final(end.outcome()) ? now_ : now_ + kLastWords);
+    kill_by(task, kill_time(end, now_));
   }
   if (std::ranges::all_of(task.ranks(), &v1::RankStatus::has_end)) end_attempt(task);
   settle();
@@ -186,6 +202,13 @@ void JobChange::resume() {
   settle();
 }
 
+void JobChange::set_priority(int priority) { job_.set_priority(priority); }
+
+void JobChange::catch_up(int task_index, int known_attempt) {
+  v1::TaskStatus& task = *job_.mutable_tasks(task_index);
+  task.set_known_attempt(std::max(task.known_attempt(), known_attempt));
+}
+
 void JobChange::cancel(bool force) {
   job_.set_cancelled(true);
   settle();
@@ -214,6 +237,13 @@ void JobChange::end_attempt(v1::TaskStatus& task) {
     task.clear_restart_cause();
     credit_workers(task);
     note(task, fmt::format("attempt {} succeeded", task.attempt()));
+  } else if (task.known_attempt() >= task.attempt() && !is_unwanted(job_, task)) {
+    advance(task, TaskEvent::kRequeue);
+    task.clear_ready_at();
+    task.set_restart_cause(v1::RESTART_CAUSE_RESTORED);
+    note(task, fmt::format("attempt {} is void, since the task had come to attempt {} before the coordinator's state "
+                           "went back",
+                           task.attempt(), task.known_attempt()));
   } else if (failure && !is_unwanted(job_, task) &&
              (task.stop_cause() != v1::STOP_CAUSE_REQUESTED || is_final(outcome(failure->first())))) {
     retry_or_give_up(task, *failure);
@@ -234,6 +264,7 @@ void JobChange::end_attempt(v1::TaskStatus& task) {
   }
 
   *task.mutable_ended_at() = to_timestamp(now_);
+  ended_attempts_.push_back(close_attempt(task, now_));
   task.clear_stop_cause();
   task.clear_kill_at();
   task.clear_seconds_left();
@@ -281,6 +312,7 @@ void JobChange::settle() {
     const v1::TaskStatus* awaited = task.state() == v1::TASK_STATE_WAITING ? awaited_task(job_, task) : nullptr;
     if (is_unwanted(job_, task) || (awaited != nullptr && is_lost(*awaited))) {
       stop(task, v1::STOP_CAUSE_REQUESTED);
+      close_wait(task, now_);
       if (task.state() == v1::TASK_STATE_WAITING) advance(task, TaskEvent::kCancel);
     }
     if (task.state() != v1::TASK_STATE_WAITING) {
@@ -288,6 +320,7 @@ void JobChange::settle() {
     } else if (awaited != nullptr) {
       task.set_waiting("comes after " + awaited->name());
     } else if (job_.paused()) {
+      close_wait(task, now_);
       task.clear_ready_at();
       task.set_waiting("the job is paused");
     } else if (!task.has_ready_at()) {

@@ -20,6 +20,9 @@ struct Gang {
 /// A task of the job that keeps this one from starting, or null. One that does so for good goes first.
 const v1::TaskStatus* awaited_task(const v1::JobStatus& job, const v1::TaskStatus& task);
 
+/// Whether this end of a rank changes nothing else, provided that another rank of the gang still runs.
+bool changes_only_its_rank(const v1::TaskStatus& task, int rank, const v1::RankEnd& end, Time now);
+
 /// The rules of a job's life. It works on a copy of the status, which the caller stores before anyone acts on it.
 /// Tasks are named by their index.
 class JobChange {
@@ -41,10 +44,14 @@ class JobChange {
   void cancel(bool force);
   void pause();
   void resume();
+  void set_priority(int priority);
+  /// The task's next attempt gets a number above this one.
+  void catch_up(int task, int known_attempt);
 
   const v1::JobStatus& job() const { return job_; }
   /// Lines for the job's log that say what happened.
   const std::vector<v1::LogLine>& notes() const { return notes_; }
+  const std::vector<v1::Attempt>& ended_attempts() const { return ended_attempts_; }
   /// The names of the workers on which an attempt failed first, and of those whose ranks showed progress.
   const std::vector<std::string>& blamed_workers() const { return blamed_workers_; }
   const std::set<std::string>& proven_workers() const { return proven_workers_; }
@@ -62,6 +69,7 @@ class JobChange {
   RetryPolicy policy_;
   Time now_;
   std::vector<v1::LogLine> notes_;
+  std::vector<v1::Attempt> ended_attempts_;
   std::vector<std::string> blamed_workers_;
   std::set<std::string> proven_workers_;
 };

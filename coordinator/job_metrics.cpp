@@ -2,8 +2,13 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
+#include <map>
+#include <ranges>
+#include <tuple>
 #include <utility>
 
+#include "coordinator/accounting.h"
 #include "rpc/metrics_endpoint.h"
 #include "rpc/status.h"
 
@@ -106,6 +111,36 @@ void describe_calibration(const Series& task, const v1::Calibrated& result) {
   }
 }
 
+/// Of the task that has been ready for the longest.
+double wait_seconds(const v1::JobStatus& job, Time now) {
+  Time oldest = now;
+  for (const v1::TaskStatus& task : job.tasks()) {
+    if (asks_for_slots(task)) oldest = std::min(oldest, to_time(task.ready_at()));
+  }
+  return to_seconds(now - oldest);
+}
+
+void describe_cost(const Series& series, const v1::JobStatus& job, Time now) {
+  double lost_seconds = 0;
+  std::map<v1::RestartCause, int> restarts;
+  for (const v1::TaskStatus& task : job.tasks()) {
+    lost_seconds += task.lost_seconds();
+    for (const v1::Restarts& some : task.restarts()) restarts[some.cause()] += some.count();
+  }
+  series.counter("sla2_job_lost_seconds_total", "The job's time lost to faults: unsaved work, and waits for a retry.",
+                 lost_seconds);
+  for (const v1::RestartCause cause : restart_causes()) {
+    series.with("cause", short_name(cause))
+        .counter("sla2_job_restarts_total", "The job's attempts after which their task was queued again.",
+                 restarts[cause]);
+  }
+  // A gauge, since a fault turns work into work that is redone.
+  const v1::SlotSeconds cost = cost_so_far(job, now);
+  for (const auto& [use, seconds] : kSlotUses) {
+    series.with("use", use).gauge("sla2_job_slot_seconds", "What the job has cost so far, by use.", (cost.*seconds)());
+  }
+}
+
 }  // namespace
 
 const std::vector<v1::RestartCause>& restart_causes() {
@@ -119,18 +154,40 @@ const std::vector<v1::RestartCause>& restart_causes() {
   return causes;
 }
 
-void describe_job(prometheus::Registry& registry, const v1::JobStatus& job, const Setbacks& setbacks) {
+std::set<std::string> jobs_with_series(const std::vector<const v1::JobStatus*>& live,
+                                       const std::vector<v1::JobSummary>& ended, Time now) {
+  std::set<std::string> ids;
+  // Failed jobs go first, so that a flood of others hides none from its alert.
+  std::set<std::tuple<bool, Time, std::string>, std::greater<>> lingering;
+  const auto linger = [&](const std::string& id, v1::JobState state, Time since) {
+    if (now < since + kLingering) lingering.emplace(state == v1::JOB_STATE_FAILED, since, id);
+  };
+  for (const v1::JobStatus* job : live) {
+    if (std::ranges::any_of(job->tasks(), holds_slots, &v1::TaskStatus::state)) {
+      ids.insert(job->id());
+      continue;
+    }
+    Time last_end;
+    for (const v1::TaskStatus& task : job->tasks()) last_end = std::max(last_end, to_time(task.ended_at()));
+    linger(job->id(), job->state(), last_end);
+  }
+  for (const v1::JobSummary& job : ended) linger(job.id(), job.state(), to_time(job.ended_at()));
+  for (const auto& [failed, since, id] : lingering | std::views::take(kMostLingeringJobs)) ids.insert(id);
+
+  const auto wait = [&](const v1::JobStatus* job) { return wait_seconds(*job, now); };
+  const auto oldest = std::ranges::max_element(live, {}, wait);
+  if (oldest != live.end() && wait(*oldest) > 0) ids.insert((*oldest)->id());
+  return ids;
+}
+
+void describe_job(prometheus::Registry& registry, const v1::JobStatus& job, Time now) {
   // Prometheus keeps the label "job" for itself.
   const Series series(registry, {{"job_id", job.id()}, {"job_name", job.name()}});
-  series.gauge("sla2_job_info", "Always 1, for a job that holds slots or lately did.", 1);
-  series.counter("sla2_job_lost_seconds_total", "The job's time lost to faults: unsaved work, and waits for a retry.",
-                 setbacks.lost_seconds);
-  for (const v1::RestartCause cause : restart_causes()) {
-    const auto counted = setbacks.restarts.find(cause);
-    series.with("cause", short_name(cause))
-        .counter("sla2_job_restarts_total", "The job's attempts after which their task was queued again.",
-                 counted == setbacks.restarts.end() ? 0 : counted->second);
-  }
+  series.gauge("sla2_job_info", "Always 1, for each job that has series.", 1);
+  series.with("state", short_name(job.state())).gauge("sla2_job_state", "Always 1, labelled with the job's state.", 1);
+  series.gauge("sla2_job_wait_seconds", "How long the job's oldest queued task has been ready.",
+               wait_seconds(job, now));
+  describe_cost(series, job, now);
   for (const v1::TaskStatus& task : job.tasks()) {
     if (holds_slots(task.state())) describe_attempt(series.with("task", task.name()), task);
     if (task.has_calibrated()) describe_calibration(series.with("task", task.name()), task.calibrated());

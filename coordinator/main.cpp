@@ -23,6 +23,9 @@ int serve(int argc, char** argv) {
   CLI::App app("Queues jobs and hands their tasks to workers.", kName);
   add_address(app, "--listen", listen, "Serve users and workers here; port 0 picks a free one");
   app.add_option("--state", state, "The folder for the queue and the logs")->type_name("DIR")->required();
+  app.add_option("--restore", options.restore, "Start an empty state folder from this file of `sla2 backup`")
+      ->type_name("FILE")
+      ->check(CLI::ExistingFile);
   add_metrics(app, metrics);
   add_credentials(app, credentials, "coordinator");
   app.add_flag("--insecure", options.insecure, "Allow --listen beyond loopback without --credentials");

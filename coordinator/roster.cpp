@@ -6,39 +6,47 @@
 
 #include "base/wording.h"
 #include "coordinator/coordinator.h"
+#include "coordinator/placement_rules.h"
 #include "rpc/status.h"
 
 namespace sla2::coordinator {
 namespace {
 
-/// Names come and go with the processes that bear them, so failures are not kept for good.
-constexpr auto kFailuresLast = std::chrono::hours(24);
+/// Names come and go with the processes that bear them, so failures and losses are not kept for good.
+constexpr auto kFaultsLast = std::chrono::hours(24);
+
+/// Of the time between two ticks. If this process was frozen, or the clock was set, the silence is not the workers'
+/// doing. Some of it counts all the same, so that leases end even if every tick is late.
+Duration excused_part(Duration gap, Duration lease) {
+  if (gap < Duration::zero()) return gap;
+  return gap > lease / 2 ? gap - lease / 10 : Duration::zero();
+}
 
 }  // namespace
 
-v1::ListWorkersResponse Coordinator::list_workers(Time now) {
-  const std::scoped_lock lock(mutex_);
-  std::vector<v1::WorkerSummary> workers = worker_summaries(now);
-  std::ranges::sort(workers, {}, [](const v1::WorkerSummary& summary) { return summary.worker().name(); });
-  v1::ListWorkersResponse response;
-  response.mutable_workers()->Assign(workers.begin(), workers.end());
-  return response;
-}
-
 void Coordinator::drain(const v1::DrainWorkerRequest& request, Time now) {
   const std::scoped_lock lock(mutex_);
-  const auto worker =
-      std::ranges::find(workers_, request.name(), [](auto& entry) { return entry.second.offer.name(); });
-  if (worker == workers_.end() && !records_.contains(request.name())) {
-    throw NotFound(fmt::format("there is no worker '{}'", printable_lines(request.name(), 300)));
-  }
+  const Worker* worker = find_worker(request.name());
   Edit edit{now};
   v1::WorkerRecord& record = change_record(edit, request.name());
-  record.set_drained(!request.undo());
-  if (request.undo()) record.set_failures(0);
-  if (!request.undo() && worker != workers_.end()) vacate(edit, worker->second.offer, "is being drained");
+  if (request.undo()) {
+    record.Clear();
+    record.set_name(request.name());
+  } else {
+    record.set_drained(true);
+    if (worker != nullptr) vacate(edit, worker->offer, "is being drained");
+  }
   commit(edit);
   spdlog::info("worker {} is {}", request.name(), request.undo() ? "back in service" : "drained");
+}
+
+void Coordinator::cordon(const std::string& name, Time now) {
+  const std::scoped_lock lock(mutex_);
+  find_worker(name);
+  Edit edit{now};
+  change_record(edit, name).set_cordoned(true);
+  commit(edit);
+  spdlog::info("worker {} is cordoned", name);
 }
 
 void Coordinator::admit(const v1::HeartbeatRequest& request, Time now) {
@@ -48,6 +56,8 @@ void Coordinator::admit(const v1::HeartbeatRequest& request, Time now) {
   if (const auto known = workers_.find(offer.id()); known != workers_.end()) {
     Worker& worker = known->second;
     worker.heard_at = now;
+    worker.is_confirmed = true;
+    board_.workers.put(worker.offer.name(), {worker.offer, now});
     // The time of a call that waited for the lock may be older than the lease.
     worker.lease_ends = std::max(worker.lease_ends, now + policy_.lease);
     if (!std::exchange(worker.responsive, true)) settled_until_ = Time::min();
@@ -59,10 +69,13 @@ void Coordinator::admit(const v1::HeartbeatRequest& request, Time now) {
 
   for (const auto& [id, other] : workers_) {
     if (other.offer.name() != offer.name()) continue;
-    if (!request.joining()) {
+    // A state from a backup may name a process that this one replaced long ago.
+    const bool is_outdated = !other.is_confirmed && to_time(other.offer.started_at()) <= to_time(offer.started_at());
+    if (!request.joining() && !is_outdated) {
       throw WorkerReplaced(fmt::format("a newer worker has taken the name {}; give each its own --name", offer.name()));
     }
-    lose(edit, other, "its worker was replaced by a new one of the same name");
+    if (by_worker_.contains(id)) lose(edit, other, "its worker was replaced by a new one of the same name");
+    edit.gone_workers.push_back(id);
   }
   commit(edit);
   spdlog::info("worker {} has joined; slots: {}", offer.name(), offer.slots());
@@ -70,26 +83,29 @@ void Coordinator::admit(const v1::HeartbeatRequest& request, Time now) {
 
 void Coordinator::vacate(Edit& edit, const v1::Worker& worker, std::string_view why) {
   for (const HeldRank& held : ranks_on(worker.id())) {
+    if (held.task->state() != v1::TASK_STATE_RUNNING) continue;
     change(edit, *held.job)
         .request_stop(held.task_index, v1::RESTART_CAUSE_DRAINED, fmt::format("worker {} {}", worker.name(), why));
   }
 }
 
 void Coordinator::watch_leases(Time now) {
-  // If this process was frozen, or the clock was set, the silence is not the workers' doing.
-  const bool time_jumped = now < last_tick_ || now - last_tick_ > policy_.lease / 2;
-  last_tick_ = now;
+  const Duration excused = excused_part(now - std::exchange(last_tick_, now), policy_.lease);
 
   Edit edit{now};
   for (auto& [id, worker] : workers_) {
-    if (time_jumped) worker.lease_ends = now + policy_.lease;
+    if (excused != Duration::zero()) worker.lease_ends = std::min(worker.lease_ends + excused, now + policy_.lease);
     if (now - worker.heard_at > 5 * heartbeat_interval()) worker.responsive = false;
     if (now < worker.lease_ends) continue;
     lose(edit, worker, fmt::format("its worker was not heard for {:g} s", to_seconds(policy_.lease)));
+    edit.gone_workers.push_back(id);
   }
   for (const auto& [name, record] : records_) {
-    if (record.failures() > 0 && now - to_time(record.failed_at()) > kFailuresLast) {
+    if (record.failures() > 0 && now - to_time(record.failed_at()) > kFaultsLast) {
       change_record(edit, name).set_failures(0);
+    }
+    if (record.has_lost() && now - to_time(record.lost_at()) > kFaultsLast && !edit.records.contains(name)) {
+      change_record(edit, name).clear_lost();
     }
   }
   commit(edit);
@@ -102,10 +118,11 @@ void Coordinator::lose(Edit& edit, const Worker& worker, const std::string& why)
   end.set_outcome(v1::OUTCOME_LOST);
   end.set_message(why);
   *end.mutable_time() = to_timestamp(worker.heard_at);
-  for (const HeldRank& held : ranks_on(worker.offer.id())) {
-    change(edit, *held.job).end_rank(held.task_index, held.rank->rank(), end);
-  }
-  edit.gone_workers.push_back(worker.offer.id());
+  for (const HeldRank& held : ranks_on(worker.offer.id())) end_rank(edit, held, end);
+  v1::WorkerRecord& record = change_record(edit, worker.offer.name());
+  *record.mutable_lost() = worker.offer;
+  *record.mutable_lost_heard_at() = end.time();
+  *record.mutable_lost_at() = to_timestamp(edit.now);
 }
 
 void Coordinator::judge_workers(Edit& edit) const {
@@ -120,12 +137,19 @@ void Coordinator::judge_workers(Edit& edit) const {
       v1::WorkerRecord& record = change_record(edit, name);
       record.set_failures(record.failures() + 1);
       *record.mutable_failed_at() = to_timestamp(edit.now);
-      if (is_set_aside(record, edit.now)) {
+      if (is_set_aside(record, policy_, edit.now)) {
         spdlog::warn("worker {} is set aside, as {} in a row failed on it", name,
                      counted(record.failures(), "attempt"));
       }
     }
   }
+}
+
+const Coordinator::Worker* Coordinator::find_worker(const std::string& name) const {
+  const auto found = std::ranges::find(workers_, name, [](const auto& entry) { return entry.second.offer.name(); });
+  if (found != workers_.end()) return &found->second;
+  if (records_.contains(name)) return nullptr;
+  throw NotFound(fmt::format("there is no worker '{}'", printable_lines(name, 300)));
 }
 
 const v1::WorkerRecord& Coordinator::record_of(const std::string& name) const {
@@ -137,25 +161,6 @@ v1::WorkerRecord& Coordinator::change_record(Edit& edit, const std::string& name
   v1::WorkerRecord& record = edit.records.try_emplace(name, record_of(name)).first->second;
   record.set_name(name);
   return record;
-}
-
-bool Coordinator::is_set_aside(const v1::WorkerRecord& record, Time now) const {
-  return record.failures() >= policy_.worker_failures && now < to_time(record.failed_at()) + policy_.set_aside;
-}
-
-std::vector<v1::WorkerSummary> Coordinator::worker_summaries(Time now) {
-  std::vector<v1::WorkerSummary> summaries;
-  for (const auto& [id, worker] : workers_) {
-    const v1::WorkerRecord& record = record_of(worker.offer.name());
-    v1::WorkerSummary& summary = summaries.emplace_back();
-    *summary.mutable_worker() = worker.offer;
-    summary.set_busy_slots(std::ssize(ranks_on(id)));
-    *summary.mutable_heard_at() = to_timestamp(worker.heard_at);
-    summary.set_drained(record.drained());
-    summary.set_set_aside(is_set_aside(record, now));
-    summary.set_failures(record.failures());
-  }
-  return summaries;
 }
 
 }  // namespace sla2::coordinator

@@ -13,12 +13,6 @@ namespace {
 
 using Reason = Wait::Reason;
 
-/// The largest gang that fits in this many slots, or 0.
-int gang_within(const Snapshot::Task& task, int slots) {
-  const int size = std::min(slots, task.most) / task.multiple * task.multiple;
-  return size >= task.fewest ? size : 0;
-}
-
 /// The slots of either the workers that are set aside, or the others.
 class Slots {
  public:
@@ -202,6 +196,23 @@ std::vector<Decision> schedule(const Snapshot& snapshot, Time now) {
   decisions.reserve(snapshot.queue.size());
   for (const Snapshot::Task& task : snapshot.queue) decisions.push_back(pass.decide(task));
   return decisions;
+}
+
+int spare_slots(const Snapshot& snapshot, const std::vector<Decision>& decisions) {
+  int spare = Slots(snapshot.workers, false).free();
+  for (const Decision& decision : decisions) {
+    if (const auto* seats = std::get_if<Placement>(&decision)) {
+      spare -= std::ssize(*seats);
+    } else if (std::get<Wait>(decision).reason != Reason::kTooLarge) {
+      return 0;
+    }
+  }
+  return std::max(spare, 0);
+}
+
+int gang_within(const Snapshot::Task& task, int slots) {
+  const int size = std::min(slots, task.most) / task.multiple * task.multiple;
+  return size >= task.fewest ? size : 0;
 }
 
 std::string explain(const Wait& wait, const Snapshot::Task& task, std::string_view slot) {

@@ -109,6 +109,12 @@ using Decision = std::variant<Placement, Wait>;
 /// are preempted as soon as that lets it start. Attempts of a lower priority are preempted on the same condition.
 std::vector<Decision> schedule(const Snapshot& snapshot, Time now);
 
+/// The free slots that are left after these decisions and that no task waits for.
+int spare_slots(const Snapshot& snapshot, const std::vector<Decision>& decisions);
+
+/// The largest gang that fits in this many slots, or 0.
+int gang_within(const Snapshot::Task& task, int slots);
+
 /// Why a task waits, for its user. `slot` is what the slots are called.
 std::string explain(const Wait& wait, const Snapshot::Task& task, std::string_view slot);
 

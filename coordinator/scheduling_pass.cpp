@@ -7,6 +7,7 @@
 #include <unordered_map>
 
 #include "coordinator/coordinator.h"
+#include "coordinator/placement_rules.h"
 #include "rpc/status.h"
 
 namespace sla2::coordinator {
@@ -27,7 +28,7 @@ struct Coordinator::Pool {
   v1::Device device;
   Snapshot snapshot;
   std::vector<const v1::Worker*> offers;
-  std::vector<QueuedTask*> queue;
+  std::vector<const QueuedTask*> queue;
   std::vector<TaskOfJob> attempts;
   /// From a worker's id to its index.
   std::unordered_map<std::string_view, int> worker_indexes;
@@ -46,16 +47,25 @@ struct Coordinator::Pool {
     snapshot.attempts.push_back(attempt);
     attempts.push_back({&job, index});
   }
+
+  std::vector<Board::WaitingTask> left_waiting(const std::vector<Decision>& decisions) const {
+    std::vector<Board::WaitingTask> waiting;
+    waiting.reserve(decisions.size());
+    for (size_t i = 0; i < decisions.size(); ++i) {
+      const QueuedTask& queued = *queue[i];
+      const auto* wait = std::get_if<Wait>(&decisions[i]);
+      if (wait != nullptr) waiting.push_back({{queued.wish.standing, queued.index}, queued.wish, *wait});
+    }
+    return waiting;
+  }
 };
 
 void Coordinator::enqueue(StoredJob& job, int task_index) {
   const v1::TaskStatus& task = job.status.tasks(task_index);
-  const v1::Task& plan = task.plan();
-  Snapshot::Task wish{.fewest = plan.min_ranks() > 0 ? plan.min_ranks() : plan.ranks(),
-                      .most = task.preferred_ranks() > 0 ? task.preferred_ranks() : plan.ranks(),
-                      .multiple = std::max(plan.rank_multiple(), 1),
-                      .standing = standing_of(job),
-                      .waiting_since = to_time(task.waiting_since())};
+  Snapshot::Task wish = gang_bounds(task.plan());
+  if (task.preferred_ranks() > 0) wish.most = task.preferred_ranks();
+  wish.standing = standing_of(job);
+  wish.waiting_since = to_time(task.waiting_since());
   // A clock that was set back must not hold up a task that has no back-off.
   if (task.failures() > 0) wish.ready_at = to_time(task.ready_at());
   // Time for a worker that is being restarted to return, since another number of ranks rounds differently.
@@ -64,13 +74,6 @@ void Coordinator::enqueue(StoredJob& job, int task_index) {
   const v1::RankStatus& blamed = task.failure().first();
   const bool shuns = task.failures() > (blamed.end().outcome() == v1::OUTCOME_BAD_INPUT ? 0 : 1);
   queue_[{wish.standing, task_index}] = {&job, task_index, job.status.device(), wish, shuns ? blamed.worker_id() : ""};
-}
-
-void Coordinator::add_reason(v1::TaskStatus& task, const StoredJob& job, int task_index) const {
-  const auto found = queue_.find({standing_of(job), task_index});
-  if (found == queue_.end() || !found->second.wait) return;
-  const QueuedTask& queued = found->second;
-  task.set_waiting(explain(*queued.wait, queued.wish, queued.offered == v1::DEVICE_GPU ? "GPU" : "slot"));
 }
 
 void Coordinator::run_scheduler(Time now) {
@@ -89,10 +92,16 @@ void Coordinator::run_scheduler(Time now) {
       if (holds_slots(job->status.tasks(index).state())) pool.add_attempt(*job, index);
     }
   }
-  for (auto& [place, queued] : queue_) {
-    queued.offered = queued.device != v1::DEVICE_UNSPECIFIED ? queued.device : for_new_jobs;
-    Pool& pool = queued.offered == v1::DEVICE_GPU ? gpus : processors;
+  std::set<std::string> stray_jobs;
+  for (const auto& [id, worker] : workers_) stray_jobs.insert(worker.stray_jobs.begin(), worker.stray_jobs.end());
+  for (const auto& [place, queued] : queue_) {
+    const v1::Device device = queued.device != v1::DEVICE_UNSPECIFIED ? queued.device : for_new_jobs;
+    Pool& pool = device == v1::DEVICE_GPU ? gpus : processors;
     pool.snapshot.queue.push_back(queued.wish);
+    // A new attempt would fence off the strays before they have saved.
+    if (!stray_jobs.empty() && stray_jobs.contains(queued.job->status.id())) {
+      pool.snapshot.queue.back().ready_at = Time::max();
+    }
     if (!queued.shunned.empty() && pool.worker_indexes.contains(queued.shunned)) {
       pool.snapshot.queue.back().shunned = pool.worker_indexes.at(queued.shunned);
     }
@@ -102,8 +111,13 @@ void Coordinator::run_scheduler(Time now) {
   }
 
   Edit edit{now};
-  carry_out(edit, gpus);
-  carry_out(edit, processors);
+  for (const Pool* pool : {&gpus, &processors}) {
+    const std::vector<Decision> decisions = schedule(pool->snapshot, now);
+    board_.queues.put(pool->device, pool->left_waiting(decisions));
+    carry_out(edit, *pool, decisions);
+    if (!just_saved_.empty()) grow_gangs(edit, *pool, spare_slots(pool->snapshot, decisions));
+  }
+  just_saved_.clear();
   commit(edit);
   settled_until_ = edit.jobs.empty() ? next_due : Time::min();
 }
@@ -112,13 +126,15 @@ Coordinator::Pool Coordinator::gather_workers(v1::Device device, Time now) const
   Pool pool{device};
   for (const auto& [id, worker] : workers_) {
     const v1::WorkerRecord& record = record_of(worker.offer.name());
-    if (worker.offer.leaving() || record.drained() || (worker.offer.gpus() > 0) != (device == v1::DEVICE_GPU)) continue;
+    if (!takes_ranks(worker.offer, record) || device_of(worker.offer) != device) continue;
     std::vector<int> free(worker.offer.slots());
     std::iota(free.begin(), free.end(), 0);
     pool.worker_indexes[id] = std::ssize(pool.offers);
     pool.offers.push_back(&worker.offer);
+    // Strays hold slots that no attempt here accounts for.
+    const bool is_silent = !worker.responsive || !worker.stray_jobs.empty();
     pool.snapshot.workers.push_back(
-        {worker.offer.slots(), std::move(free), !worker.responsive, is_set_aside(record, now)});
+        {worker.offer.slots(), std::move(free), is_silent, is_set_aside(record, policy_, now)});
   }
   // Where every worker fails, none is worse than another.
   if (std::ranges::all_of(pool.snapshot.workers, &Snapshot::Worker::set_aside)) {
@@ -127,13 +143,7 @@ Coordinator::Pool Coordinator::gather_workers(v1::Device device, Time now) const
   return pool;
 }
 
-void Coordinator::carry_out(Edit& edit, const Pool& pool) {
-  const std::vector<Decision> decisions = schedule(pool.snapshot, edit.now);
-  for (size_t i = 0; i < decisions.size(); ++i) {
-    const auto* wait = std::get_if<Wait>(&decisions[i]);
-    pool.queue[i]->wait = wait != nullptr ? std::optional(*wait) : std::nullopt;
-  }
-
+void Coordinator::carry_out(Edit& edit, const Pool& pool, const std::vector<Decision>& decisions) {
   for (size_t i = 0; i < decisions.size() && edit.jobs.size() < kMostJobsChanged; ++i) {
     const QueuedTask& queued = *pool.queue[i];
     if (const auto* wait = std::get_if<Wait>(&decisions[i])) {
@@ -155,6 +165,20 @@ void Coordinator::carry_out(Edit& edit, const Pool& pool) {
       gang.threads = std::min(gang.threads, offer.threads());
     }
     change(edit, *queued.job).start(queued.index, gang);
+  }
+}
+
+/// Only at a checkpoint, which spaces the restarts out and shows that the task can save.
+void Coordinator::grow_gangs(Edit& edit, const Pool& pool, int spare) {
+  for (size_t i = 0; i < pool.attempts.size(); ++i) {
+    const auto& [job, index] = pool.attempts[i];
+    const v1::TaskStatus& task = job->status.tasks(index);
+    const Snapshot::Attempt& attempt = pool.snapshot.attempts[i];
+    const int size = gang_within(gang_bounds(task.plan()), attempt.slots + spare);
+    const bool goes_on = !attempt.stopping && task.saved_step() < task.plan().steps();
+    if (size <= task.ranks_size() || !goes_on || !just_saved_.contains({job->status.id(), index})) continue;
+    spare -= size - attempt.slots;
+    change(edit, *job).request_stop(index, v1::RESTART_CAUSE_GROWING, fmt::format("there is room for {} ranks", size));
   }
 }
 

@@ -19,6 +19,8 @@ struct ServerOptions {
   bool insecure = false;
   /// Without it, the state ends with the process.
   std::optional<std::filesystem::path> state;
+  /// A backup from which the state folder, which must be empty, starts.
+  std::optional<std::filesystem::path> restore;
   std::optional<Address> metrics;
   Policy policy;
   /// Told how long each scheduling pass took.

@@ -14,6 +14,10 @@ int bind(sqlite3_stmt* statement, int index, const Database::Value& value) {
     return sqlite3_bind_text64(statement, index, text->empty() ? "" : text->data(), text->size(), SQLITE_STATIC,
                                SQLITE_UTF8);
   }
+  if (const auto* blob = std::get_if<Database::Blob>(&value)) {
+    const std::string_view bytes = blob->bytes;
+    return sqlite3_bind_blob64(statement, index, bytes.empty() ? "" : bytes.data(), bytes.size(), SQLITE_STATIC);
+  }
   return sqlite3_bind_null(statement, index);
 }
 
@@ -24,7 +28,7 @@ bool Database::Row::is_null(int column) const { return sqlite3_column_type(state
 int64_t Database::Row::integer(int column) const { return sqlite3_column_int64(statement_, column); }
 
 std::string Database::Row::text(int column) const {
-  const auto* start = reinterpret_cast<const char*>(sqlite3_column_text(statement_, column));
+  const auto* start = static_cast<const char*>(sqlite3_column_blob(statement_, column));
   return {start, start + sqlite3_column_bytes(statement_, column)};
 }
 
@@ -42,10 +46,12 @@ Database::Database(std::string path) : path_(std::move(path)) {
 }
 
 void Database::script(const std::string& sql) {
+  const std::scoped_lock lock(mutex_);
   check(sqlite3_exec(connection_.get(), sql.c_str(), nullptr, nullptr, nullptr));
 }
 
 void Database::run(const char* sql, Values values, const std::function<void(const Row&)>& on_row) {
+  const std::scoped_lock lock(mutex_);
   auto found = prepared_.find(sql);
   if (found == prepared_.end()) {
     sqlite3_stmt* prepared = nullptr;
@@ -69,8 +75,16 @@ int64_t Database::integer(const char* sql, Values values) {
 }
 
 void Database::transaction(bool durable, const std::function<void()>& body) {
+  const std::scoped_lock lock(mutex_);
   script(durable ? "PRAGMA synchronous = FULL" : "PRAGMA synchronous = NORMAL");
-  run("BEGIN IMMEDIATE");
+  enclose("BEGIN IMMEDIATE", body);
+}
+
+void Database::snapshot(const std::function<void()>& body) { enclose("BEGIN", body); }
+
+void Database::enclose(const char* begin, const std::function<void()>& body) {
+  const std::scoped_lock lock(mutex_);
+  run(begin);
   try {
     body();
     run("COMMIT");

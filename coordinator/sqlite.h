@@ -5,6 +5,7 @@
 #include <initializer_list>
 #include <map>
 #include <memory>
+#include <mutex>
 #include <string>
 #include <string_view>
 #include <variant>
@@ -14,10 +15,13 @@ struct sqlite3_stmt;
 
 namespace sla2::coordinator {
 
-/// A connection to SQLite, for one thread at a time. Errors are std::runtime_error and name the file.
+/// A connection to SQLite, which threads use in turn. Errors are std::runtime_error and name the file.
 class Database {
  public:
-  using Value = std::variant<std::nullptr_t, int64_t, std::string_view>;
+  struct Blob {
+    std::string_view bytes;
+  };
+  using Value = std::variant<std::nullptr_t, int64_t, std::string_view, Blob>;
   using Values = std::initializer_list<Value>;
 
   class Row {
@@ -25,6 +29,7 @@ class Database {
     explicit Row(sqlite3_stmt* statement) : statement_(statement) {}
     bool is_null(int column) const;
     int64_t integer(int column) const;
+    /// Or the bytes of a blob.
     std::string text(int column) const;
 
    private:
@@ -46,14 +51,19 @@ class Database {
   /// All of `body` or none of it. Unless `durable`, a power cut may undo it; the death of the process does not.
   void transaction(bool durable, const std::function<void()>& body);
 
+  /// All statements of `body` see the database as it was at one moment.
+  void snapshot(const std::function<void()>& body);
+
  private:
   struct Close {
     void operator()(sqlite3* connection) const;
     void operator()(sqlite3_stmt* statement) const;
   };
 
+  void enclose(const char* begin, const std::function<void()>& body);
   void check(int result) const;
 
+  std::recursive_mutex mutex_;
   std::string path_;
   std::unique_ptr<sqlite3, Close> connection_;
   std::map<std::string, std::unique_ptr<sqlite3_stmt, Close>, std::less<>> prepared_;

@@ -92,4 +92,13 @@ void Fence::check_held() const {
   if (!fs::exists(folder_ / kHeld)) fail_replaced();
 }
 
+int latest_attempt(const fs::path& attempts, const std::string& job_id) {
+  int latest = 0;
+  std::error_code absent;
+  for (const fs::path& folder : fs::directory_iterator(attempts, absent)) {
+    latest = std::max(latest, attempt_of(folder, job_id));
+  }
+  return latest;
+}
+
 }  // namespace sla2

@@ -36,4 +36,7 @@ class Fence {
   int attempt_;
 };
 
+/// The highest number under which this submission has claimed the task, or 0.
+int latest_attempt(const std::filesystem::path& attempts, const std::string& job_id);
+
 }  // namespace sla2

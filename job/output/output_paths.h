@@ -25,6 +25,10 @@ class OutputPaths {
   static constexpr const char* kSplit = "split.json";
   static constexpr const char* kAttempts = "attempts";
   static Path task_folder(const Path& root, const std::string& short_name) { return root / "tasks" / short_name; }
+  /// Where a task's attempts fence each other off. Unlike the constructor, this reads no file.
+  static Path attempts_folder(const v1::Job& job, const v1::Task& task) {
+    return task_folder(variant_folder(job, task.variant()), short_name(task)) / kAttempts;
+  }
   /// Of a task that variants may share.
   static Path trained_product(const Path& root, const v1::Task& task);
 
@@ -94,6 +98,7 @@ class OutputPaths {
   Path attempts(const v1::Task& task) const { return folder(task) / kAttempts; }
   Path steps(const v1::Task& task) const { return folder(task) / "steps.jsonl"; }
   Path activity(const v1::Task& task) const { return folder(task) / "activity.json"; }
+  Path cost(const v1::Task& task) const { return folder(task) / "cost.json"; }
   Path partial_result(const v1::Task& task) const { return folder(task) / kPartialResult; }
   Path result(const v1::Task& task) const { return folder(task) / kResult; }
   Path checkpoints(const v1::Task& task) const;

@@ -10,7 +10,8 @@ namespace {
 
 // Protobuf takes an empty list for a zero, and prints it.
 void erase_empty_lists(nlohmann::ordered_json& report) {
-  for (const char* key : {"samples", "calibrate", "scores", "previews", "variants", "activities", "changes"}) {
+  for (const char* key :
+       {"samples", "calibrate", "scores", "previews", "variants", "activities", "changes", "slot_seconds"}) {
     if (report[key].empty()) report.erase(key);
   }
   if (report.contains("evaluate") && report["evaluate"]["layer_sparsity"].empty())

@@ -5,7 +5,9 @@
 #include <spdlog/spdlog.h>
 
 #include <algorithm>
+#include <charconv>
 
+#include "base/files.h"
 #include "job/output/report_json.h"
 #include "job/output/task_files.h"
 #include "job/report/summary.h"
@@ -22,6 +24,23 @@ constexpr int kTimesFlushCost = 100;
 
 double wall_time() {
   return std::chrono::duration<double>(std::chrono::system_clock::now().time_since_epoch()).count();
+}
+
+fs::path events_file(const fs::path& folder, int64_t time) {
+  return folder / fmt::format("events.out.tfevents.{}.sla2", time);
+}
+
+// The time in the name of the folder's last event file, or 0.
+int64_t last_events_time(const fs::path& folder) {
+  int64_t last = 0;
+  std::error_code absent;
+  for (const fs::path& file : fs::directory_iterator(folder, absent)) {
+    const std::string dotted = file.stem().extension();
+    int64_t time = 0;
+    if (!dotted.empty()) std::from_chars(dotted.data() + 1, dotted.data() + dotted.size(), time);
+    if (file == events_file(folder, time)) last = std::max(last, time);
+  }
+  return last;
 }
 
 }  // namespace
@@ -41,18 +60,25 @@ void Journal::rewind(int64_t step) {
   steps_ = parse_steps(read_if_there(path), path);
   std::erase_if(steps_, [&](const v1::Step& done) { return done.step() > step; });
   has_rewound_ = true;
-  start_tensorboard();
+  start_tensorboard(step);
 }
 
-// TensorBoard follows a file by its offset, so each attempt appends to a new one that starts with the steps that stand.
-void Journal::start_tensorboard() {
+// TensorBoard follows a file by its offset and then goes on to the next by name, so each attempt adds one.
+void Journal::start_tensorboard(int64_t last_step) {
   const fs::path folder = paths_.tensorboard(assignment_.task());
-  if (fs::exists(folder)) fence_.remove(folder);
+  const int64_t earlier = last_events_time(folder);
   double time = wall_time();
-  const fs::path path = folder / fmt::format("events.out.tfevents.{:.0f}.sla2", time);
-  for (const v1::Step& step : steps_) time -= step.seconds();
-  std::string records = tensorboard_header(time);
-  for (const v1::Step& step : steps_) records += tensorboard_record(step, time += step.seconds());
+  const fs::path path = events_file(folder, std::max(static_cast<int64_t>(time), earlier + 1));
+  std::string records;
+  if (earlier > 0) {
+    // A copy takes its place, since the attempt that was replaced may still have it open.
+    fence_.write(events_file(folder, earlier), read_file(events_file(folder, earlier)));
+    records = tensorboard_header(last_step + 1, time);
+  } else {
+    for (const v1::Step& step : steps_) time -= step.seconds();
+    records = tensorboard_header(1, time);
+    for (const v1::Step& step : steps_) records += tensorboard_record(step, time += step.seconds());
+  }
   fence_.write(path, records);
   tensorboard_.open(path, std::ios::binary | std::ios::app);
 }
@@ -89,12 +115,27 @@ void Journal::flush() {
   *status.add_activities() = activity_;
   fence_.write(paths_.activity(assignment_.task()), report_json(status));
   try {
+    store_cost();
     summarize();
   } catch (const std::runtime_error& error) {
     // The task's end tries again, and fails on it; by then its work is saved.
     spdlog::warn("the report is not up to date: {}", error.what());
   }
   next_flush_ = start + std::max<Clock::duration>(kFlushInterval, (Clock::now() - start) * kTimesFlushCost);
+}
+
+void Journal::store_cost() const {
+  if (!assignment_.has_slot_seconds()) return;
+  const fs::path path = paths_.cost(assignment_.task());
+  v1::Report costs = read_result(path).value_or(v1::Report());
+  costs.set_format_version(kResultVersion);
+  const auto earlier = std::ranges::find(*costs.mutable_slot_seconds(), assignment_.job_id(), &v1::TaskCost::job_id);
+  v1::TaskCost& cost = earlier != costs.mutable_slot_seconds()->end() ? *earlier : *costs.add_slot_seconds();
+  cost.set_task(assignment_.task().name());
+  cost.set_job_id(assignment_.job_id());
+  v1::SlotSeconds& used = *cost.mutable_used() = assignment_.slot_seconds();
+  used.set_working(used.working() + assignment_.task().ranks() * std::max(0.0, wall_time() - assignment_.started_at()));
+  fence_.write(path, report_json(costs));
 }
 
 std::function<void()> Journal::steps_writer() const {
@@ -104,6 +145,8 @@ std::function<void()> Journal::steps_writer() const {
 void Journal::finish() {
   if (has_rewound_) steps_writer()();
   if (const fs::path path = paths_.activity(assignment_.task()); fs::exists(path)) fence_.remove(path);
+  // A task that had finished before has not begun, and leaves its files as they are.
+  if (!activity_.state().empty()) store_cost();
   summarize();
 }
 

@@ -42,7 +42,8 @@ class Journal {
  private:
   using Clock = std::chrono::steady_clock;
 
-  void start_tensorboard();
+  void start_tensorboard(int64_t last_step);
+  void store_cost() const;
   void flush();
 
   const v1::Assignment& assignment_;

@@ -229,6 +229,26 @@ std::string training(const v1::Job& job, const v1::Report& report, const Steps& 
   return element("h2", "Training loss") + figures + html::table(rows) + changes(report);
 }
 
+std::string cost(const v1::Report& report) {
+  if (report.slot_seconds().empty()) return "";
+  Rows rows{{"Task", "Submission", "Working", "Redone", "Waiting"}};
+  const auto add_row = [&](const std::string& task, const std::string& job_id, const v1::SlotSeconds& used) {
+    rows.push_back(
+        {task, job_id, figure(used.working() / 3600), figure(used.redone() / 3600), figure(used.waiting() / 3600)});
+  };
+  v1::SlotSeconds total;
+  for (const v1::TaskCost& task : report.slot_seconds()) {
+    add_row(task.task(), task.job_id(), task.used());
+    total.set_working(total.working() + task.used().working());
+    total.set_redone(total.redone() + task.used().redone());
+    total.set_waiting(total.waiting() + task.used().waiting());
+  }
+  add_row("In all", "", total);
+  return element("h2", "Slot-hours") +
+         element("p", "Redone work ended in no checkpoint. Waiting counts the slots that a task asked for.") +
+         html::table(rows);
+}
+
 std::string clips(const v1::Report& report) {
   const std::string title = element("h2", "Clips");
   if (!report.has_data()) return title + element("p", "Not prepared yet.");
@@ -254,7 +274,7 @@ std::string report_html(const v1::Job& job, const v1::Report& report, const Step
   page += samples_section(job, report) + previews_section(job, report);
   if (job.has_finetune() && !job.has_few_step()) page += evaluation(job, report);
   if (calibrates(job)) page += calibration(job, report);
-  page += training(job, report, steps);
+  page += training(job, report, steps) + cost(report);
   if (job.has_data()) page += clips(report);
   return page + element("h2", "Job") + folded("Every setting", element("pre", job_to_json(job))) + "</html>\n";
 }

@@ -65,6 +65,7 @@ Snapshot take_snapshot(const std::vector<Subject>& subjects) {
     for (const v1::Task& task : subject.paths.plan()) {
       read(subject.paths.result(task));
       read(subject.paths.activity(task));
+      read(subject.paths.cost(task));
       if (subject.is_written) read(subject.paths.steps(task));
     }
     read(subject.paths.changes());
@@ -90,6 +91,7 @@ v1::Report report_of(const Subject& subject, const Snapshot& files) {
   for (const v1::Task& task : subject.paths.plan()) {
     merge(subject.paths.result(task));
     merge(subject.paths.activity(task));
+    merge(subject.paths.cost(task));
     if (files.at(subject.paths.result(task)).empty()) states.emplace_back("waiting");
   }
   merge(subject.paths.changes());
@@ -126,6 +128,13 @@ void add_variant(v1::Report variant, v1::Report& whole) {
       *whole.add_activities() = activity;
   }
   variant.clear_activities();
+  for (const v1::TaskCost& cost : variant.slot_seconds()) {
+    const auto is_same = [&](const v1::TaskCost& other) {
+      return other.task() == cost.task() && other.job_id() == cost.job_id();
+    };
+    if (std::ranges::none_of(whole.slot_seconds(), is_same)) *whole.add_slot_seconds() = cost;
+  }
+  variant.clear_slot_seconds();
   for (v1::SampleReport& sample : *variant.mutable_samples()) {
     for (v1::Video* video : {sample.mutable_base(), sample.mutable_tuned()}) {
       video->set_path(fs::path("variants") / variant.name() / video->path());

@@ -10,10 +10,12 @@ namespace {
 
 using Fields = google::protobuf::UnknownFieldSet;
 
-// The numbers of the fields that are used of TensorFlow's Event, Summary and Summary.Value.
-enum EventField { kWallTime = 1, kStep = 2, kFileVersion = 3, kSummary = 5 };
+// The numbers of the fields that are used of TensorFlow's Event, SessionLog, Summary and Summary.Value.
+enum EventField { kWallTime = 1, kStep = 2, kFileVersion = 3, kSummary = 5, kSessionLog = 7 };
+enum SessionLogField { kStatus = 1 };
 enum SummaryField { kValue = 1 };
 enum ValueField { kTag = 1, kSimpleValue = 2 };
+constexpr int kSessionStart = 1;
 
 std::string serialized(const Fields& fields) {
   std::string bytes;
@@ -46,10 +48,15 @@ std::string record(Fields& event, double time) {
 
 }  // namespace
 
-std::string tensorboard_header(double time) {
-  Fields event;
-  event.AddLengthDelimited(kFileVersion, "brain.Event:2");
-  return record(event, time);
+std::string tensorboard_header(int64_t first_step, double time) {
+  Fields version;
+  version.AddLengthDelimited(kFileVersion, "brain.Event:2");
+  Fields session;
+  session.AddVarint(kStatus, kSessionStart);
+  Fields start;
+  start.AddVarint(kStep, first_step);
+  start.AddLengthDelimited(kSessionLog, serialized(session));
+  return record(version, time) + record(start, time);
 }
 
 std::string tensorboard_record(const v1::Step& step, double time) {

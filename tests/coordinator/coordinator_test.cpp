@@ -1,95 +1,21 @@
 #include "coordinator/coordinator.h"
 
 #include <gmock/gmock.h>
-#include <spdlog/spdlog.h>
 
 #include <random>
 
 #include "base/error.h"
+#include "coordinator/job_metrics.h"
 #include "rpc/status.h"
-#include "tests/coordinator/requests.h"
+#include "tests/coordinator/fixture.h"
 #include "tests/support/scratch_folder.h"
 
 namespace sla2::coordinator {
 namespace {
 
-using namespace std::chrono_literals;
 using ::testing::HasSubstr;
 using ::testing::SizeIs;
 using ::testing::ThrowsMessage;
-
-/// The worker's next heartbeat, with a report of this rank.
-v1::HeartbeatRequest with(v1::HeartbeatRequest request, const v1::RankOrder& order, v1::RankReport report = {}) {
-  *report.mutable_id() = order.id();
-  *request.add_ranks() = std::move(report);
-  return request;
-}
-
-v1::RankReport ended(v1::Outcome outcome) {
-  v1::RankReport report;
-  report.mutable_end()->set_outcome(outcome);
-  return report;
-}
-
-v1::RankReport still(double seconds, double slowest_step = 0) {
-  v1::RankReport report;
-  report.mutable_progress()->set_done(1);
-  report.set_still_seconds(seconds);
-  report.set_slowest_seconds(slowest_step);
-  return report;
-}
-
-v1::HeartbeatRequest finished(const v1::HeartbeatRequest& request, const v1::RankOrder& order) {
-  return with(request, order, ended(v1::OUTCOME_DONE));
-}
-
-class CoordinatorTest : public ::testing::Test {
- protected:
-  CoordinatorTest() {
-    spdlog::set_level(spdlog::level::off);
-    restart();
-  }
-
-  void restart() { coordinator.emplace(*store, policy, now); }
-
-  /// Lets time pass, with heartbeats from these workers alone.
-  void pass(Duration span, const std::vector<v1::HeartbeatRequest>& workers = {}) {
-    for (const Time end = now + span; now < end; coordinator->tick(now)) {
-      now += 500ms;
-      for (const v1::HeartbeatRequest& request : workers) coordinator->heartbeat(request, now);
-    }
-  }
-
-  /// What the worker is told after a scheduling pass.
-  auto orders(const v1::HeartbeatRequest& request) {
-    pass(500ms, {request});
-    return coordinator->heartbeat(request, now).orders();
-  }
-
-  /// Plays the workers, whose ranks finish at once, until this task of the only job is ordered. Gives its orders.
-  std::vector<v1::RankOrder> run_until(const std::string& task, const std::vector<v1::HeartbeatRequest>& workers) {
-    std::vector<v1::RankOrder> found;
-    for (int round = 0; round < 100 && found.empty(); ++round) {
-      pass(500ms, workers);
-      for (const v1::HeartbeatRequest& request : workers) {
-        const v1::HeartbeatResponse response = coordinator->heartbeat(request, now);
-        for (const v1::RankOrder& order : response.orders()) {
-          if (order.id().task() == task) {
-            found.push_back(order);
-          } else {
-            coordinator->heartbeat(finished(request, order), now);
-          }
-        }
-      }
-    }
-    return found;
-  }
-
-  Policy policy{.lease = 10s, .retry = {.retries = 10, .backoff = 0s}};
-  Time now = Time(1000h);
-  std::optional<Store> store{std::in_place, std::nullopt};
-  std::optional<Coordinator> coordinator;
-};
 
 TEST_F(CoordinatorTest, RefusesJobsThatItCannotRunAsMeant) {
   v1::SubmitJobRequest unresolved = job_request(0);
@@ -129,8 +55,8 @@ TEST_F(CoordinatorTest, GangHasHungOnlyWhenAllOfItStandsStillForManyOfItsSteps) 
 
   coordinator->heartbeat(with(worker("a"), gang[0], ended(v1::OUTCOME_FAILED)), now);
   coordinator->heartbeat(with(worker("b"), gang[1], ended(v1::OUTCOME_KILLED)), now);
-  EXPECT_EQ(coordinator->job(id).tasks(1).failure().first().worker(), "b");
-  EXPECT_EQ(coordinator->job(id).tasks(1).restart_cause(), v1::RESTART_CAUSE_HUNG);
+  EXPECT_EQ(status(id).tasks(1).failure().first().worker(), "b");
+  EXPECT_EQ(status(id).tasks(1).restart_cause(), v1::RESTART_CAUSE_HUNG);
 
   gang = run_until("pretrain", {worker("a"), worker("b")});
   EXPECT_FALSE(is_killed(still(999), still(999)));
@@ -145,7 +71,7 @@ TEST_F(CoordinatorTest, JobGetsGpusOnlyIfSomeAreInServiceOrItAsksForThem) {
     if (wanted != v1::Job::DEVICE_UNSPECIFIED) request.mutable_job()->set_device(wanted);
     const std::string id = coordinator->submit(request, now).id();
     pass(500ms, {gpus, worker("processors", 4)});
-    const v1::TaskStatus task = coordinator->job(id).tasks(0);
+    const v1::TaskStatus task = status(id).tasks(0);
     return task.ranks().empty() ? task.waiting() : task.ranks(0).worker();
   };
   EXPECT_EQ(device_for(v1::Job::DEVICE_UNSPECIFIED), "gpus");
@@ -164,9 +90,9 @@ TEST_F(CoordinatorTest, RankThatWillNotDieIsGivenUp) {
   const v1::HeartbeatRequest stuck = with(worker("a"), orders(worker("a")).at(0));
   coordinator->cancel(cancel, now);
   pass(9s, {stuck});
-  EXPECT_EQ(coordinator->job(cancel.id()).state(), v1::JOB_STATE_STOPPING);
+  EXPECT_EQ(status(cancel.id()).state(), v1::JOB_STATE_STOPPING);
   pass(2s, {stuck});
-  EXPECT_EQ(coordinator->job(cancel.id()).state(), v1::JOB_STATE_CANCELLED);
+  EXPECT_EQ(status(cancel.id()).state(), v1::JOB_STATE_CANCELLED);
 }
 
 TEST_F(CoordinatorTest, LossOfAWorkerIsOneFailureHoweverManyTasksItHeld) {
@@ -174,12 +100,12 @@ TEST_F(CoordinatorTest, LossOfAWorkerIsOneFailureHoweverManyTasksItHeld) {
   EXPECT_THAT(orders(worker("a", 4)), SizeIs(4));
   pass(11s);
   orders(worker("a", 4));
-  EXPECT_EQ(coordinator->list_workers(now).workers(0).failures(), 1);
+  EXPECT_EQ(reader().list_workers(now).workers(0).failures(), 1);
 }
 
 TEST_F(CoordinatorTest, WorkerIsSetAsideForATimeAndForgivenForACheckpoint) {
   const std::vector workers{worker("bad"), worker("good", 2)};
-  const auto first_worker = [&] { return coordinator->list_workers(now).workers(0); };
+  const auto first_worker = [&] { return reader().list_workers(now).workers(0); };
   coordinator->submit(job_request(0), now);
   for (int failures = 0; failures < 3; ++failures) {
     const v1::RankOrder order = orders(workers[0]).at(0);
@@ -195,9 +121,7 @@ TEST_F(CoordinatorTest, WorkerIsSetAsideForATimeAndForgivenForACheckpoint) {
 
   pass(2s, workers);
   EXPECT_EQ(first_worker().failures(), 3);
-  v1::RankReport saved;
-  saved.mutable_last_saved()->set_step(1);
-  coordinator->heartbeat(with(workers[0], orders(workers[0]).at(0), saved), now);
+  coordinator->heartbeat(with(workers[0], orders(workers[0]).at(0), saved(1)), now);
   EXPECT_EQ(first_worker().failures(), 0);
 }
 
@@ -225,7 +149,7 @@ TEST_F(CoordinatorTest, ReplacedAttemptHasNoSay) {
   const v1::RankOrder old = orders(worker("a")).at(0);
   pass(12s, {worker("b")});
   EXPECT_THAT(orders(finished(worker("a"), old)), SizeIs(0));
-  const v1::TaskStatus task = coordinator->job(id).tasks(0);
+  const v1::TaskStatus task = status(id).tasks(0);
   EXPECT_EQ(task.state(), v1::TASK_STATE_RUNNING);
   EXPECT_EQ(task.attempt(), 2);
 }
@@ -238,9 +162,9 @@ TEST_F(CoordinatorTest, ItsOwnAbsenceEndsNoLease) {
   now += 1h;
   restart();
   pass(9s);
-  EXPECT_EQ(coordinator->job(id).tasks(0).state(), v1::TASK_STATE_RUNNING);
+  EXPECT_EQ(status(id).tasks(0).state(), v1::TASK_STATE_RUNNING);
   pass(2s);
-  EXPECT_EQ(coordinator->job(id).tasks(0).failure().first().end().outcome(), v1::OUTCOME_LOST);
+  EXPECT_EQ(status(id).tasks(0).failure().first().end().outcome(), v1::OUTCOME_LOST);
 }
 
 TEST_F(CoordinatorTest, GangKeepsItsPlaceWhileWorkersReconnect) {
@@ -265,25 +189,26 @@ TEST_F(CoordinatorTest, NothingIsOrderedThatCouldNotBeStored) {
   other.script("CREATE TRIGGER full BEFORE UPDATE OF status ON jobs BEGIN SELECT RAISE(FAIL, 'disk is full'); END");
   EXPECT_THAT([&] { coordinator->tick(now); }, ThrowsMessage<std::runtime_error>(HasSubstr("disk is full")));
   EXPECT_THAT(coordinator->heartbeat(worker("a"), now).orders(), SizeIs(0));
-  EXPECT_EQ(coordinator->job(id).state(), v1::JOB_STATE_QUEUED);
+  EXPECT_EQ(status(id).state(), v1::JOB_STATE_QUEUED);
 
   other.script("DROP TRIGGER full");
   EXPECT_EQ(orders(worker("a")).at(0).id().attempt(), 1);
   v1::ReadLogRequest log;
   log.set_id(id);
-  EXPECT_THAT(coordinator->read_log(log).lines(), SizeIs(1));
+  EXPECT_THAT(reader().read_log(log).lines(), SizeIs(1));
 }
 
 TEST_F(CoordinatorTest, MetricSeriesDoNotGrowWithTheJobsThatCameAndWent) {
   const auto count_series = [&] {
     prometheus::Registry present;
-    coordinator->describe(present, now);
+    reader().describe(present, now);
     size_t count = 0;
     for (const auto* registry : {&present, coordinator->metrics().registry().get()}) {
       for (const auto& family : registry->Collect()) count += family.metric.size();
     }
     return count;
   };
+  coordinator->heartbeat(worker("a"), now);
   const size_t at_first = count_series();
   size_t after_a_hundred = 0;
   for (int number = 0; number < 1000; ++number) {
@@ -296,7 +221,7 @@ TEST_F(CoordinatorTest, MetricSeriesDoNotGrowWithTheJobsThatCameAndWent) {
     if (number == 99) after_a_hundred = count_series();
   }
   EXPECT_EQ(count_series(), after_a_hundred);
-  now += Metrics::kLingering + 1s;
+  now += kLingering + 1s;
   EXPECT_EQ(count_series(), at_first);
 }
 
@@ -344,7 +269,7 @@ TEST_F(CoordinatorTest, SimulatedJobsOutliveFaultsPreemptionPausesAndDraining) {
     std::map<std::string, bool> cancelled;
 
     constexpr int kFaultsEnd = 200;
-    for (int round = 0; round <= kFaultsEnd || !coordinator->list_jobs(0).jobs().empty(); ++round) {
+    for (int round = 0; round <= kFaultsEnd || !reader().list_jobs(0, now).jobs().empty(); ++round) {
       ASSERT_LT(round, 2000);
       const auto happens = [&](int one_in) { return round < kFaultsEnd && random() % one_in == 0; };
       if (happens(15)) {
@@ -360,13 +285,13 @@ TEST_F(CoordinatorTest, SimulatedJobsOutliveFaultsPreemptionPausesAndDraining) {
         is_cancelled = true;
       }
       if (happens(30)) restart();
-      const v1::ListJobsResponse live = coordinator->list_jobs(0);
+      const v1::ListJobsResponse live = reader().list_jobs(0, now);
       for (const v1::JobSummary& job : live.jobs()) {
         if (cancelled.at(job.id())) continue;
         if (happens(100)) coordinator->pause(job.id(), now);
         if (happens(10) || round == kFaultsEnd) coordinator->resume(job.id(), now);
       }
-      const v1::ListWorkersResponse known = coordinator->list_workers(now);
+      const v1::ListWorkersResponse known = reader().list_workers(now);
       for (const v1::WorkerSummary& summary : known.workers()) {
         v1::DrainWorkerRequest request;
         request.set_name(summary.worker().name());
@@ -385,7 +310,7 @@ TEST_F(CoordinatorTest, SimulatedJobsOutliveFaultsPreemptionPausesAndDraining) {
     }
 
     for (const auto& [id, is_cancelled] : cancelled) {
-      const v1::JobStatus job = coordinator->job(id);
+      const v1::JobStatus job = status(id);
       EXPECT_TRUE(job.state() == v1::JOB_STATE_SUCCEEDED || (is_cancelled && job.state() == v1::JOB_STATE_CANCELLED));
       for (const v1::TaskStatus& task : job.tasks()) {
         retried += task.attempt() > 1 ? 1 : 0;

@@ -7,7 +7,6 @@
 
 #include <algorithm>
 #include <atomic>
-#include <mutex>
 #include <random>
 #include <thread>
 
@@ -16,76 +15,22 @@
 #include "rpc/channel.h"
 #include "rpc/program.h"
 #include "sla2/v1/service.grpc.pb.h"
-#include "tests/coordinator/requests.h"
+#include "tests/coordinator/bench_support.h"
 
 namespace sla2::coordinator {
 namespace {
 
-using namespace std::chrono_literals;
-
-constexpr int kSlots = 8;
 constexpr int kWorkerThreads = 8;
 constexpr int kSubmitsPerSecond = 100;
 /// Every rank of a task finishes once it has run for this long. Real tasks take hours.
 constexpr auto kTaskTime = 60s;
 constexpr auto kAfterLastSubmit = 20s;
 
-void require(const grpc::Status& status) {
-  if (!status.ok()) throw std::runtime_error(status.error_message());
+std::optional<v1::RankEnd> finishes_in_time(const v1::RankId&, Duration age) {
+  v1::RankEnd end;
+  end.set_outcome(v1::OUTCOME_DONE);
+  return age > kTaskTime ? std::optional(end) : std::nullopt;
 }
-
-class Timings {
- public:
-  void add(Duration time) {
-    const std::scoped_lock lock(mutex_);
-    milliseconds_.push_back(1000 * to_seconds(time));
-  }
-
-  void print(std::string_view what) {
-    const std::scoped_lock lock(mutex_);
-    std::ranges::sort(milliseconds_);
-    const auto at = [&](size_t percent) { return milliseconds_.at((milliseconds_.size() - 1) * percent / 100); };
-    fmt::print("{:<16} {:>7} {:>10.1f} {:>10.1f} {:>10.1f}\n", what, milliseconds_.size(), at(50), at(99), at(100));
-  }
-
- private:
-  std::mutex mutex_;
-  std::vector<double> milliseconds_;
-};
-
-/// It has a connection of its own, and does as it is told.
-class SimulatedWorker {
- public:
-  SimulatedWorker(const Remote& coordinator, int number)
-      : stub_(v1::WorkerService::NewStub(open_channel(coordinator))), next_(worker(std::to_string(number), kSlots)) {}
-
-  void beat_if_due(Timings& timings) {
-    const Time now = Clock::now();
-    if (now < due_) return;
-    v1::HeartbeatResponse response;
-    require(stub_->Heartbeat(call_within(30s).get(), next_, &response));
-    if (due_ != Time()) timings.add(Clock::now() - now);
-    due_ = now + std::chrono::milliseconds(response.interval_ms());
-
-    next_.clear_ranks();
-    for (const v1::RankOrder& order : response.orders()) {
-      const v1::RankId& id = order.id();
-      const std::string key = fmt::format("{} {} {}", id.job_id(), id.task(), id.attempt());
-      const Duration age = now - started_.try_emplace(key, now).first->second;
-      v1::RankReport& report = *next_.add_ranks();
-      *report.mutable_id() = id;
-      report.mutable_progress()->set_done(static_cast<int>(to_seconds(age)));
-      if (age > kTaskTime) report.mutable_end()->set_outcome(v1::OUTCOME_DONE);
-      if (order.command() != v1::RankOrder::COMMAND_RUN) report.mutable_end()->set_outcome(v1::OUTCOME_STOPPED);
-    }
-  }
-
- private:
-  std::unique_ptr<v1::WorkerService::Stub> stub_;
-  v1::HeartbeatRequest next_;
-  std::map<std::string, Time> started_;
-  Time due_;
-};
 
 void summarize(v1::JobService::Stub& service) {
   v1::ListWorkersResponse workers;
@@ -118,7 +63,8 @@ int measure(const std::filesystem::path& state, int worker_count, int job_count)
   const auto serve = [&](const std::stop_token& stop, int first) {
     std::vector<SimulatedWorker> workers;
     for (int number = first; !stop.stop_requested(); number += kWorkerThreads) {
-      if (number < worker_count) workers.emplace_back(Remote{server.address(), credentials.worker}, number);
+      if (number < worker_count)
+        workers.emplace_back(Remote{server.address(), credentials.worker}, number, finishes_in_time);
       for (SimulatedWorker& simulated : workers) simulated.beat_if_due(heartbeats);
       joined += number < worker_count ? 1 : 0;
       std::this_thread::sleep_for(20ms);
@@ -145,7 +91,7 @@ int measure(const std::filesystem::path& state, int worker_count, int job_count)
   fmt::print("{} jobs were submitted in {:.0f} s\n", job_count, to_seconds(Clock::now() - began));
   std::this_thread::sleep_for(kAfterLastSubmit);
 
-  fmt::print("{:<16} {:>7} {:>10} {:>10} {:>10}\n", "", "count", "median ms", "99% ms", "longest ms");
+  Timings::print_heading();
   submits.print("submit");
   passes.print("scheduling pass");
   heartbeats.print("heartbeat");

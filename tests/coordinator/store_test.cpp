@@ -36,7 +36,7 @@ class LogTest : public ::testing::Test {
     v1::ReadLogRequest request;
     request.set_id("a");
     request.set_warnings_only(warnings_only);
-    const v1::ReadLogResponse page = store.read_log(request);
+    const v1::ReadLogResponse page = store.archive().read_log(request);
     std::string letters;
     for (const v1::LogLine& line : page.lines()) letters += line.text();
     return letters + std::to_string(page.dropped());
@@ -59,9 +59,9 @@ TEST_F(LogTest, KeepsTheNewestLinesAndWarnings) {
 
 TEST_F(LogTest, OnlyTheJobsThatEndedLastKeepTheirs) {
   append(1, "ab");
-  store.update_job(status("a", v1::JOB_STATE_FAILED));
+  store.update_job({}, status("a", v1::JOB_STATE_FAILED));
   EXPECT_EQ(read(), "ab0");
-  store.update_job(status("b", v1::JOB_STATE_SUCCEEDED));
+  store.update_job({}, status("b", v1::JOB_STATE_SUCCEEDED));
   EXPECT_EQ(read(), "2");
 }
 

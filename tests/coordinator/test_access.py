@@ -89,7 +89,11 @@ def test_each_call_takes_its_own_roles_token_alone_and_health_and_reflection_non
             call = channel.unary_unary(f"/{method.containing_service.full_name}/{method.name}")
             return call.future(empty, metadata=headers, timeout=PATIENCE).code().name
 
-        for name, own, other in ("sla2.v1.JobService", "user", "worker"), ("sla2.v1.WorkerService", "worker", "user"):
+        for name, own, other in (
+            ("sla2.v1.JobService", "user", "worker"),
+            ("sla2.v1.BackupService", "user", "worker"),
+            ("sla2.v1.WorkerService", "worker", "user"),
+        ):
             health = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(service=name))
             assert health.status == health_pb2.HealthCheckResponse.SERVING
             methods = pool.FindServiceByName(name).methods

@@ -37,6 +37,9 @@ EXPECTED = {
     'sla2_task_restarts_total{cause="failed"}': 1,
     'sla2_job_restarts_total{cause="failed"}': 1,
     "count(sla2_job_lost_seconds_total > 0)": 1,
+    'count(sla2_job_slot_seconds{use="redone"} > 0)': 1,
+    'sla2_job_state{state="running"}': 1,
+    'sla2_worker_lost{worker="only"}': 0,
     "sla2_task_wait_seconds_count": 2,
     'sla2_worker_slots{state="busy"}': 1,
     'sla2_worker_ranks_ended_total{outcome="failed"}': 1,
@@ -78,5 +81,8 @@ def test_an_ended_job_leaves_only_its_results(cluster, busy):
         "sla2_job_info",
         "sla2_job_lost_seconds_total",
         "sla2_job_restarts_total",
+        "sla2_job_slot_seconds",
+        "sla2_job_state",
+        "sla2_job_wait_seconds",
     }
     assert 'sla2_jobs_ended_total{state="succeeded"} 1' in lines

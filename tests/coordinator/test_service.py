@@ -267,7 +267,14 @@ def test_state_of_each_schema_version_is_taken_up(build, tmp_path, dump):
         assert set(jobs) >= {"succeeded", "failed", "running", "queued"}
         assert "  | its last line" in cluster.sla2("show", jobs["failed"]["id"]).stdout
         assert "[calibrate-0.97 0] a line" in cluster.sla2("logs", jobs["running"]["id"]).stdout
-        assert sum(worker["busy_slots"] for worker in cluster.workers()) == 1
+        assert sum(worker["busy_slots"] for worker in cluster.workers()) == (3 if "stopping" in jobs else 1)
+        if "stopping" in jobs:
+            assert ["end" in rank for rank in cluster.task(jobs["stopping"]["id"], "pretrain")["ranks"]] == [
+                True,
+                False,
+            ]
+            assert cluster.show(jobs["failed"]["id"])["attempts"][0]["message"] == "out of memory"
+        assert jobs["failed"]["id"] in cluster.sla2("usage", "--days", 36500).stdout
         cluster.sla2("pause", jobs["queued"]["id"])
 
 

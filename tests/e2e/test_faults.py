@@ -1,14 +1,20 @@
 """Whatever befalls the service, a job with the real engine ends with the bytes of an unbroken run."""
 
+import json
 import os
+import random
+import shutil
 import signal
+import time
 from pathlib import Path
 
 import pytest
 
 from support.cluster import Cluster, eventually, is_alive
+from support.jobs import JobFolder
 
 PATIENCE = 600
+EARLIER_COST = Path(__file__).with_name("costs") / "version-1.json"
 
 
 @pytest.fixture
@@ -79,6 +85,8 @@ def test_preemption_and_a_workers_sigterm_save_first_and_lose_no_step(cluster, j
 
     # A request to stop wakes the ranks.
     freeze_in(job, "tasks/pretrain/checkpoints", workers)
+    (job.output / "tasks/finetune").mkdir(exist_ok=True)
+    shutil.copy(EARLIER_COST, job.output / "tasks/finetune/cost.json")
     urgent = cluster.submit(job.file, "--set", "priority=1", "--set", f"output={tmp_path}/urgent")
     assert_saved_its_last_step("pretrain", "preempted")
     cluster.sla2("cancel", urgent, "--force")
@@ -89,3 +97,43 @@ def test_preemption_and_a_workers_sigterm_save_first_and_lose_no_step(cluster, j
     cluster.start_worker()
     cluster.sla2("wait", id, timeout=PATIENCE)
     assert job.outcome() == unbroken.outcome()
+
+    # Each task wrote the report a moment before its ranks ended.
+    counted = {task["name"]: task["slot_seconds"] for task in cluster.show(id)["tasks"]}
+    costs = job.report()["slot_seconds"]
+    assert [cost for cost in costs if cost["job_id"] != id] == json.loads(EARLIER_COST.read_text())["slot_seconds"]
+    reported = {cost["task"]: cost["used"] for cost in costs if cost["job_id"] == id}
+    assert reported.keys() == counted.keys()
+    assert all(reported[name]["waiting"] == pytest.approx(counted[name]["waiting"]) for name in counted)
+    assert reported["finetune"]["working"] == pytest.approx(counted["finetune"]["working"], rel=0.5)
+    assert "Slot-hours" in (job.output / "report.html").read_text()
+
+
+def test_backup_from_a_random_moment_costs_no_worker_and_no_tensor(build, cluster, job, job_text, unbroken, tmp_path):
+    chance = random.Random(int(os.environ.get("SLA2_SEED", "0")))
+    (tmp_path / "later").mkdir()
+    later = JobFolder(build, tmp_path / "later", job_text)
+
+    def await_start(folder, task):
+        eventually(lambda: any(folder.output.glob(f"tasks/{task}*/attempts/*")), PATIENCE, pause=0.01)
+
+    workers = [cluster.start_worker(name=name, slots=2) for name in "ab"]
+    id = cluster.submit(job.file)
+    await_start(job, chance.choice(["prepare", "pretrain", "calibrate", "finetune"]))
+    time.sleep(chance.uniform(0, 1))
+    cluster.sla2("backup", tmp_path / "backup")
+
+    for worker in workers:
+        worker.stop(chance.choice([signal.SIGTERM, signal.SIGKILL]))
+    workers = [cluster.start_worker(name=name, slots=2) for name in "ab"]
+    later_id = cluster.submit(later.file)
+    await_start(later, "pretrain")
+    coordinator = cluster.restore(tmp_path / "backup")
+
+    eventually(lambda: f"job {later_id} in '{later.output}' is unknown" in coordinator.log.read_text())
+    # Its folder is in use until its ranks have saved.
+    again = eventually(lambda: cluster.sla2("submit", later.file, status=None).stdout.strip(), pause=0.5)
+    for each in id, again:
+        cluster.sla2("wait", each, timeout=PATIENCE)
+    assert [worker.process.poll() for worker in workers] == [None, None]
+    assert job.outcome() == later.outcome() == unbroken.outcome()

@@ -83,12 +83,17 @@ def test_dropped_captions_and_the_timesteps_reach_the_loss(job, unbroken, tmp_pa
     assert len({usual, dropped, first_loss("pretrain.timesteps=logit_normal"), first_loss("pretrain.shift=3")}) == 4
 
 
-def test_tensorboard_reads_each_step_once(job, unbroken):
+def test_tensorboard_follows_a_resume_and_has_each_step_once_at_its_own_time(job, unbroken):
     job.copy_output_of(unbroken)
     shutil.rmtree(job.output / "model")
     shutil.rmtree(job.output / "checkpoints/step-000024")
+    folder = str(job.output / "tensorboard/finetune")
+    events = EventAccumulator(folder).Reload()
+    before = [event.wall_time for event in events.Scalars("loss")]
     job.run(engine=True)
-    events = EventAccumulator(str(job.output / "tensorboard/finetune")).Reload()
+    for loader in events, EventAccumulator(folder):
+        times = [event.wall_time for event in loader.Reload().Scalars("loss")]
+        assert times[:20] == before[:20] and times[20] > before[-1]
     for tag in ("loss", "grad_norm", "learning_rate", "alpha"):
         assert [event.step for event in events.Scalars(tag)] == [*range(1, 25)]
         assert [event.value for event in events.Scalars(tag)] == pytest.approx(

@@ -141,5 +141,11 @@ TEST(Chart, ALongRunKeepsThePageSmall) {
   EXPECT_LT(report_html(whole_job(), {}, steps).size(), 30'000);
 }
 
+TEST(ReportHtml, AddsUpSlotHours) {
+  v1::Report report;
+  for (const double hours : {1.5, 2.0}) report.add_slot_seconds()->mutable_used()->set_working(3600 * hours);
+  EXPECT_THAT(report_html(whole_job(), report, {}), HasSubstr("<td>In all</td>\n<td></td>\n<td>3.500</td>"));
+}
+
 }  // namespace
 }  // namespace sla2

@@ -1,7 +1,8 @@
 # The service's two programs under ThreadSanitizer, in a folder that is laid out like the build's.
 sla2_sanitized_copy(sla2_service_sanitized -fsanitize=thread sla2_agent sla2_coordinator sla2_rpc)
 foreach(program coordinator worker)
-  add_executable(sla2_${program}_sanitized $<TARGET_OBJECTS:sla2_${program}_main>)
+  # The linker keeps the first copy of an inline function, and one that is not instrumented would hide shared_ptr's order.
+  add_executable(sla2_${program}_sanitized $<TARGET_OBJECTS:sla2_service_sanitized> $<TARGET_OBJECTS:sla2_${program}_main>)
   target_link_libraries(sla2_${program}_sanitized PRIVATE sla2_service_sanitized)
   set_target_properties(sla2_${program}_sanitized PROPERTIES
     LINKER_LANGUAGE CXX OUTPUT_NAME sla2-${program} RUNTIME_OUTPUT_DIRECTORY "${CMAKE_CURRENT_BINARY_DIR}/bin")

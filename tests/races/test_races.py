@@ -53,7 +53,11 @@ def test_no_two_threads_race(new_cluster, new_job, tmp_path, monkeypatch):
                 ["pause", ids[0]],
                 ["resume", ids[0]],
                 ["drain", "a"],
+                ["cordon", "a"],
                 ["undrain", "a"],
+                ["priority", ids[0], 1],
+                ["usage"],
+                ["backup", tmp_path / "backup"],
                 ["cancel", ids[2]],
             ):
                 cluster.sla2(*command)

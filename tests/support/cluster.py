@@ -127,6 +127,12 @@ class Cluster:
         self.coordinator.metrics_address = self.coordinator.read_address("metrics on ")
         return self.coordinator
 
+    def restore(self, backup: Path) -> Daemon:
+        """Kills the coordinator, and starts one with a new state folder in its place."""
+        self.coordinator.stop(signal.SIGKILL)
+        self.state = self.folder / f"state-{len(self._daemons)}"
+        return self.start_coordinator(*self._flags, "--restore", backup)
+
     def start_worker(
         self,
         *flags: object,

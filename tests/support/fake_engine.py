@@ -57,6 +57,7 @@ class Rank:
             "descendants": [],
         }
         self._works = True
+        self._compute_seconds = 1.75
 
     def _run(self):
         signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -73,9 +74,8 @@ class Rank:
         work = 0
         while True:
             work += self._works
-            self.event(
-                {"pulse": {"work": work, "memoryBytes": 1000, "gpuMemoryBytes": 80 << 30, "computeSeconds": 1.75}}
-            )
+            memory = {"memoryBytes": 1000, "gpuMemoryBytes": 80 << 30}
+            self.event({"pulse": memory | {"work": work, "computeSeconds": self._compute_seconds}})
             time.sleep(0.2)
 
     def _trace(self, kind):
@@ -94,6 +94,10 @@ class Rank:
     def work(self, works):
         """Whether its pulses show work from now on."""
         self._works = works
+
+    def compute(self, seconds):
+        """The time that its pulses give for a step from now on."""
+        self._compute_seconds = seconds
 
     def sleep(self, seconds):
         time.sleep(seconds)

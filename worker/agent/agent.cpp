@@ -107,6 +107,7 @@ v1::HeartbeatRequest Agent::report() {
   offer.set_slots(options_.slots);
   offer.set_threads(options_.threads);
   offer.set_version(release());
+  *offer.mutable_started_at() = to_timestamp(started_at_);
   offer.set_gpus(options_.gpus.count);
   offer.set_gpu_model(options_.gpus.model);
 

@@ -69,6 +69,7 @@ class Agent {
 
   const AgentOptions options_;
   const std::string id_;
+  const Time started_at_ = Clock::now();
   Metrics metrics_;
   std::atomic<bool> connected_ = false;
 

@@ -1,5 +1,6 @@
 #include "worker/agent/keeper.h"
 
+#include <fmt/core.h>
 #include <google/protobuf/util/json_util.h>
 #include <poll.h>
 #include <sys/prctl.h>
@@ -22,7 +23,9 @@
 #include "base/files.h"
 #include "base/storage_roots.h"
 #include "base/wording.h"
+#include "job/output/fence.h"
 #include "job/output/output_lock.h"
+#include "job/output/output_paths.h"
 #include "rpc/program.h"
 #include "sla2/v1/events.pb.h"
 #include "sla2/v1/task.pb.h"
@@ -34,13 +37,23 @@ namespace {
 constexpr int kExitNotStarted = 127;
 
 /// Fails as an engine would.
-[[noreturn]] void refuse(const InputError& error) {
+[[noreturn]] void refuse(const std::string& message, v1::Failure::Cause cause, int known_attempt = 0) {
   v1::Event event;
-  event.mutable_failure()->set_message(printable_lines(error.what()));
-  event.mutable_failure()->set_cause(v1::Failure::CAUSE_BAD_INPUT);
+  event.mutable_failure()->set_message(printable_lines(message));
+  event.mutable_failure()->set_cause(cause);
+  event.mutable_failure()->set_known_attempt(known_attempt);
   std::string line;
   if (google::protobuf::util::MessageToJsonString(event, &line).ok()) dprintf(kEventsDescriptor, "%s\n", line.c_str());
-  _exit(kExitBadInput);
+  _exit(cause == v1::Failure::CAUSE_BAD_INPUT ? kExitBadInput : kExitFailed);
+}
+
+/// A coordinator whose state has gone back gives out numbers that have been used, and that would fence nothing off.
+void refuse_used_attempt(const v1::Assignment& assignment) {
+  const int known =
+      latest_attempt(OutputPaths::attempts_folder(assignment.job(), assignment.task()), assignment.job_id());
+  if (known < assignment.attempt()) return;
+  refuse(fmt::format("the output folder has seen attempt {} of this task", known), v1::Failure::CAUSE_UNSPECIFIED,
+         known);
 }
 
 /// In the rank's own process, where a file system that hangs holds up nothing else.
@@ -52,12 +65,14 @@ constexpr int kExitNotStarted = 127;
     StorageRoots({assignment.storage().begin(), assignment.storage().end()}).check(output);
     const OutputLock lock(output, assignment.job_id());
     if (!lock.complaint().empty()) std::fprintf(stderr, "[warning] %s\n", lock.complaint().c_str());
+    // The other ranks would find the claim of their own leader.
+    if (assignment.rank() == 0) refuse_used_attempt(assignment);
     lock.hand_on_at_exec();
     execv(command[0], command);
     std::fprintf(stderr, "cannot run %s: %s\n", command[0], std::strerror(errno));
     _exit(kExitNotStarted);
   } catch (const InputError& error) {
-    refuse(error);
+    refuse(error.what(), v1::Failure::CAUSE_BAD_INPUT);
   }
 }
 

@@ -97,7 +97,10 @@ RankReadings Rank::readings() {
 
 v1::RankReport Rank::report(int64_t budget) {
   const std::scoped_lock lock(mutex_);
-  return record_.report(budget, Clock::now());
+  v1::RankReport report = record_.report(budget, Clock::now());
+  report.set_output(assignment_.job().output());
+  if (report.has_end()) report.mutable_end()->set_lifetime_seconds(to_seconds(lifetime_));
+  return report;
 }
 
 void Rank::acknowledge(const v1::RankReport& report) {
@@ -109,8 +112,9 @@ void Rank::watch() {
   std::array<pollfd, 3> watched{
       {{process_->events(), POLLIN}, {process_->output(), POLLIN}, {process_->lifeline(), POLLIN}}};
   auto& [events, output, lifeline] = watched;
+  const auto started_at = std::chrono::steady_clock::now();
   // The streams are read once more after the lifeline has spoken, when nothing can be added to them.
-  for (auto checked_at = std::chrono::steady_clock::now(); lifeline.revents == 0;) {
+  for (auto checked_at = started_at; lifeline.revents == 0;) {
     poll(watched.data(), watched.size(), kDeadlineCheckMs);
     const auto now = std::chrono::steady_clock::now();
     const Duration passed = std::min<Duration>(now - std::exchange(checked_at, now), kLongestGap);
@@ -125,6 +129,7 @@ void Rank::watch() {
   const std::scoped_lock lock(mutex_);
   const int status = process_->wait();
   process_.reset();
+  lifetime_ = std::chrono::steady_clock::now() - started_at;
   record_.end(status, killing_, Clock::now());
   on_end_(*record_.ending());
 }

@@ -64,6 +64,8 @@ class Rank {
 
   std::mutex mutex_;
   RankRecord record_;
+  /// Of its process, once that has gone.
+  Duration lifetime_{};
   std::optional<Process> process_;
   /// Present once it was asked to stop.
   std::optional<Duration> grace_used_;

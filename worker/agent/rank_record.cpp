@@ -5,6 +5,7 @@
 #include <sys/wait.h>
 
 #include <algorithm>
+#include <cmath>
 #include <csignal>
 #include <cstring>
 
@@ -85,6 +86,7 @@ void RankRecord::take_event(std::string_view json, Time now) {
     take_line(fmt::format("[warning] the engine sent an event that cannot be read: {}", json), now);
     return;
   }
+  take_compute_time(event.pulse());
   readings_.take(event, now);
   silent_for_ = {};
   const bool is_idle_pulse = event.has_pulse() && std::exchange(work_, event.pulse().work()) == event.pulse().work();
@@ -100,6 +102,15 @@ void RankRecord::take_event(std::string_view json, Time now) {
     failure_ = event.failure();
     failed_at_ = now;
   }
+}
+
+/// Each pulse repeats the time of the latest step, so only a new value counts.
+void RankRecord::take_compute_time(const v1::Pulse& pulse) {
+  constexpr double kWeightOfLatest = 0.2;
+  const double seconds = pulse.compute_seconds();
+  if (seconds <= 0 || (readings_.pulse && readings_.pulse->compute_seconds() == seconds)) return;
+  const double mean = latest_.compute_seconds();
+  latest_.set_compute_seconds(mean > 0 ? std::lerp(mean, seconds, kWeightOfLatest) : seconds);
 }
 
 void RankRecord::take_progress(const v1::Progress& progress, Time now) {
@@ -127,6 +138,7 @@ void RankRecord::end(int wait_status, const std::optional<Killing>& killing, Tim
     // Its own words hold even if it then hung, or crashed on its way out.
     end(status == kExitBadInput ? v1::OUTCOME_BAD_INPUT : outcome_of(failure_->cause()), failure_->message(),
         failed_at_);
+    end_->set_known_attempt(failure_->known_attempt());
   } else if (status == kExitStopped || signal == SIGTERM) {
     end(v1::OUTCOME_STOPPED, "it was stopped by SIGTERM", now);
   } else if (signal == SIGKILL && killing && killing->was_frozen) {

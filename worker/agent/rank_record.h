@@ -54,6 +54,7 @@ class RankRecord {
  private:
   void take_line(std::string_view bytes, Time now);
   void take_event(std::string_view json, Time now);
+  void take_compute_time(const v1::Pulse& pulse);
   void take_progress(const v1::Progress& progress, Time now);
   void queue_line(const std::string& text, Time now);
 

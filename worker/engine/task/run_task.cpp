@@ -159,8 +159,7 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
   const v1::Task& task = assignment.task();
   const Stage& stage = *stages.at(plan_of(task.stage()).stage);
   const StorageRoots storage({assignment.storage().begin(), assignment.storage().end()});
-  const fs::path folder = OutputPaths::task_folder(variant_folder(assignment.job(), task.variant()), short_name(task));
-  const Fence fence(folder / OutputPaths::kAttempts, assignment.job_id(), assignment.attempt());
+  const Fence fence(OutputPaths::attempts_folder(assignment.job(), task), assignment.job_id(), assignment.attempt());
   const auto claim_on_leader = [&] {
     if (assignment.rank() == 0) claim(assignment, storage, fence);
   };

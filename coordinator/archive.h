@@ -1,0 +1,48 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "coordinator/sqlite.h"
+#include "sla2/v1/service.pb.h"
+
+namespace sla2::coordinator {
+
+struct StoredJob {
+  /// Rises with each submission.
+  int64_t sequence = 0;
+  v1::Job spec;
+  v1::JobStatus status;
+};
+
+/// Reads the store through one connection. Safe to call from any thread.
+class Archive {
+ public:
+  explicit Archive(std::shared_ptr<Database> database) : database_(std::move(database)) {}
+
+  std::vector<StoredJob> live_jobs() const;
+  std::optional<v1::JobStatus> find_job(const std::string& id) const;
+  /// Much less to read than the job.
+  std::optional<v1::JobSummary> find_summary(const std::string& id) const;
+  /// The id and the settings of the job that this request made.
+  std::optional<std::pair<std::string, v1::Job>> find_request(const std::string& request_id) const;
+  /// Passes on each job's sequence and summary, from the one that ended last backwards.
+  void each_ended(int64_t most, const std::function<void(int64_t, v1::JobSummary&)>& take) const;
+  /// The last ones of a job that have ended, in that order.
+  std::vector<v1::Attempt> attempts(const std::string& job_id, int most) const;
+
+  std::vector<v1::Worker> workers() const;
+  std::vector<v1::WorkerRecord> worker_records() const;
+
+  v1::ReadLogResponse read_log(const v1::ReadLogRequest& request) const;
+
+ private:
+  void add_tasks(v1::JobStatus& job) const;
+
+  std::shared_ptr<Database> database_;
+};
+
+}  // namespace sla2::coordinator

@@ -1,0 +1,31 @@
+#pragma once
+
+#include <stdexcept>
+#include <string>
+
+#include "base/wording.h"
+
+namespace sla2::coordinator {
+
+/// There is no such job or worker.
+class NotFound : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+class QueueFull : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+/// A newer worker has taken this one's name.
+class WorkerReplaced : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
+[[noreturn]] inline void refuse_unknown_job(const std::string& id) {
+  throw NotFound("there is no job '" + printable_lines(id, 100) + "'");
+}
+
+}  // namespace sla2::coordinator

@@ -1,0 +1,222 @@
+#include "coordinator/services.h"
+
+#include <grpcpp/grpcpp.h>
+#include <spdlog/spdlog.h>
+
+#include "base/error.h"
+#include "base/wording.h"
+#include "coordinator/lane.h"
+#include "sla2/v1/service.grpc.pb.h"
+
+namespace sla2::coordinator {
+namespace {
+
+using Context = grpc::CallbackServerContext;
+using Reactor = grpc::ServerUnaryReactor;
+
+/// A worker has one call at a time, and a user's program seldom more.
+constexpr size_t kMostWaiting = 16'384;
+
+enum class Role { kUser, kWorker };
+
+grpc::Status status_of(const std::function<void()>& call) {
+  // The message travels in a header, and gRPC drops headers beyond 8 KiB.
+  const auto refuse = [](grpc::StatusCode code, const std::exception& error) {
+    return grpc::Status(code, printable_lines(error.what(), 2000));
+  };
+  try {
+    call();
+    return grpc::Status::OK;
+  } catch (const InputError& error) {
+    return refuse(grpc::INVALID_ARGUMENT, error);
+  } catch (const NotFound& error) {
+    return refuse(grpc::NOT_FOUND, error);
+  } catch (const QueueFull& error) {
+    return refuse(grpc::RESOURCE_EXHAUSTED, error);
+  } catch (const WorkerReplaced& error) {
+    return refuse(grpc::ALREADY_EXISTS, error);
+  } catch (const std::exception& error) {
+    spdlog::error("{}", error.what());
+    return refuse(grpc::INTERNAL, error);
+  }
+}
+
+/// Lets in the calls of one role, and turns their exceptions into statuses.
+class Gate {
+ public:
+  Gate(const std::optional<CoordinatorCredentials>& credentials, Role role) : credentials_(credentials), role_(role) {}
+
+  Reactor* answer(Context* context, Lane& lane, const std::function<void()>& call) const {
+    Reactor* reactor = context->DefaultReactor();
+    const auto in_turn = [=] {
+      const bool is_abandoned = context->IsCancelled() || context->deadline() <= Clock::now();
+      reactor->Finish(is_abandoned ? grpc::Status(grpc::DEADLINE_EXCEEDED, "the call waited too long")
+                                   : status_of(call));
+    };
+    if (const grpc::Status status = authorize(*context); !status.ok()) {
+      reactor->Finish(status);
+    } else if (!lane.add(in_turn)) {
+      reactor->Finish({grpc::UNAVAILABLE, "the coordinator has too many calls waiting"});
+    }
+    return reactor;
+  }
+
+  grpc::Status authorize(const grpc::ServerContextBase& context) const {
+    if (!credentials_) return grpc::Status::OK;
+    constexpr std::string_view kScheme = "Bearer ";
+    std::string_view token;
+    if (const auto header = context.client_metadata().find("authorization");
+        header != context.client_metadata().end()) {
+      const std::string_view value(header->second.data(), header->second.size());
+      if (value.starts_with(kScheme)) token = value.substr(kScheme.size());
+    }
+    const bool is_user = is_among(token, credentials_->user_tokens);
+    const bool is_worker = is_among(token, credentials_->worker_tokens);
+    if (role_ == Role::kUser ? is_user : is_worker) return grpc::Status::OK;
+    if (is_user) return {grpc::PERMISSION_DENIED, "these are a user's credentials, and a worker needs its own"};
+    if (is_worker) return {grpc::PERMISSION_DENIED, "these are a worker's credentials, and a user needs their own"};
+    return {grpc::UNAUTHENTICATED, "the coordinator does not accept this token"};
+  }
+
+ private:
+  const std::optional<CoordinatorCredentials>& credentials_;
+  Role role_;
+};
+
+class JobService final : public v1::JobService::CallbackService {
+ public:
+  JobService(Coordinator& coordinator, const Gate& gate)
+      : coordinator_(coordinator), reader_(coordinator.reader()), gate_(gate) {}
+
+  Reactor* SubmitJob(Context* context, const v1::SubmitJobRequest* request, v1::SubmitJobResponse* response) override {
+    return gate_.answer(context, submissions_, [=, this] {
+      *response = coordinator_.submit(*request, Clock::now());
+      warn(*response, response->id());
+    });
+  }
+
+  Reactor* GetJob(Context* context, const v1::GetJobRequest* request, v1::GetJobResponse* response) override {
+    return gate_.answer(context, lookups_, [=, this] {
+      *response->mutable_status() = reader_.job(request->id(), Clock::now(), request->with_attempts());
+    });
+  }
+
+  Reactor* ListJobs(Context* context, const v1::ListJobsRequest* request, v1::ListJobsResponse* response) override {
+    return gate_.answer(context, listings_,
+                        [=, this] { *response = reader_.list_jobs(request->ended(), Clock::now()); });
+  }
+
+  Reactor* CancelJob(Context* context, const v1::CancelJobRequest* request, v1::CancelJobResponse*) override {
+    return gate_.answer(context, changes_, [=, this] { coordinator_.cancel(*request, Clock::now()); });
+  }
+
+  Reactor* PauseJob(Context* context, const v1::PauseJobRequest* request, v1::PauseJobResponse*) override {
+    return gate_.answer(context, changes_, [=, this] { coordinator_.pause(request->id(), Clock::now()); });
+  }
+
+  Reactor* ResumeJob(Context* context, const v1::ResumeJobRequest* request, v1::ResumeJobResponse*) override {
+    return gate_.answer(context, changes_, [=, this] { coordinator_.resume(request->id(), Clock::now()); });
+  }
+
+  Reactor* SetPriority(Context* context, const v1::SetPriorityRequest* request, v1::SetPriorityResponse*) override {
+    return gate_.answer(context, changes_,
+                        [=, this] { coordinator_.set_priority(request->id(), request->priority(), Clock::now()); });
+  }
+
+  Reactor* ReadLog(Context* context, const v1::ReadLogRequest* request, v1::ReadLogResponse* response) override {
+    return gate_.answer(context, lookups_, [=, this] { *response = reader_.read_log(*request); });
+  }
+
+  Reactor* ListWorkers(Context* context, const v1::ListWorkersRequest*, v1::ListWorkersResponse* response) override {
+    return gate_.answer(context, listings_, [=, this] { *response = reader_.list_workers(Clock::now()); });
+  }
+
+  Reactor* GetUsage(Context* context, const v1::GetUsageRequest* request, v1::GetUsageResponse* response) override {
+    return gate_.answer(context, listings_, [=, this] { *response = reader_.usage(*request, Clock::now()); });
+  }
+
+  Reactor* DrainWorker(Context* context, const v1::DrainWorkerRequest* request,
+                       v1::DrainWorkerResponse* response) override {
+    return gate_.answer(context, changes_, [=, this] {
+      coordinator_.drain(*request, Clock::now());
+      if (!request->undo()) warn(*response, std::nullopt);
+    });
+  }
+
+  Reactor* CordonWorker(Context* context, const v1::CordonWorkerRequest* request,
+                        v1::CordonWorkerResponse* response) override {
+    return gate_.answer(context, changes_, [=, this] {
+      coordinator_.cordon(request->name(), Clock::now());
+      warn(*response, std::nullopt);
+    });
+  }
+
+ private:
+  template <typename Response>
+  void warn(Response& response, const std::optional<std::string>& job_id) const {
+    for (const std::string& line : reader_.shortfalls(job_id)) response.add_warnings(line);
+  }
+
+  Coordinator& coordinator_;
+  const Reader& reader_;
+  Gate gate_;
+  /// These wait for the jobs' file systems.
+  Lane submissions_{4, kMostWaiting};
+  Lane changes_{1, kMostWaiting};
+  Lane lookups_{2, kMostWaiting};
+  /// One thread, so that they leave a processor to the rest however many there are.
+  Lane listings_{1, kMostWaiting};
+};
+
+/// A stream goes at its reader's pace, so it has one of gRPC's own threads and no lane.
+class BackupService final : public v1::BackupService::Service {
+ public:
+  BackupService(const Store& store, const Gate& gate) : store_(store), gate_(gate) {}
+
+  grpc::Status Backup(grpc::ServerContext* context, const v1::BackupRequest*,
+                      grpc::ServerWriter<v1::BackupResponse>* writer) override {
+    if (grpc::Status status = gate_.authorize(*context); !status.ok()) return status;
+    return status_of([&] {
+      constexpr size_t kPieceBytes = size_t{1} << 20U;
+      const Descriptor file = store_.back_up();
+      v1::BackupResponse response;
+      std::string& piece = *response.mutable_piece();
+      do {
+        piece.resize(kPieceBytes);
+        piece.resize(checked(read(file.get(), piece.data(), piece.size()), "cannot read the backup"));
+      } while (!piece.empty() && writer->Write(response));
+    });
+  }
+
+ private:
+  const Store& store_;
+  Gate gate_;
+};
+
+class WorkerService final : public v1::WorkerService::CallbackService {
+ public:
+  WorkerService(Coordinator& coordinator, const Gate& gate) : coordinator_(coordinator), gate_(gate) {}
+
+  Reactor* Heartbeat(Context* context, const v1::HeartbeatRequest* request, v1::HeartbeatResponse* response) override {
+    return gate_.answer(context, heartbeats_,
+                        [=, this] { *response = coordinator_.heartbeat(*request, Clock::now()); });
+  }
+
+ private:
+  Coordinator& coordinator_;
+  Gate gate_;
+  Lane heartbeats_{1, kMostWaiting};
+};
+
+}  // namespace
+
+std::vector<std::unique_ptr<grpc::Service>> make_services(Coordinator& coordinator, const Store& store,
+                                                          const std::optional<CoordinatorCredentials>& credentials) {
+  std::vector<std::unique_ptr<grpc::Service>> services;
+  services.push_back(std::make_unique<JobService>(coordinator, Gate(credentials, Role::kUser)));
+  services.push_back(std::make_unique<BackupService>(store, Gate(credentials, Role::kUser)));
+  services.push_back(std::make_unique<WorkerService>(coordinator, Gate(credentials, Role::kWorker)));
+  return services;
+}
+
+}  // namespace sla2::coordinator
