@@ -110,7 +110,7 @@ def cluster_dashboard() -> dashboard.Dashboard:
         figure("Time lost to faults", units.Seconds, "sum(increase(sla2_task_lost_seconds_total[$__range]))"),
     ]
     capacity = [
-        stack("Slots", units.Short, "Closed slots are on workers that are drained or leaving.",
+        stack("Slots", units.Short, "Closed slots are on workers that are cordoned, drained or leaving.",
               ("sum by (state) (sla2_slots)", "{{state}}")),
         plot("Queue", units.Short, "Tasks that are ready, and the slots that they ask for.",
              ("sum(sla2_queue_tasks)", "tasks"), ("sum(sla2_queue_slots)", "slots")),
@@ -123,6 +123,12 @@ def cluster_dashboard() -> dashboard.Dashboard:
              ("sla2_task_progress_ratio", task)).min(0).max(1).data_links([to_job]),
         stack("Arithmetic", units.FlopsPerSecond, "Without recomputation.",
               ("sla2_task_flops_per_second", task)).data_links([to_job]),
+    ]  # fmt: skip
+    history = [
+        stack("Recent jobs", units.Short, "Each job's state, until a quarter of an hour after it gave up its slots.",
+              ("sla2_job_state", "{{job_name}}: {{state}}")).data_links([to_job]),
+        stack("Slot-hours by use", units.Short, "Of the attempts and waits that ended in the day before.",
+              ("sum by (use) (increase(sla2_slot_seconds_total[1d])) / 3600", "{{use}}")),
     ]  # fmt: skip
     faults = [
         plot("Restarts by cause", units.Short, "In the hour before.",
@@ -142,11 +148,13 @@ def cluster_dashboard() -> dashboard.Dashboard:
         plot("Scheduling pass", units.Seconds, "In the hour before.",
              quantile(0.99, "sla2_scheduling_duration_seconds", "1h")),
     ]  # fmt: skip
-    return board("cluster", {"Now": now, "Capacity": capacity, "Jobs": jobs, "Faults": faults, "Load": load})
+    return board("cluster", {"Now": now, "Capacity": capacity, "Jobs": jobs + history, "Faults": faults, "Load": load})
 
 
 def job_dashboard() -> dashboard.Dashboard:
     now = [
+        figure("State", units.NoUnit, f"sla2_job_state{JOB}", "{{state}}").text_mode(BigValueTextMode.NAME),
+        figure("Slot-hours", units.Short, f"last_over_time(sla2_job_slot_seconds{JOB}[$__range]) / 3600", "{{use}}"),
         figure("Progress", units.PercentUnit, f"sla2_task_progress_ratio{JOB}", TASK),
         figure("Time left in the task", units.Seconds, f"sla2_task_remaining_seconds{JOB}", TASK),
         figure("Step", units.NoUnit, f"sla2_task_step{JOB}", TASK),
@@ -186,7 +194,7 @@ def job_dashboard() -> dashboard.Dashboard:
         plot("Saving", units.Seconds, "Training waits for the stall, and goes on during the write.",
              (f"sla2_task_checkpoint_stall_seconds{JOB}", "{{task}} stall"),
              (f"sla2_task_checkpoint_write_seconds{JOB}", "{{task}} write")).min(0),
-        stack("Restarts by cause", units.Short, "Since the coordinator started.",
+        stack("Restarts by cause", units.Short, "Since the job was submitted.",
               (f"sla2_job_restarts_total{JOB}", "{{cause}}")),
     ]  # fmt: skip
     result = board("job", {"Now": now, "Learning": learning, "Speed": speed, "Ranks": ranks, "Faults": safety})

@@ -54,12 +54,15 @@ spec:
               `sla2 logs {{ $labels.job_id }}` names the samples of skipped steps; remove them if they are always the
               same. If the gradient norm rises too, cancel the job, and start one with a lower learning_rate.
 
-        # The lower quartile, since a slow machine may hold half of the ranks.
+        # The lower quartile, since a slow machine may hold half of the ranks. An average outlasts its rank, so those that
+        # have moved or ended are left out.
         - alert: Sla2RankSlow
           expr: |
-            avg_over_time(sla2_rank_step_compute_seconds[10m])
+            (avg_over_time(sla2_rank_step_compute_seconds[10m]) and sla2_rank_step_compute_seconds)
               / on (job_id, task) group_left ()
-            quantile by (job_id, task) (0.25, avg_over_time(sla2_rank_step_compute_seconds[10m]) > 0)
+            quantile by (job_id, task) (
+              0.25, avg_over_time(sla2_rank_step_compute_seconds[10m]) > 0 and sla2_rank_step_compute_seconds
+            )
               > 1.25
           for: 15m
           labels:
@@ -87,29 +90,25 @@ spec:
               worker, `sla2 drain` that. If it dies of signal 9, give the workers more memory, or shard the job.
 
         - alert: Sla2JobFailed
-          expr: increase(sla2_jobs_ended_total{state="failed"}[15m]) > 0
+          expr: sla2_job_state{state="failed"}
           labels:
             severity: warning
           annotations:
-            summary: A job has failed
+            summary: "{{ $labels.job_name }} has failed"
             description: >-
-              Find it with `sla2 list`, and its cause with `sla2 show`. Submitted again, it resumes from its last
-              checkpoint.
+              `sla2 show {{ $labels.job_id }}` has the cause. Submitted again, the job resumes from its last checkpoint.
 
     - name: sla2-cluster
       rules:
-        # A worker that dies and is back within its lease shows only in the tasks that it lost.
         - alert: Sla2WorkerLost
-          expr: |
-            increase(sla2_workers_lost_total[15m]) > 0
-              or ignoring (cause) increase(sla2_task_restarts_total{cause="lost"}[15m]) > 0
+          expr: sla2_worker_lost == 1
           labels:
             severity: warning
           annotations:
-            summary: A worker died or fell silent
+            summary: "{{ $labels.worker }} died or fell silent"
             description: >-
-              The coordinator's log names it. Its tasks resume by themselves where there are slots. See whether its
-              machine is up and whether it ran out of memory, and whether `sla2 workers` has a replacement.
+              Its tasks resume by themselves where there are slots. See whether its machine is up and whether it ran out
+              of memory, and whether `sla2 workers` has a replacement.
 
         - alert: Sla2WorkerDisconnected
           expr: sla2_worker_connected == 0 and on () up{job="sla2-coordinator"} == 1
@@ -123,14 +122,15 @@ spec:
               `sla2 credentials`, and the network between them.
 
         - alert: Sla2QueueStuck
-          expr: sla2_queue_longest_wait_seconds > 30 * 60 and ignoring (state) sla2_slots{state="busy"} == 0
+          expr: sla2_job_wait_seconds > 30 * 60 and on () sla2_slots{state="busy"} == 0
           for: 5m
           labels:
             severity: warning
           annotations:
-            summary: "A task has waited for {{ $value | humanizeDuration }}, though nothing runs"
+            summary: "{{ $labels.job_name }} has waited for {{ $value | humanizeDuration }}, though nothing runs"
             description: >-
-              `sla2 list` says what it waits for. Add workers, `sla2 undrain` some, or give the job a lower min_ranks.
+              `sla2 show {{ $labels.job_id }}` says what it waits for. Add workers, `sla2 undrain` some, or give the job a
+              lower min_ranks.
 
         - alert: Sla2CoordinatorDown
           expr: absent(up{job="sla2-coordinator"} == 1)

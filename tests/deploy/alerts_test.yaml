@@ -97,6 +97,26 @@ tests:
           - {labels: '{alertname="Sla2RankSlow", job_id="a", rank="4"}', value: 1}
           - {labels: '{alertname="Sla2RankSlow", job_id="c", rank="1"}', value: 1}
 
+  - name: a gang that moves to faster workers, and one that moves to slower ones, raise nothing even for a moment
+    interval: 1m
+    input_series:
+      - *coordinator
+      - {series: 'sla2_rank_step_compute_seconds{job_id="a", rank="0", worker="old"}', values: 20x20 stale}
+      - {series: 'sla2_rank_step_compute_seconds{job_id="a", rank="1", worker="old"}', values: 20x20 stale}
+      - {series: 'sla2_rank_step_compute_seconds{job_id="a", rank="0", worker="new"}', values: _x21 10x30}
+      - {series: 'sla2_rank_step_compute_seconds{job_id="a", rank="1", worker="new"}', values: _x21 10x30}
+      - {series: 'sla2_rank_step_compute_seconds{job_id="b", rank="0", worker="old"}', values: 10x20 stale}
+      - {series: 'sla2_rank_step_compute_seconds{job_id="b", rank="1", worker="old"}', values: 10x20 stale}
+      - {series: 'sla2_rank_step_compute_seconds{job_id="b", rank="0", worker="new"}', values: _x21 20x30}
+      - {series: 'sla2_rank_step_compute_seconds{job_id="b", rank="1", worker="new"}', values: _x21 20x30}
+      - {series: 'sla2_rank_progress_timestamp_seconds{job_id="a", worker="old"}', values: 0+60x20 stale}
+      - {series: 'sla2_rank_progress_timestamp_seconds{job_id="a", worker="new"}', values: _x21 1260+60x30}
+      - {series: 'sla2_task_ranks{job_id="a"}', values: 2x50}
+      - {series: 'sla2_job_restarts_total{job_id="a", cause="drained"}', values: 0x20 1x30}
+      - {series: 'sla2_worker_lost{worker="old"}', values: 0x20 stale}
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS[1h])', eval_time: 50m}
+
   - name: three faults of different kinds, beside two faults, one that hit three tasks, and many preemptions
     interval: 1m
     input_series:
@@ -113,29 +133,22 @@ tests:
         exp_samples: [{labels: '{alertname="Sla2RestartLoop", job_id="loop"}', value: 1}]
       - {expr: *firing, eval_time: 2h}
 
-  - name: a lost worker and a failed job, and then a restart of the coordinator, which is neither
+  - name: a lost worker and a failed job, beside ones that are well
     interval: 1m
     input_series:
       - *coordinator
-      - {series: sla2_workers_lost_total, values: 0x9 1x59 0x20}
-      - {series: 'sla2_jobs_ended_total{state="failed"}', values: 0x39 1x29 0x20}
-      - {series: 'sla2_jobs_ended_total{state="succeeded"}', values: 0+1x90}
+      - {series: 'sla2_worker_lost{worker="dead"}', values: 0x9 1x14 stale}
+      - {series: 'sla2_worker_lost{worker="well"}', values: 0x90}
+      - {series: 'sla2_job_state{job_id="a", job_name="doomed", state="running"}', values: 1x39 stale}
+      - {series: 'sla2_job_state{job_id="a", job_name="doomed", state="failed"}', values: _x40 1x14 stale}
+      - {series: 'sla2_job_state{job_id="b", job_name="fine", state="succeeded"}', values: 1x90}
     promql_expr_test:
       - {expr: *firing, eval_time: 9m}
-      - {expr: *firing, eval_time: 11m, exp_samples: [{labels: '{alertname="Sla2WorkerLost"}', value: 1}]}
-      - {expr: *firing, eval_time: 41m, exp_samples: [{labels: '{alertname="Sla2JobFailed"}', value: 1}]}
-      - {expr: *firing, eval_time: 75m}
-
-  - name: a worker that is replaced before its lease runs out
-    interval: 1m
-    input_series:
-      - *coordinator
-      - {series: sla2_workers_lost_total, values: 0x20}
-      - {series: 'sla2_task_restarts_total{cause="lost"}', values: 0x9 1x10}
-      - {series: 'sla2_task_restarts_total{cause="drained"}', values: 0+1x20}
-    promql_expr_test:
-      - {expr: *firing, eval_time: 9m}
-      - {expr: *firing, eval_time: 11m, exp_samples: [{labels: '{alertname="Sla2WorkerLost"}', value: 1}]}
+      - expr: &workers 'count by (alertname, worker) (ALERTS{alertstate="firing"})'
+        eval_time: 11m
+        exp_samples: [{labels: '{alertname="Sla2WorkerLost", worker="dead"}', value: 1}]
+      - {expr: *firing, eval_time: 41m, exp_samples: [{labels: '{alertname="Sla2JobFailed", job_id="a"}', value: 1}]}
+      - {expr: *firing, eval_time: 56m}
 
   - name: a worker gets no answer, first from a coordinator that is down, then from one that is up
     interval: 1m
@@ -145,16 +158,18 @@ tests:
     promql_expr_test:
       - {expr: *firing, eval_time: 4m}
       - {expr: *firing, eval_time: 9m, exp_samples: [{labels: '{alertname="Sla2CoordinatorDown"}', value: 1}]}
-      - {expr: *firing, eval_time: 19m, exp_samples: [{labels: '{alertname="Sla2WorkerDisconnected"}', value: 1}]}
+      - expr: *workers
+        eval_time: 19m
+        exp_samples: [{labels: '{alertname="Sla2WorkerDisconnected", worker="w"}', value: 1}]
       - {expr: *firing, eval_time: 29m, exp_samples: [{labels: '{alertname="Sla2CoordinatorDown"}', value: 1}]}
 
   - name: a long wait, first in a busy cluster and then in an idle one
     interval: 1m
     input_series:
       - *coordinator
-      - {series: sla2_queue_longest_wait_seconds, values: 0+60x70}
+      - {series: 'sla2_job_wait_seconds{job_id="a"}', values: 0+60x70}
       - {series: 'sla2_slots{state="busy"}', values: 8x59 0x10}
       - {series: 'sla2_slots{state="free"}', values: 0x59 8x10}
     promql_expr_test:
       - {expr: *firing, eval_time: 55m}
-      - {expr: *firing, eval_time: 70m, exp_samples: [{labels: '{alertname="Sla2QueueStuck"}', value: 1}]}
+      - {expr: *firing, eval_time: 70m, exp_samples: [{labels: '{alertname="Sla2QueueStuck", job_id="a"}', value: 1}]}
