@@ -16,6 +16,7 @@
 #include "cli/views.h"
 #include "job/output/output_lock.h"
 #include "job/output/stored_run.h"
+#include "job/plan/twin_levels.h"
 #include "job/preflight/load_job.h"
 #include "rpc/program.h"
 #include "rpc/status.h"
@@ -59,6 +60,7 @@ int check_job(const Arguments& arguments) {
   v1::Rerun anything = arguments.rerun;
   anything.set_discard(true);
   const v1::Job job = load_checked_job(arguments.job_file, arguments.overrides, anything);
+  warn(twin_levels(job));
   const Forecast forecast{job, plan_tasks(job), review_all(job, anything), estimate(job), estimate_disk(job)};
   return print(arguments.json ? check_json(forecast) : check_text(forecast));
 }
@@ -94,6 +96,7 @@ int submit_job(const Arguments& arguments) {
 v1::SubmitJobRequest request_for(const Arguments& arguments) {
   v1::SubmitJobRequest request;
   *request.mutable_job() = load_checked_job(arguments.job_file, arguments.overrides, arguments.rerun);
+  warn(twin_levels(request.job()));
   request.set_request_id(arguments.request_id.empty() ? random_id() : arguments.request_id);
   if (arguments.rerun.discard() || arguments.rerun.has_from_step()) *request.mutable_rerun() = arguments.rerun;
   request.set_replace(arguments.replace);

@@ -38,17 +38,20 @@ double mean_of(const v1::Report& report, double (v1::SampleReport::*measure)() c
   return report.samples().empty() ? NAN : sum / report.samples_size();
 }
 
+void add_levels(const v1::Job& job, const v1::Report& report, std::vector<Entry>& entries) {
+  for (const v1::CalibrationReport& level : report.calibrate()) {
+    entries.push_back({.name = job.name(),
+                       .attention = attention_name(job, level.sparsity()) + model::ModelPart{level.expert()}.tag(", "),
+                       .error = level.error_after(),
+                       .gflop = level.attention_flops() / 1e9,
+                       .milliseconds = level.attention_seconds() * 1000});
+  }
+}
+
 // A job that fine-tunes is one entry, and one that only calibrates is one for each level.
 void add_entries(const v1::Job& job, const v1::Report& report, std::vector<Entry>& entries) {
   if (!tunes(job)) {
-    for (const v1::CalibrationReport& level : report.calibrate()) {
-      entries.push_back(
-          {.name = job.name(),
-           .attention = attention_name(job, level.sparsity()) + model::ModelPart{level.expert()}.tag(", "),
-           .error = level.error_after(),
-           .gflop = level.attention_flops() / 1e9,
-           .milliseconds = level.attention_seconds() * 1000});
-    }
+    add_levels(job, report, entries);
     if (report.calibrate().empty()) entries.push_back({job.name()});
     return;
   }
@@ -89,18 +92,13 @@ constexpr std::array kColumns{Column{"Videos like the base's, %", &Entry::alike}
                               kFlops,
                               kTime};
 
-std::string cell(double value) {
-  if (std::isnan(value)) return "–";
-  return value >= 1000 ? fmt::format("{:.0f}", value) : figure(value);
-}
-
 std::string figure_table(const std::vector<Entry>& entries) {
   Rows rows{{"Variant", "Attention"}};
   for (const Entry& entry : entries) rows.push_back({fmt::format("{}. {}", rows.size(), entry.name), entry.attention});
   for (const Column& column : kColumns) {
     if (std::ranges::all_of(entries, [&](const Entry& entry) { return std::isnan(entry.*column.figure); })) continue;
     rows[0].emplace_back(column.title);
-    for (size_t i = 0; i < entries.size(); ++i) rows[i + 1].push_back(cell(entries[i].*column.figure));
+    for (size_t i = 0; i < entries.size(); ++i) rows[i + 1].push_back(table_figure(entries[i].*column.figure));
   }
   return table(rows);
 }
@@ -147,6 +145,12 @@ std::string comparison(const v1::Job& job, const v1::Report& report) {
          first_samples(job, report);
 }
 
+std::string level_plots(const v1::Job& job, const v1::Report& report) {
+  std::vector<Entry> levels;
+  add_levels(job, report, levels);
+  return levels.size() > 1 ? plots(levels) : "";
+}
+
 std::string score_table(const v1::Report& report) {
   // By measure, and then by row. The base model comes first, from whichever variant scored it.
   std::map<std::string, std::map<int, double>> columns;
@@ -164,7 +168,7 @@ std::string score_table(const v1::Report& report) {
   for (const auto& [name, values] : columns) {
     rows[0].push_back(name);
     for (int row = 1; row < std::ssize(rows); ++row)
-      rows[row].push_back(cell(values.contains(row) ? values.at(row) : NAN));
+      rows[row].push_back(table_figure(values.contains(row) ? values.at(row) : NAN));
   }
   return element("h2", "Scores") + element("p", "From VBench and VisionReward. Higher is better.") + table(rows);
 }

@@ -147,9 +147,12 @@ std::string layer_chart(const v1::CalibrationReport& level) {
   return html::bar_figure(chart);
 }
 
+// A router from another job, or from an early release, has no such figure.
+std::string measured(double value) { return value > 0 ? table_figure(value) : "–"; }
+
 std::string calibration(const v1::Job& job, const v1::Report& report) {
   Rows levels{{"Sparsity", "Reached", "Key blocks kept", "Before", "Top-k", "Learned", "After", "After against top-k",
-               "Heads left at top-k"}};
+               "Heads left at top-k", "GFLOP", "Time, ms"}};
   Rows layers{{"Sparsity", "Layer", "Before", "Top-k", "After", "Mean α"}};
   std::string figures;
   for (const v1::CalibrationReport& level : report.calibrate()) {
@@ -158,7 +161,8 @@ std::string calibration(const v1::Job& job, const v1::Report& report) {
                       fmt::format("{} of {}", level.kept_blocks(), level.key_blocks()), figure(level.error_before()),
                       figure(level.error_top_k()), figure(level.error_learned()), figure(level.error_after()),
                       change(level.error_top_k(), level.error_after()),
-                      fmt::format("{} of {}", level.top_k_heads(), level.heads())});
+                      fmt::format("{} of {}", level.top_k_heads(), level.heads()),
+                      measured(level.attention_flops() / 1e9), measured(level.attention_seconds() * 1000)});
     for (const v1::LayerErrors& layer : level.layers()) {
       layers.push_back({level_name(level.sparsity(), level.expert()), std::to_string(layer.layer()),
                         figure(layer.error_before()), figure(layer.error_top_k()), figure(layer.error_after()),
@@ -178,8 +182,10 @@ std::string calibration(const v1::Job& job, const v1::Report& report) {
          element("p",
                  "The squared error against full attention, over full attention's own energy, on held-out inputs. "
                  "Before: identity projections and α = ½. Top-k: α fitted. Learned: the projections fitted too. "
-                 "After: the published router, which has the best of the three in each head.") +
-         html::table(levels) + charts(figures) + folded("The errors of each layer", html::table(layers));
+                 "After: the published router, which has the best of the three in each head. "
+                 "GFLOP and time are of self-attention in one forward pass.") +
+         html::table(levels) + (report.variants().empty() ? level_plots(job, report) : "") + charts(figures) +
+         folded("The errors of each layer", html::table(layers));
 }
 
 // Adds a stage's rows to the table, and returns its figure.

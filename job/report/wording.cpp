@@ -15,6 +15,11 @@ std::string percent(double share) { return fmt::format("{:g}%", 100 * share); }
 
 std::string figure(double value) { return fmt::format("{:#.4g}", value); }
 
+std::string table_figure(double value) {
+  if (std::isnan(value)) return "–";
+  return value >= 1000 ? fmt::format("{:.0f}", value) : figure(value);
+}
+
 std::string change(double from, double to) {
   return std::isfinite(to / from) ? fmt::format("{:+.1f}%", 100 * (to / from - 1)) : "–";
 }

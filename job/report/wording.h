@@ -10,6 +10,8 @@ namespace sla2::html {
 
 std::string percent(double share);
 std::string figure(double value);
+/// For a table: a large value has no exponent, and NaN is a dash.
+std::string table_figure(double value);
 std::string change(double from, double to);
 std::string duration(double seconds);
 

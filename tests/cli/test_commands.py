@@ -40,6 +40,25 @@ def test_check_prints_the_job_its_tasks_and_its_memory(build, new_job):
     assert not job.output.exists()
 
 
+def test_check_warns_of_levels_that_keep_the_same_number_of_blocks(build, new_job):
+    def warnings(job, levels, *flags):
+        told = run_sla2(build, "check", job.file, f"--set=calibrate.sparsity={levels}", *flags).stderr
+        return re.findall(r"(\S*)calibrate.sparsity: (.*) keep the same number of blocks of (\d+) tokens", told)
+
+    # Of ten blocks, these keep 5, 2, 2, 1 and 1.
+    levels = [0.5, 0.75, 0.8, 0.9, 0.97]
+    recorded = new_job()
+    header = json.dumps({"blocks.0.k": {"dtype": "F16", "shape": [1, 640, 1], "data_offsets": [0, 1280]}}).encode()
+    for file in recorded.file.parent.glob("inputs/*.safetensors"):
+        file.write_bytes(len(header).to_bytes(8, "little") + header + bytes(1280))
+    assert warnings(recorded, levels) == [("", "0.9, 0.97", "640"), ("", "0.75, 0.8", "640")]
+    variant = "--set=variants={twins: {calibrate.sparsity: [0.9, 0.97]}}"
+    assert warnings(recorded, [0.5, 0.8], variant) == [("variants.twins.", "0.9, 0.97", "640")]
+
+    shape = ["--set=data.size=144x112", "--set=data.frames=17"]
+    assert warnings(new_job(ranks=1), [0.6, 0.8, 0.9], *shape) == [("", "0.8, 0.9", "315")]
+
+
 @pytest.mark.parametrize("command", ["check", "submit", "run"])
 def test_missing_inputs_are_refused_before_any_work(cluster, new_job, command):
     job = new_job()

@@ -16,6 +16,7 @@ namespace {
 using ::testing::AllOf;
 using ::testing::HasSubstr;
 using ::testing::Not;
+using ::testing::SizeIs;
 
 v1::Job whole_job() {
   return job_from_json(R"({name: demo, output: /o, model: {base: a/b}, data: {path: /c}, pretrain: {steps: 60},
@@ -139,6 +140,20 @@ TEST(Chart, ALongRunKeepsThePageSmall) {
   std::vector<v1::Step> steps;
   add_steps(steps, "finetune", 100'000);
   EXPECT_LT(report_html(whole_job(), {}, steps).size(), 30'000);
+}
+
+TEST(ReportHtml, SetsEachLevelsErrorAgainstItsOperationsAndTime) {
+  v1::Report report = whole_report();
+  EXPECT_THAT(numbers_after(report_html(whole_job(), report, {}), "cx=\""), SizeIs(0));
+  report.mutable_calibrate(0)->set_attention_flops(4321e9);
+  report.mutable_calibrate(0)->set_attention_seconds(2.5);
+  v1::CalibrationReport& sparser = *report.add_calibrate() = whole_report().calibrate(0);
+  sparser.set_sparsity(0.97);
+  sparser.set_attention_flops(1e9);
+  sparser.set_attention_seconds(1);
+  const std::string page = report_html(whole_job(), report, {});
+  EXPECT_THAT(page, AllOf(HasSubstr("<td>4321</td>\n<td>2500</td>"), HasSubstr("95%: 0.15 at 2500<")));
+  EXPECT_THAT(numbers_after(page, "cx=\""), SizeIs(4));
 }
 
 TEST(ReportHtml, AddsUpSlotHours) {
