@@ -91,6 +91,12 @@ std::vector<v1::Attempt> Archive::attempts(const std::string& job_id, int most) 
   return attempts;
 }
 
+std::optional<Time> Archive::last_pulse() const {
+  std::optional<Time> time;
+  database_->run("SELECT time FROM pulse", {}, [&](const Row& row) { time = Time(Duration(row.integer(0))); });
+  return time;
+}
+
 std::vector<v1::Worker> Archive::workers() const {
   std::vector<v1::Worker> workers;
   database_->run("SELECT worker FROM workers", {},

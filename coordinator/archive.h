@@ -6,6 +6,7 @@
 #include <string>
 #include <vector>
 
+#include "base/clock.h"
 #include "coordinator/sqlite.h"
 #include "sla2/v1/service.pb.h"
 
@@ -33,6 +34,9 @@ class Archive {
   void each_ended(int64_t most, const std::function<void(int64_t, v1::JobSummary&)>& take) const;
   /// The last ones of a job that have ended, in that order.
   std::vector<v1::Attempt> attempts(const std::string& job_id, int most) const;
+
+  /// When a coordinator last ran on this state, to a few seconds.
+  std::optional<Time> last_pulse() const;
 
   std::vector<v1::Worker> workers() const;
   std::vector<v1::WorkerRecord> worker_records() const;

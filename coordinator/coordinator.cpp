@@ -16,6 +16,8 @@
 namespace sla2::coordinator {
 namespace {
 
+constexpr auto kPulse = std::chrono::seconds(5);
+
 /// One spelling for each folder, as far as this machine can see it.
 std::string canonical_folder(const std::filesystem::path& folder) {
   std::error_code unreadable;
@@ -28,10 +30,11 @@ std::string canonical_folder(const std::filesystem::path& folder) {
 Coordinator::Coordinator(Store& store, const Policy& policy, Time now)
     : store_(store), policy_(policy), reader_(board_, store.open_archive(), policy), last_tick_(now) {
   const Archive archive = store.archive();
+  known_until_ = std::min(now, archive.last_pulse().value_or(now));
   for (StoredJob& job : archive.live_jobs()) remember(std::move(job));
   for (const v1::Worker& offer : archive.workers()) {
-    workers_[offer.id()] = {offer, now, now + policy.lease};
-    board_.workers.put(offer.name(), {offer, now});
+    workers_[offer.id()] = {offer, known_until_, now + policy.lease};
+    board_.workers.put(offer.name(), {offer, known_until_});
   }
   for (const v1::WorkerRecord& record : archive.worker_records()) keep_record(record);
 }
@@ -121,14 +124,11 @@ void Coordinator::set_priority(const std::string& id, int priority, Time now) {
   spdlog::info("job {} has the priority {}", id, priority);
 }
 
-void Coordinator::restart_attempts(Time now) {
+void Coordinator::take_as_restored(Time now) {
   const std::scoped_lock lock(mutex_);
+  restored_at_ = now;
   Edit edit{now};
-  for (const auto& [standing, job] : holding_slots_) {
-    for (int index = 0; index < job->status.tasks_size(); ++index) {
-      change(edit, *job).request_stop(index, v1::RESTART_CAUSE_RESTORED, "the coordinator was restored from a backup");
-    }
-  }
+  for (const auto& [id, job] : jobs_) change(edit, job).take_as_restored(known_until_);
   commit(edit);
 }
 
@@ -137,6 +137,10 @@ std::optional<Duration> Coordinator::tick(Time now) {
   while (!unposted_.empty()) post(jobs_.at(*unposted_.begin()));
   store_.check();
   watch_leases(now);
+  if (std::chrono::abs(now - last_pulse_) >= kPulse) {
+    store_.transaction(false, [&] { store_.put_pulse(now); });
+    last_pulse_ = now;
+  }
   if (now < settled_until_) return std::nullopt;
   const auto began = std::chrono::steady_clock::now();
   run_scheduler(now);

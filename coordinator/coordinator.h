@@ -1,5 +1,6 @@
 #pragma once
 
+#include <limits>
 #include <map>
 #include <mutex>
 #include <optional>
@@ -40,8 +41,8 @@ class Coordinator {
   void drain(const v1::DrainWorkerRequest& request, Time now);
   void cordon(const std::string& name, Time now);
   /// For a state from a backup, whose attempts may have ended long ago. Those that still run save, at no cost in
-  /// retries.
-  void restart_attempts(Time now);
+  /// retries. Nothing starts until the workers have had time to say what they run.
+  void take_as_restored(Time now);
 
   v1::HeartbeatResponse heartbeat(const v1::HeartbeatRequest& request, Time now);
 
@@ -53,6 +54,13 @@ class Coordinator {
   const Metrics& metrics() const { return metrics_; }
 
  private:
+  /// A job's ranks on one worker that were started by a coordinator that knew more than this one's state does.
+  struct Strays {
+    std::string output;
+    /// The least among those that run.
+    double still_seconds = std::numeric_limits<double>::infinity();
+  };
+
   struct Worker {
     v1::Worker offer;
     Time heard_at;
@@ -61,8 +69,8 @@ class Coordinator {
     bool responsive = false;
     /// This process has heard it at all. Otherwise it is only a record, which may be an old one.
     bool is_confirmed = false;
-    /// The jobs of its strays: ranks that were started by a coordinator that knew more than this one's state does.
-    std::set<std::string> stray_jobs;
+    /// By job.
+    std::map<std::string, Strays> strays;
   };
 
   struct LiveJob : StoredJob {
@@ -131,6 +139,8 @@ class Coordinator {
   void take_reports(const std::string& worker_id, const Reports& reports, Time now);
   v1::HeartbeatResponse give_orders(const v1::Worker& offer, const Reports& reports, Time now) const;
   void stop_strays(const v1::HeartbeatRequest& request, v1::HeartbeatResponse& response, Time now);
+  double stillness_of_strays(const std::string& job_id) const;
+  v1::RankEnd as_counted(const v1::TaskStatus& task, v1::RankEnd end) const;
   Duration heartbeat_interval() const;
 
   // In roster.cpp.
@@ -167,6 +177,10 @@ class Coordinator {
   /// By name, those that are not blank.
   std::map<std::string, v1::WorkerRecord> records_;
   Time last_tick_;
+  /// The state that this process found knows nothing of the time after this.
+  Time known_until_;
+  Time last_pulse_;
+  std::optional<Time> restored_at_;
   /// Until this time the scheduler would decide as it last did.
   Time settled_until_ = Time::min();
 };

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <ranges>
 #include <string_view>
 #include <tuple>
 
@@ -161,7 +162,7 @@ void Coordinator::take_reports(const std::string& worker_id, const Reports& repo
       just_saved_.emplace(held.job->status.id(), held.task_index);
     }
     if (report->has_end()) {
-      end_rank(edit, held, report->end());
+      end_rank(edit, held, as_counted(*held.task, report->end()));
     } else if (report->lines().empty() && held.task->has_kill_at() &&
                now > to_time(held.task->kill_at()) + policy_.lease) {
       end_rank(edit, held, abandoned(now));
@@ -201,26 +202,51 @@ void Coordinator::stop_strays(const v1::HeartbeatRequest& request, v1::Heartbeat
     return true;
   };
   const auto worker = workers_.find(request.worker().id());
-  std::set<std::string> stray_jobs;
+  std::map<std::string, Strays> strays;
+  const int first_order = response.orders_size();
   for (const v1::RankReport& report : request.ranks()) {
     if (!is_stray(report.id())) continue;
     const std::string& job_id = report.id().job_id();
-    const bool is_news =
-        stray_jobs.insert(job_id).second && worker != workers_.end() && !worker->second.stray_jobs.contains(job_id);
+    const auto [entry, is_first] = strays.try_emplace(job_id, Strays{report.output()});
+    const bool is_news = is_first && worker != workers_.end() && !worker->second.strays.contains(job_id);
     if (is_news && !jobs_.contains(job_id)) {
       spdlog::warn("job {} in '{}' is unknown here, so its ranks on {} save and stop; submitted again, it resumes",
                    printable_lines(job_id, 100), printable(report.output()), request.worker().name());
     }
     if (report.has_end()) continue;
+    entry->second.still_seconds = std::min(entry->second.still_seconds, report.still_seconds());
     v1::RankOrder& order = *response.add_orders();
     *order.mutable_id() = report.id();
     order.set_command(v1::RankOrder::COMMAND_STOP);
     order.set_gang_still_seconds(report.still_seconds());
   }
   commit(edit);
-  if (worker == workers_.end() || worker->second.stray_jobs == stray_jobs) return;
-  worker->second.stray_jobs = std::move(stray_jobs);
-  settled_until_ = Time::min();
+  if (worker == workers_.end()) return;
+  if (!std::ranges::equal(std::views::keys(strays), std::views::keys(worker->second.strays)))
+    settled_until_ = Time::min();
+  worker->second.strays = std::move(strays);
+  // A rank that waits for its leader's save stands still.
+  for (int index = first_order; index < response.orders_size(); ++index) {
+    v1::RankOrder& order = *response.mutable_orders(index);
+    order.set_gang_still_seconds(stillness_of_strays(order.id().job_id()));
+  }
+}
+
+double Coordinator::stillness_of_strays(const std::string& job_id) const {
+  double least = std::numeric_limits<double>::infinity();
+  for (const auto& [id, worker] : workers_) {
+    const auto found = worker.strays.find(job_id);
+    if (found != worker.strays.end()) least = std::min(least, found->second.still_seconds);
+  }
+  return least;
+}
+
+/// A worker has forgotten a rank that ended after the backup, and gives it no lifetime.
+v1::RankEnd Coordinator::as_counted(const v1::TaskStatus& task, v1::RankEnd end) const {
+  if (task.restart_cause() != v1::RESTART_CAUSE_RESTORED || !end.has_lifetime_seconds()) return end;
+  end.set_lifetime_seconds(
+      std::max(end.lifetime_seconds(), to_seconds(known_until_ - to_time(task.attempt_started_at()))));
+  return end;
 }
 
 Duration Coordinator::heartbeat_interval() const {

@@ -80,7 +80,8 @@ const v1::TaskStatus* awaited_task(const v1::JobStatus& job, const v1::TaskStatu
 }
 
 bool changes_only_its_rank(const v1::TaskStatus& task, int rank, const v1::RankEnd& end, Time now) {
-  if (task.ranks(rank).hung() || end.known_attempt() > 0) return false;
+  // The leader's last report has the task's figures, which are stored with the task.
+  if (rank == 0 || task.ranks(rank).hung() || end.known_attempt() > 0) return false;
   if (end.outcome() == v1::OUTCOME_DONE) return true;
   if (task.state() != v1::TASK_STATE_STOPPING) return false;
   return end.outcome() == v1::OUTCOME_STOPPED || (task.has_kill_at() && to_time(task.kill_at()) <= kill_time(end, now));
@@ -186,6 +187,17 @@ void JobChange::end_hang(int task_index) {
   std::ranges::max_element(*task.mutable_ranks(), {}, suspicion)->set_hung(true);
   stop(task, v1::STOP_CAUSE_FAILURE);
   kill_by(task, now_);
+}
+
+void JobChange::take_as_restored(Time known_until) {
+  for (int index = 0; index < job_.tasks_size(); ++index) {
+    v1::TaskStatus& task = *job_.mutable_tasks(index);
+    if (asks_for_slots(task)) {
+      close_wait(task, known_until);
+      *task.mutable_waiting_since() = to_timestamp(now_);
+    }
+    request_stop(index, v1::RESTART_CAUSE_RESTORED, "the coordinator was restored from a backup");
+  }
 }
 
 void JobChange::pause() {

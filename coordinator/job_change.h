@@ -41,6 +41,8 @@ class JobChange {
   void end_rank(int task, int rank, const v1::RankEnd& end);
   /// Has the ranks killed, and blames the one that has stood still the longest.
   void end_hang(int task);
+  /// Asks the attempts to stop, and leaves the time since `known_until` out of the waits.
+  void take_as_restored(Time known_until);
   void cancel(bool force);
   void pause();
   void resume();

@@ -69,8 +69,10 @@ void Coordinator::admit(const v1::HeartbeatRequest& request, Time now) {
 
   for (const auto& [id, other] : workers_) {
     if (other.offer.name() != offer.name()) continue;
-    // A state from a backup may name a process that this one replaced long ago.
-    const bool is_outdated = !other.is_confirmed && to_time(other.offer.started_at()) <= to_time(offer.started_at());
+    // A state from a backup may name a process that this one replaced long ago. Early releases tell no start.
+    const auto age = to_time(offer.started_at()) - to_time(other.offer.started_at());
+    const bool is_outdated =
+        !other.is_confirmed && (age > Duration::zero() || (age == Duration::zero() && restored_at_));
     if (!request.joining() && !is_outdated) {
       throw WorkerReplaced(fmt::format("a newer worker has taken the name {}; give each its own --name", offer.name()));
     }

@@ -92,16 +92,25 @@ void Coordinator::run_scheduler(Time now) {
       if (holds_slots(job->status.tasks(index).state())) pool.add_attempt(*job, index);
     }
   }
+  // A new attempt would fence off strays before they have saved, also those that no worker has reported yet.
+  const Time earliest = restored_at_ ? *restored_at_ + policy_.lease / 2 : Time::min();
+  wake_at(earliest);
   std::set<std::string> stray_jobs;
-  for (const auto& [id, worker] : workers_) stray_jobs.insert(worker.stray_jobs.begin(), worker.stray_jobs.end());
+  std::set<std::string> stray_outputs;
+  for (const auto& [id, worker] : workers_) {
+    for (const auto& [job_id, strays] : worker.strays) {
+      stray_jobs.insert(job_id);
+      stray_outputs.insert(strays.output);
+    }
+  }
+  const auto has_strays = [&](const StoredJob& job) {
+    return stray_jobs.contains(job.status.id()) || stray_outputs.contains(job.spec.output());
+  };
   for (const auto& [place, queued] : queue_) {
     const v1::Device device = queued.device != v1::DEVICE_UNSPECIFIED ? queued.device : for_new_jobs;
     Pool& pool = device == v1::DEVICE_GPU ? gpus : processors;
-    pool.snapshot.queue.push_back(queued.wish);
-    // A new attempt would fence off the strays before they have saved.
-    if (!stray_jobs.empty() && stray_jobs.contains(queued.job->status.id())) {
-      pool.snapshot.queue.back().ready_at = Time::max();
-    }
+    Time& ready_at = pool.snapshot.queue.emplace_back(queued.wish).ready_at;
+    ready_at = !stray_jobs.empty() && has_strays(*queued.job) ? Time::max() : std::max(ready_at, earliest);
     if (!queued.shunned.empty() && pool.worker_indexes.contains(queued.shunned)) {
       pool.snapshot.queue.back().shunned = pool.worker_indexes.at(queued.shunned);
     }
@@ -132,7 +141,7 @@ Coordinator::Pool Coordinator::gather_workers(v1::Device device, Time now) const
     pool.worker_indexes[id] = std::ssize(pool.offers);
     pool.offers.push_back(&worker.offer);
     // Strays hold slots that no attempt here accounts for.
-    const bool is_silent = !worker.responsive || !worker.stray_jobs.empty();
+    const bool is_silent = !worker.responsive || !worker.strays.empty();
     pool.snapshot.workers.push_back(
         {worker.offer.slots(), std::move(free), is_silent, is_set_aside(record, policy_, now)});
   }

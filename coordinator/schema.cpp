@@ -68,6 +68,10 @@ constexpr std::array kMigrations = {R"sql(
     attempt  BLOB NOT NULL                 -- sla2.v1.Attempt
   ) STRICT;
   CREATE INDEX attempts_by_job ON attempts (job, sequence);
+  CREATE TABLE pulse (                     -- one row
+    id   INTEGER PRIMARY KEY,
+    time INTEGER NOT NULL                  -- when the coordinator last ran, in nanoseconds since 1970
+  ) STRICT;
 )sql"};
 
 }  // namespace

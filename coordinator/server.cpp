@@ -19,7 +19,7 @@ namespace sla2::coordinator {
 namespace {
 
 constexpr auto kTick = std::chrono::milliseconds(50);
-/// For backups and reflection. Those beyond them are refused.
+/// For reflection. Calls beyond them are refused.
 constexpr int kMostStreamThreads = 16;
 
 std::shared_ptr<grpc::ServerCredentials> transport(const std::optional<CoordinatorCredentials>& credentials) {
@@ -42,7 +42,7 @@ void allow_many_connections() {
 struct Server::Parts {
   explicit Parts(const ServerOptions& given)
       : options(given), store(given.state, {}, given.restore), coordinator(store, given.policy, Clock::now()) {
-    if (given.restore) coordinator.restart_attempts(Clock::now());
+    if (given.restore) coordinator.take_as_restored(Clock::now());
   }
 
   void keep_time(const std::stop_token& stop) {

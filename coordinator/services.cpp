@@ -48,19 +48,25 @@ class Gate {
 
   Reactor* answer(Context* context, Lane& lane, const std::function<void()>& call) const {
     Reactor* reactor = context->DefaultReactor();
-    const auto in_turn = [=] {
-      const bool is_abandoned = context->IsCancelled() || context->deadline() <= Clock::now();
-      reactor->Finish(is_abandoned ? grpc::Status(grpc::DEADLINE_EXCEEDED, "the call waited too long")
-                                   : status_of(call));
-    };
-    if (const grpc::Status status = authorize(*context); !status.ok()) {
-      reactor->Finish(status);
-    } else if (!lane.add(in_turn)) {
-      reactor->Finish({grpc::UNAVAILABLE, "the coordinator has too many calls waiting"});
-    }
+    run(context, lane, call, [reactor](const grpc::Status& status) { reactor->Finish(status); });
     return reactor;
   }
 
+  /// Calls `done` once, whether or not `call` ran.
+  void run(Context* context, Lane& lane, const std::function<void()>& call,
+           const std::function<void(const grpc::Status&)>& done) const {
+    const auto in_turn = [=] {
+      const bool is_abandoned = context->IsCancelled() || context->deadline() <= Clock::now();
+      done(is_abandoned ? grpc::Status(grpc::DEADLINE_EXCEEDED, "the call waited too long") : status_of(call));
+    };
+    if (const grpc::Status status = authorize(*context); !status.ok()) {
+      done(status);
+    } else if (!lane.add(in_turn)) {
+      done({grpc::UNAVAILABLE, "the coordinator has too many calls waiting"});
+    }
+  }
+
+ private:
   grpc::Status authorize(const grpc::ServerContextBase& context) const {
     if (!credentials_) return grpc::Status::OK;
     constexpr std::string_view kScheme = "Bearer ";
@@ -78,7 +84,6 @@ class Gate {
     return {grpc::UNAUTHENTICATED, "the coordinator does not accept this token"};
   }
 
- private:
   const std::optional<CoordinatorCredentials>& credentials_;
   Role role_;
 };
@@ -168,29 +173,51 @@ class JobService final : public v1::JobService::CallbackService {
   Lane listings_{1, kMostWaiting};
 };
 
-/// A stream goes at its reader's pace, so it has one of gRPC's own threads and no lane.
-class BackupService final : public v1::BackupService::Service {
+/// Sends a file at its reader's pace, and holds no thread meanwhile. It deletes itself.
+class BackupStream final : public grpc::ServerWriteReactor<v1::BackupResponse> {
+ public:
+  void take(Descriptor file) { file_.emplace(std::move(file)); }
+
+  void go_on(grpc::Status status) {
+    constexpr size_t kPieceBytes = size_t{1} << 20U;
+    std::string& piece = *response_.mutable_piece();
+    if (status.ok()) {
+      status = status_of([&] {
+        piece.resize(kPieceBytes);
+        piece.resize(checked(read(file_.value().get(), piece.data(), piece.size()), "cannot read the backup"));
+      });
+    }
+    if (status.ok() && !piece.empty()) {
+      StartWrite(&response_);
+    } else {
+      Finish(status);
+    }
+  }
+
+  void OnWriteDone(bool ok) override { go_on(ok ? grpc::Status::OK : grpc::Status::CANCELLED); }
+  void OnDone() override { delete this; }
+
+ private:
+  std::optional<Descriptor> file_;
+  v1::BackupResponse response_;
+};
+
+class BackupService final : public v1::BackupService::CallbackService {
  public:
   BackupService(const Store& store, const Gate& gate) : store_(store), gate_(gate) {}
 
-  grpc::Status Backup(grpc::ServerContext* context, const v1::BackupRequest*,
-                      grpc::ServerWriter<v1::BackupResponse>* writer) override {
-    if (grpc::Status status = gate_.authorize(*context); !status.ok()) return status;
-    return status_of([&] {
-      constexpr size_t kPieceBytes = size_t{1} << 20U;
-      const Descriptor file = store_.back_up();
-      v1::BackupResponse response;
-      std::string& piece = *response.mutable_piece();
-      do {
-        piece.resize(kPieceBytes);
-        piece.resize(checked(read(file.get(), piece.data(), piece.size()), "cannot read the backup"));
-      } while (!piece.empty() && writer->Write(response));
-    });
+  grpc::ServerWriteReactor<v1::BackupResponse>* Backup(Context* context, const v1::BackupRequest*) override {
+    auto* stream = new BackupStream;
+    gate_.run(
+        context, copies_, [=, this] { stream->take(store_.back_up()); },
+        [stream](const grpc::Status& status) { stream->go_on(status); });
+    return stream;
   }
 
  private:
   const Store& store_;
   Gate gate_;
+  Lane copies_{1, 16};
 };
 
 class WorkerService final : public v1::WorkerService::CallbackService {

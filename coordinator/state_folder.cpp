@@ -42,8 +42,13 @@ bool has_queue(Database& database) {
 
 void copy_backup(const fs::path& backup, const fs::path& draft) {
   try {
-    fs::copy_file(backup, draft);
-    fs::permissions(draft, fs::perms::owner_read | fs::perms::owner_write, fs::perm_options::add);
+    // A coordinator that was killed has its last commits in the write-ahead log.
+    for (const char* suffix : {"", "-wal"}) {
+      if (*suffix != 0 && !fs::exists(with_suffix(backup, suffix))) continue;
+      fs::copy_file(with_suffix(backup, suffix), with_suffix(draft, suffix));
+      fs::permissions(with_suffix(draft, suffix), fs::perms::owner_read | fs::perms::owner_write,
+                      fs::perm_options::add);
+    }
     Database database(draft);
     if (!has_queue(database)) throw InputError("it is no backup of a coordinator");
     database.run("PRAGMA integrity_check(1)", {}, [](const Database::Row& row) {
@@ -98,7 +103,7 @@ void StateFolder::check_files() const {
 
 std::vector<ino_t> StateFolder::present_files() const {
   std::vector<ino_t> found;
-  struct stat file{};
+  struct stat file {};
   if (stat(database_.c_str(), &file) == 0 && file.st_size > 0) found.push_back(file.st_ino);
   // An operator's checkpoint may empty this one.
   if (stat(with_suffix(database_, "-wal").c_str(), &file) == 0) found.push_back(file.st_ino);

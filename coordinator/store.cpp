@@ -95,6 +95,10 @@ void Store::add_attempt(const std::string& job_id, const v1::Attempt& attempt) {
   database_->run("INSERT INTO attempts (job, attempt) VALUES (?, ?)", {job_id, Blob{attempt.SerializeAsString()}});
 }
 
+void Store::put_pulse(Time now) {
+  database_->run("REPLACE INTO pulse VALUES (0, ?)", {now.time_since_epoch().count()});
+}
+
 void Store::put_worker(const v1::Worker& worker) {
   database_->run("REPLACE INTO workers (id, worker) VALUES (?, ?)", {worker.id(), to_json(worker)});
 }

@@ -55,6 +55,8 @@ class Store {
   void add_rank_end(const std::string& job_id, int task, int rank, const v1::RankEnd& end);
   void add_attempt(const std::string& job_id, const v1::Attempt& attempt);
 
+  void put_pulse(Time now);
+
   void put_worker(const v1::Worker& worker);
   void remove_worker(const std::string& id);
   /// A blank record is removed.

@@ -95,6 +95,14 @@ def test_copy_of_a_released_database_is_a_backup(cluster, tmp_path):
     assert {job["name"] for job in cluster.jobs()} == {"succeeded", "failed", "running", "queued", "paused"}
 
 
+def test_database_of_a_killed_coordinator_is_restored_with_its_last_commits(cluster, new_job, tmp_path):
+    id = cluster.submit(new_job().file)
+    cluster.coordinator.stop(signal.SIGKILL)
+    shutil.copytree(cluster.state, tmp_path / "killed")
+    cluster.restore(tmp_path / "killed/state.db")
+    assert [job["id"] for job in cluster.jobs()] == [id]
+
+
 def test_restore_refuses_a_folder_in_use_and_a_file_that_is_no_sound_backup(cluster, refusal, tmp_path):
     backup, state = tmp_path / "backup", tmp_path / "new"
     cluster.sla2("backup", backup)

@@ -46,6 +46,10 @@ INSERT INTO "log" VALUES('bkhe8s98kkm7',2,'prepare',1,NULL,0,1798874331970121102
 INSERT INTO "log" VALUES('bkhe8s98kkm7',3,'pretrain',1,NULL,0,1798874332001387400,0,'attempt 1 starts with 2 ranks on node-1');
 INSERT INTO "log" VALUES('c3a7z531d1tv',1,'calibrate-0.97',1,NULL,0,1798874332253060371,0,'attempt 1 starts with 1 rank on node-1');
 INSERT INTO "log" VALUES('c3a7z531d1tv',2,'calibrate-0.97',1,0,1,1798874332404148004,0,'a line');
+CREATE TABLE pulse (                     -- one row
+    id   INTEGER PRIMARY KEY,
+    time INTEGER NOT NULL                  -- when the coordinator last ran, in nanoseconds since 1970
+  ) STRICT;
 CREATE TABLE rank_ends (                 -- those that came after their task's row was written
     job    TEXT NOT NULL,
     task   INTEGER NOT NULL,               -- its position
