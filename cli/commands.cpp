@@ -176,11 +176,23 @@ int print_usage(const Arguments& arguments) {
   return print(arguments.json ? to_json(usage) : usage_text(usage));
 }
 
+/// A backup may replace only an earlier one. A live database has a write-ahead log, as its header says.
+static void check_backup_path(const std::filesystem::path& path) {
+  const std::string name = printable(path.string());
+  if (path.empty() || is_directory(path)) throw InputError(fmt::format("'{}' is no place for a file", name));
+  if (!is_directory(absolute(path).parent_path())) throw InputError(fmt::format("the folder of '{}' is missing", name));
+  if (!exists(path) || (is_regular_file(path) && file_size(path) == 0)) return;
+  constexpr std::string_view kMagic = "SQLite format 3";
+  constexpr size_t kJournalMode = 18;
+  std::string header(kJournalMode + 1, 0);
+  if (is_regular_file(path)) std::ifstream(path, std::ios::binary).read(header.data(), std::ssize(header));
+  if (header.starts_with(kMagic) && header[kJournalMode] == 1) return;
+  throw InputError(fmt::format("'{}' exists, and is no earlier backup; give another name", name));
+}
+
 int back_up(const Arguments& arguments) {
   const std::filesystem::path path = arguments.backup;
-  if (path.empty() || is_directory(path) || !is_directory(absolute(path).parent_path())) {
-    throw InputError(fmt::format("'{}' is no place for a file", printable(arguments.backup)));
-  }
+  check_backup_path(path);
   DurableFile file(absolute(path));
   connect(arguments).back_up([&](std::string_view piece) { file.append(piece); });
   file.commit();
@@ -212,8 +224,11 @@ int cordon_worker(const Arguments& arguments) {
 }
 
 int undrain_worker(const Arguments& arguments) {
-  connect(arguments).drain(arguments.worker, true);
-  return print(arguments.worker + " in service");
+  Client client = connect(arguments);
+  client.drain(arguments.worker, true);
+  const auto is_it = [&](const v1::WorkerSummary& summary) { return summary.worker().name() == arguments.worker; };
+  const bool is_there = std::ranges::any_of(client.workers().workers(), is_it);
+  return print(arguments.worker + (is_there ? " in service" : " forgotten; it is in service once it joins"));
 }
 
 int create_credentials(const Arguments& arguments) {

@@ -147,6 +147,7 @@ class Coordinator {
   void admit(const v1::HeartbeatRequest& request, Time now);
   void vacate(Edit& edit, const v1::Worker& worker, std::string_view why);
   void watch_leases(Time now);
+  void end_ranks_on(Edit& edit, const Worker& worker, v1::Outcome outcome, const std::string& why) const;
   void lose(Edit& edit, const Worker& worker, const std::string& why);
   /// Adds what the edit's jobs show of their workers.
   void judge_workers(Edit& edit) const;

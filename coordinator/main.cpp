@@ -74,7 +74,7 @@ int serve(int argc, char** argv) {
   if (const auto address = server.metrics_address()) announce("metrics on " + address->text());
 
   wait_for_stop_signal();
-  spdlog::info("stopping; ranks go on, and a coordinator with the same state folder takes them back");
+  spdlog::info("stopping; ranks go on, and a coordinator with this state or a backup takes them back");
   return kExitDone;
 }
 

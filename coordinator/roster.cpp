@@ -76,7 +76,12 @@ void Coordinator::admit(const v1::HeartbeatRequest& request, Time now) {
     if (!request.joining() && !is_outdated) {
       throw WorkerReplaced(fmt::format("a newer worker has taken the name {}; give each its own --name", offer.name()));
     }
-    if (by_worker_.contains(id)) lose(edit, other, "its worker was replaced by a new one of the same name");
+    if (restored_at_ && !other.is_confirmed) {
+      // It may well have left in good order, so nothing has failed.
+      end_ranks_on(edit, other, v1::OUTCOME_STOPPED, "its worker has restarted since the backup");
+    } else if (by_worker_.contains(id)) {
+      lose(edit, other, "its worker was replaced by a new one of the same name");
+    }
     edit.gone_workers.push_back(id);
   }
   commit(edit);
@@ -114,16 +119,20 @@ void Coordinator::watch_leases(Time now) {
   for (size_t i = 0; i < edit.gone_workers.size(); ++i) metrics_.count_lost_worker();
 }
 
-void Coordinator::lose(Edit& edit, const Worker& worker, const std::string& why) {
-  spdlog::warn("worker {} is lost", worker.offer.name());
+void Coordinator::end_ranks_on(Edit& edit, const Worker& worker, v1::Outcome outcome, const std::string& why) const {
   v1::RankEnd end;
-  end.set_outcome(v1::OUTCOME_LOST);
+  end.set_outcome(outcome);
   end.set_message(why);
   *end.mutable_time() = to_timestamp(worker.heard_at);
   for (const HeldRank& held : ranks_on(worker.offer.id())) end_rank(edit, held, end);
+}
+
+void Coordinator::lose(Edit& edit, const Worker& worker, const std::string& why) {
+  spdlog::warn("worker {} is lost", worker.offer.name());
+  end_ranks_on(edit, worker, v1::OUTCOME_LOST, why);
   v1::WorkerRecord& record = change_record(edit, worker.offer.name());
   *record.mutable_lost() = worker.offer;
-  *record.mutable_lost_heard_at() = end.time();
+  *record.mutable_lost_heard_at() = to_timestamp(worker.heard_at);
   *record.mutable_lost_at() = to_timestamp(edit.now);
 }
 

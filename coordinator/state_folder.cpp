@@ -40,6 +40,16 @@ bool has_queue(Database& database) {
          database.integer("SELECT count(*) FROM sqlite_schema WHERE name IN ('jobs', 'workers', 'log')") == 3;
 }
 
+void check_queue(const fs::path& path) {
+  std::string fault = path.string() + " holds no queue";
+  try {
+    if (Database database(path); has_queue(database)) return;
+  } catch (const std::runtime_error& error) {
+    fault = error.what();
+  }
+  throw InputError(fmt::format("{}. {}", fault, kWayOut));
+}
+
 void copy_backup(const fs::path& backup, const fs::path& draft) {
   try {
     // A coordinator that was killed has its last commits in the write-ahead log.
@@ -52,7 +62,7 @@ void copy_backup(const fs::path& backup, const fs::path& draft) {
     Database database(draft);
     if (!has_queue(database)) throw InputError("it is no backup of a coordinator");
     database.run("PRAGMA integrity_check(1)", {}, [](const Database::Row& row) {
-      if (row.text(0) != "ok") throw InputError("it is damaged: " + printable(row.text(0)));
+      if (row.text(0) != "ok") throw InputError("it is damaged: " + printable_lines(row.text(0), 300));
     });
     migrate(database, "it");
   } catch (const std::runtime_error& error) {
@@ -73,8 +83,8 @@ StateFolder::StateFolder(const fs::path& folder, const std::optional<fs::path>& 
   } else if (!holds_bytes(database_)) {
     // Opening it would delete the write-ahead log, which may be all that is left.
     throw InputError(fmt::format("{} has been emptied or removed. {}", database_.string(), kWayOut));
-  } else if (Database database(database_); !has_queue(database)) {
-    throw InputError(fmt::format("{} holds no queue. {}", database_.string(), kWayOut));
+  } else {
+    check_queue(database_);
   }
 }
 

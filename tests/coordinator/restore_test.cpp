@@ -33,6 +33,8 @@ TEST_F(CoordinatorTest, RestoredAttemptCostsNoRetryWhenItsWorkerHasGone) {
   pass(5s, {process("live", 2h)});
   EXPECT_EQ(orders(process("live", 2h)).at(0).id().attempt(), 2);
   EXPECT_EQ(status(id).attempts(0).cause(), v1::RESTART_CAUSE_RESTORED);
+  EXPECT_FALSE(status(id).tasks(0).has_failure());
+  for (const v1::WorkerRecord& record : store->archive().worker_records()) EXPECT_FALSE(record.has_lost());
 }
 
 TEST_F(CoordinatorTest, RankOfALaterAttemptSavesBeforeTheNextStartsAboveIt) {
