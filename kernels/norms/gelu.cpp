@@ -33,7 +33,10 @@ struct Gelu : torch::autograd::Function<Gelu> {
   }
 
   static Tensor run(const cpu::Kernels& kernels, const Tensor& x, const void* grad) {
-    Tensor out = at::empty(x.sizes(), x.options());
+    return run(kernels, x, grad, at::empty(x.sizes(), x.options()));
+  }
+
+  static Tensor run(const cpu::Kernels& kernels, const Tensor& x, const void* grad, Tensor out) {
     cpu::Team team = cpu::all_threads(kernels);
     kernels.rows.gelu(team,
                       {cpu::element_of(x.scalar_type()), x.numel(), x.const_data_ptr(), grad, out.mutable_data_ptr()});
@@ -57,14 +60,26 @@ const cpu::Kernels* checked_kernels() {
   return nullptr;
 }
 
+/// Null where ATen's GELU is to be used.
+const cpu::Kernels* kernels_for(const Tensor& x) {
+  if (!x.is_cpu() || at::promote_types(x.scalar_type(), at::kFloat) != at::kFloat) return nullptr;
+  static const cpu::Kernels* const kernels = checked_kernels();
+  return kernels;
+}
+
 }  // namespace
 
 Tensor gelu(const cpu::Kernels& kernels, const Tensor& x) { return Gelu::apply(x.contiguous(), &kernels); }
 
 Tensor gelu(const Tensor& x) {
-  if (!x.is_cpu() || at::promote_types(x.scalar_type(), at::kFloat) != at::kFloat) return at::gelu(x, "tanh");
-  static const cpu::Kernels* const kernels = checked_kernels();
+  const cpu::Kernels* const kernels = kernels_for(x);
   return kernels != nullptr ? gelu(*kernels, x) : at::gelu(x, "tanh");
+}
+
+Tensor gelu_reusing(const Tensor& x) {
+  const cpu::Kernels* const kernels = kernels_for(x);
+  if (kernels == nullptr || x.requires_grad() || !x.is_contiguous()) return kernels::gelu(x);
+  return Gelu::run(*kernels, x, nullptr, x);
 }
 
 }  // namespace sla2::kernels

@@ -265,7 +265,7 @@ at::Tensor Dit::block(int64_t layer, const at::Tensor& tokens, const Conditionin
   x = next_stream(conditioning, x.sum, {join_heads(cross, named_part("cross-attention", attend_to_text))},
                   modulated_norm(modulation[3], modulation[4], config_.eps, widen));
   at::Tensor hidden = widen(x.normed);
-  hidden = named_part("GELU", [&] { return kernels::gelu(hidden); });
+  hidden = named_part("GELU", [&] { return kernels::gelu_reusing(hidden); });
   return next_stream(conditioning, x.sum, {weights.linear("ffn.net.2")(hidden), modulation[5]}, {}).sum;
 }
 

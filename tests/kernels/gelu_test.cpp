@@ -38,6 +38,16 @@ TEST(Gelu, MatchesATenInFloat64AtEveryValue) {
   }
 }
 
+TEST(Gelu, ReusesItsInputOnlyWhereNoGradientNeedsIt) {
+  const at::Tensor values = at::linspace(-3, 3, 5000);
+  const at::Tensor expected = kernels::gelu(values);
+  EXPECT_TRUE(gelu_reusing(values.clone()).equal(expected));
+  EXPECT_TRUE(gelu_reusing(values.clone().view({50, 100}).t()).equal(expected.view({50, 100}).t()));
+  const at::Tensor learned = values.clone().requires_grad_();
+  EXPECT_TRUE(gelu_reusing(learned).equal(expected));
+  EXPECT_TRUE(learned.equal(values));
+}
+
 TEST(Gelu, LeavesFloat64ToATen) {
   const at::Tensor x = at::linspace(-3, 3, 7, at::kDouble);
   EXPECT_TRUE(kernels::gelu(x).equal(at::gelu(x, "tanh")));
