@@ -2,8 +2,6 @@
 
 #include <algorithm>
 #include <atomic>
-#include <bit>
-#include <cmath>
 #include <numeric>
 #include <span>
 #include <thread>
@@ -18,30 +16,7 @@ std::span<const int32_t> kept_by(const Head& head, Index query_block) {
   return {head.kept + query_block * head.width, static_cast<size_t>(head.counts[query_block])};
 }
 
-/// An integer that orders as the score does. Unlike the float it orders NaN too, and the two zeros are one.
-int32_t rank(float score) {
-  const auto magnitude = std::bit_cast<int32_t>(std::fabs(score));
-  return std::signbit(score) ? -magnitude : magnitude;
-}
-
 }  // namespace
-
-void select_top(const float* scores, Index count, Index keep, int32_t* chosen) {
-  const auto better = [scores](int32_t a, int32_t b) {
-    return rank(scores[a]) != rank(scores[b]) ? rank(scores[a]) > rank(scores[b]) : a < b;
-  };
-  // A heap with the worst of the chosen on top.
-  const std::span<int32_t> heap(chosen, keep);
-  std::iota(heap.begin(), heap.end(), 0);
-  std::ranges::make_heap(heap, better);
-  for (auto block = static_cast<int32_t>(keep); block < count; ++block) {
-    if (rank(scores[block]) <= rank(scores[heap.front()])) continue;
-    std::ranges::pop_heap(heap, better);
-    heap.back() = block;
-    std::ranges::push_heap(heap, better);
-  }
-  std::ranges::sort(heap);
-}
 
 Lists kept_lists(Team& team, const Head& head) {
   const Index size = query_blocks(head.tokens);

@@ -6,9 +6,6 @@
 
 namespace sla2::kernels::cpu {
 
-/// Writes the indices of the `keep` highest of `count` scores, in ascending order. Ties go to the lower index.
-void select_top(const float* scores, Index count, Index keep, int32_t* chosen);
-
 /// List i is entries[starts[i]] up to entries[starts[i + 1]].
 struct Lists {
   Index size;

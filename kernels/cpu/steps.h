@@ -129,8 +129,9 @@ struct Kernels {
   Steps heads_of_64;
   Steps heads_of_128;
   RowSteps rows;
-  /// Null for the sets with VNNI.
+  /// Null with AMX.
   void (*multiply_bytes)(Team& team, const ByteProductArguments& arguments);
+  bool uses_vnni;
   ThreadSetup thread_setup;
 
   /// For measuring a thread's peak: each does nothing but multiply and add, and returns how many operations it did.

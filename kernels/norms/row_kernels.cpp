@@ -65,9 +65,10 @@ class OnProcessor final : public RowKernels {
   void run(const norms::RoundRowsArguments& a) const override { call(kernels_.rows.round_rows, a); }
   void run(const norms::ScaleSumsArguments& a) const override { call(kernels_.rows.scale_sums, a); }
 
-  // With VNNI, ATen's product is oneDNN's. Without, it is a plain loop, and oneDNN's own overflows 16 bits.
+  // With VNNI, ATen's product is oneDNN's, which is the faster only if it has instructions that these kernels lack.
+  // Without, it is a plain loop, and oneDNN's own overflows 16 bits.
   bool try_to_run(const cpu::ByteProductArguments& a) const override {
-    if (kernels_.multiply_bytes == nullptr || cpu::has_vnni()) return false;
+    if (kernels_.multiply_bytes == nullptr || (cpu::has_vnni() && !kernels_.uses_vnni)) return false;
     call(kernels_.multiply_bytes, a);
     return true;
   }

@@ -208,6 +208,17 @@ TEST_P(EveryBackend, RoundsValuesAndSumsAsEachModeSays) {
   expect_output(Quantization::kFp8, (10'560 + 32 * 448 * 0.6875) / (64 * 448 * 2.25));
 }
 
+TEST_P(EveryBackend, StaysFiniteWhenALaterBlockScoresFarLower) {
+  // The second block's weights are 2^-900 of the first's, and the third's are as large again.
+  const Problem problem = gaussian(3 * kKeyBlock, 64);
+  problem.q.fill_(1);
+  problem.k.zero_().narrow(2, kKeyBlock, kKeyBlock).fill_(-80);
+  const Inputs inputs = inputs_of(backend(), problem, route(problem, 3));
+  const at::Tensor v = problem.v.to(at::kDouble);
+  const at::Tensor mean = at::cat({v.narrow(2, 0, kKeyBlock), v.narrow(2, 2 * kKeyBlock, kKeyBlock)}, 2).mean(2, true);
+  EXPECT_LE(relative_error(backend().sparse(inputs, Quantization::kInt8).values, mean.expand_as(v)), 0.02);
+}
+
 TEST_P(EveryBackend, KeepsQuantizationOutOfTheGradientsOfItsInputs) {
   // Sharp scores, on which anything taken from the quantized pass would spoil the gradients.
   Problem problem = gaussian(200, 64);

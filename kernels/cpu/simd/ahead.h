@@ -9,10 +9,6 @@
 namespace sla2::kernels::cpu {
 namespace {
 
-constexpr Index kCacheLine = 64;
-
-[[gnu::always_inline]] inline void prefetch(const char* address) { __builtin_prefetch(address, 0, 2); }
-
 template <Index kBytes>
 struct Ahead {
   template <Index kSteps>

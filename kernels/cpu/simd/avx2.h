@@ -16,6 +16,7 @@ constexpr Index kFloatTileRows = 6;
 constexpr Index kByteTileRows = 4;
 constexpr Index kTileVectors = 2;
 constexpr Index kTileSteps = 2;
+constexpr Index kExpChains = 4;
 
 using Floats = float __attribute__((vector_size(32)));
 using Ints = int32_t __attribute__((vector_size(32)));
@@ -39,13 +40,15 @@ constexpr float kExp2Terms[kDegree] = {0.00132647352F, 0.00967151753F, 0.0555073
 template <>
 constexpr float kExp2Terms<4>[4] = {0.00958285643F, 0.0559064334F, 0.240240986F, 0.693124192F};
 
-template <class Power>
-Floats exp2_from(Floats x, const Power& power_of_fraction) {
-  // Adding this rounds to an integer, and leaves it in the low bits with float32's exponent bias.
-  constexpr float kShifter = 0x1.8p23F + 127;
-  const Floats clamped = max(_mm256_set1_ps(-127), x);
-  const Floats shifted = clamped + kShifter;
-  return power_of_fraction(clamped - (shifted - kShifter)) * Floats(Bits(shifted) << 23);
+/// Adding this rounds to an integer, and leaves it in the low bits with float32's exponent bias.
+constexpr float kExponentShifter = 0x1.8p23F + 127;
+
+inline Floats clamp_exponent(Floats x) { return max(_mm256_set1_ps(-127), x); }
+inline Floats fraction_of(Floats x) {
+  return clamp_exponent(x) - ((clamp_exponent(x) + kExponentShifter) - kExponentShifter);
+}
+inline Floats scale_by_whole_of(Floats y, Floats x) {
+  return y * Floats(Bits(clamp_exponent(x) + kExponentShifter) << 23);
 }
 
 inline Bits join_bytes(Bits a, Bits b, Bits c, Bits d) {

@@ -20,6 +20,7 @@ constexpr Index kFloatTileRows = 6;
 constexpr Index kByteTileRows = 6;
 constexpr Index kTileVectors = 4;
 constexpr Index kTileSteps = 1;
+constexpr Index kExpChains = 8;
 
 using Floats = float __attribute__((vector_size(64)));
 using Ints = int32_t __attribute__((vector_size(64)));
@@ -41,10 +42,8 @@ constexpr float kExp2Terms[kDegree] = {0.00186713249F, 0.0090170252F, 0.05579991
 template <>
 constexpr float kExp2Terms<4>[4] = {0.0134267097F, 0.0522424334F, 0.241280224F, 0.693044842F};
 
-template <class Power>
-Floats exp2_from(Floats x, const Power& power_of_fraction) {
-  return _mm512_scalef_ps(power_of_fraction(_mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF)), x);
-}
+inline Floats fraction_of(Floats x) { return _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF); }
+inline Floats scale_by_whole_of(Floats y, Floats x) { return _mm512_scalef_ps(y, x); }
 
 inline Bits join_bytes(Bits a, Bits b, Bits c, Bits d) {
   const auto insert = [](Bits words, Bits x, unsigned place) {
@@ -62,6 +61,14 @@ inline Ints add_byte_products(Ints sum, Bits unsigned_bytes, Bits signed_bytes) 
 
 inline Floats add_bfloat16_products(Floats sum, Bits a, Bits b) {
   return _mm512_dpbf16_ps(sum, __m512bh(a), __m512bh(b));
+}
+
+inline Halves round_to_bfloat16(Floats x) { return Halves(_mm512_cvtneps_pbh(x)); }
+inline Bits round_to_bfloat16(Floats a, Floats b) { return Bits(_mm512_cvtne2ps_pbh(b, a)); }
+
+inline Bits interleave_halves(Bits x) {
+  const Bits places = Bits{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} * 0x10001U + (kLanes << 16);
+  return Bits(_mm512_permutexvar_epi16(__m512i(places), __m512i(x)));
 }
 
 #else

@@ -1,10 +1,9 @@
 #pragma once
 
-#include "kernels/cpu/simd/product.h"
 #include "kernels/cpu/simd/row.h"
 #include "kernels/cpu/team.h"
 
-// An 8-bit linear layer: rounding rows to bytes, scaling their products, and without VNNI those products too.
+// Around the product of an 8-bit linear layer: rounding rows to bytes, and scaling the sums.
 
 namespace sla2::kernels::cpu {
 namespace {
@@ -16,8 +15,13 @@ constexpr Element element_of(cuda::norms::Number number) {
 
 constexpr Index pieces_of(Index count, Index size) { return (count + size - 1) / size; }
 
+/// The low byte of each lane.
+inline auto narrow_to_bytes(Bits x) {
+  using Bytes = uint8_t __attribute__((vector_size(kLanes)));
+  return __builtin_convertvector(narrow(x & 0xFFU), Bytes);
+}
+
 inline void round_rows(Team& team, const cuda::norms::RoundRowsArguments& a) {
-  using Codes = uint8_t __attribute__((vector_size(kLanes)));
   const Element element = element_of(a.number);
   const Index padded = pieces_of(a.width, kLanes) * kLanes;
   const auto scope = team.scope();
@@ -30,11 +34,13 @@ inline void round_rows(Team& team, const cuda::norms::RoundRowsArguments& a) {
     most = magnitude_of_lanes(most);
     a.scales[row] = most[0] * (1 / cuda::norms::kLargestCode);
     const Floats inverse = cuda::norms::kLargestCode / most;
-    // The codes take the place of numbers that have been read.
-    auto* const codes = reinterpret_cast<char*>(x);
-    for (Index c = 0; c < padded; c += kLanes)
-      store(codes + c, __builtin_convertvector(narrow(to_byte(load(x + c), inverse) & 0xFFU), Codes));
-    std::memcpy(a.codes + row * a.width, codes, a.width);
+    const auto codes_at = [&](Index c) { return narrow_to_bytes(to_byte(load(x + c), inverse)); };
+    int8_t* const codes = a.codes + row * a.width;
+    const Index whole = a.width / kLanes * kLanes;
+    for (Index c = 0; c < whole; c += kLanes) store(codes + c, codes_at(c));
+    if (whole == a.width) return;
+    const auto rest = codes_at(whole);
+    std::memcpy(codes + whole, &rest, a.width - whole);
   });
 }
 
@@ -50,16 +56,18 @@ class ColumnScaling {
     read_row(a_.bias + first, Element::kFloat32, count_, bias_);
   }
 
-  /// `sums` are the row's, from the first of the columns.
-  void write(Index row, const int32_t* sums) const {
-    alignas(64) float values[kScaledColumns];
-    // Reading float32 copies the bits.
-    read_row(sums, Element::kFloat32, count_, values);
-    for (Index c = 0; c < count_; c += kLanes)
-      store(values + c, to_floats(Ints(load(values + c))) * a_.row_scales[row] * load(scales_ + c) + load(bias_ + c));
+  /// `sums` are the row's 32-bit integers in those columns, and in whole vectors.
+  [[gnu::always_inline]] void write(Index row, const void* sums) const {
+    const float row_scale = a_.row_scales[row];
     const Element element = element_of(a_.number);
-    write_row(values, count_, static_cast<char*>(a_.out) + (row * a_.width + first_) * size_of(element), element);
+    void* const place = static_cast<char*>(a_.out) + (row * a_.width + first_) * size_of(element);
+    write_vectors(count_, place, element, [&](Index c) __attribute__((always_inline)) {
+      const auto own = load_as<Ints>(static_cast<const int32_t*>(sums) + c);
+      return to_floats(own) * row_scale * load(scales_ + c) + load(bias_ + c);
+    });
   }
+
+  Index count() const { return count_; }
 
  private:
   const cuda::norms::ScaleSumsArguments& a_;
@@ -75,98 +83,15 @@ inline void scale_sums(Team& team, const cuda::norms::ScaleSumsArguments& a) {
   team.for_each(pieces_of(a.rows, kRows), [&](Index piece, Index /*thread*/) {
     for (Index first = 0; first < a.width; first += kScaledColumns) {
       const ColumnScaling scaling(a, first);
-      for (Index row = piece * kRows; row < smaller(a.rows, (piece + 1) * kRows); ++row)
-        scaling.write(row, a.sums + row * a.width + first);
-    }
-  });
-}
-
-#ifdef SLA2_BFLOAT16
-
-constexpr auto kMultiplyBytes = nullptr;
-
-#else
-
-/// Bytes are widened to 16 bits. That takes as many instructions as ByteArithmetic, which would overflow on them.
-struct HalvesArithmetic {
-  using Sum = Ints;
-  static constexpr Index kTileRows = kFloatTileRows;
-  static Sum add(Sum sum, Bits a, Bits b) {
-#ifdef SLA2_EMULATED
-    return sum + halves_products(a, b);
-#else
-    // Left to choose, GCC loads `b` anew for each row, and the loads then set the pace.
-    Sum products;
-    asm("vpmaddwd %3, %2, %1; vpaddd %1, %0, %0" : "+v"(sum), "=&v"(products) : "v"(a), "v"(b));
-    return sum;
-#endif
-  }
-};
-
-constexpr Index kBandRows = 96;
-/// The depth is cut into slabs of so many words, which have two channels each.
-constexpr Index kSlabWords = 128;
-
-/// A slab of a row, with zeros beyond the matrix.
-inline void widen_slab(const int8_t* matrix, Index rows, Index depth, Index row, Index slab, uint32_t* words) {
-  using Narrow = int8_t __attribute__((vector_size(2 * kLanes)));
-  using Wide = int16_t __attribute__((vector_size(4 * kLanes)));
-  constexpr Index kChannels = 2 * kSlabWords;
-  int8_t codes[kChannels] = {};
-  if (row < rows)
-    std::memcpy(codes, matrix + row * depth + slab * kChannels, smaller(kChannels, depth - slab * kChannels));
-  for (Index word = 0; word < kSlabWords; word += kLanes)
-    store(words + word, __builtin_convertvector(load_as<Narrow>(codes + 2 * word), Wide));
-}
-
-inline void multiply_bytes(Team& team, const ByteProductArguments& a) {
-  constexpr Index kLeftSlab = kBandRows * kSlabWords;
-  constexpr Index kRightSlab = kSlabWords * kScaledColumns;
-  const Index rows = a.scaling.rows;
-  const Index slabs = pieces_of(a.depth, 2 * kSlabWords);
-  const Index panels = pieces_of(a.scaling.width, kScaledColumns);
-  const auto scope = team.scope();
-  auto* const right = team.take<uint32_t>(panels * slabs * kRightSlab);
-  auto* const bands = team.take<uint32_t>(team.size() * slabs * kLeftSlab);
-
-  team.for_each(panels * slabs, [&](Index item, Index /*thread*/) {
-    for (Index column = 0; column < kScaledColumns; ++column) {
-      alignas(64) uint32_t words[kSlabWords];
-      widen_slab(a.right, a.scaling.width, a.depth, item / slabs * kScaledColumns + column, item % slabs, words);
-      // Each strip lies by itself, and so spreads over all sets of the cache.
-      uint32_t* const strip = right + item * kRightSlab + column / kStrip * kStrip * kSlabWords;
-      for (Index word = 0; word < kSlabWords; ++word) strip[word * kStrip + column % kStrip] = words[word];
-    }
-  });
-
-  team.for_each(pieces_of(rows, kBandRows), [&](Index band, Index thread) {
-    const Index top = band * kBandRows;
-    uint32_t* const left = bands + thread * slabs * kLeftSlab;
-    for (Index row = 0; row < kBandRows; ++row) {
-      for (Index slab = 0; slab < slabs; ++slab)
-        widen_slab(a.left, rows, a.depth, top + row, slab, left + slab * kLeftSlab + row * kSlabWords);
-    }
-    for (Index panel = 0; panel < panels; ++panel) {
-      alignas(64) int32_t sums[kBandRows][kScaledColumns] = {};
-      for (Index slab = 0; slab < slabs; ++slab) {
-        for (Index first = 0; first < kScaledColumns; first += kStrip) {
-          const auto add = [&](Index row, Index column, Ints x) {
-            store(&sums[row][first + column], load_as<Ints>(&sums[row][first + column]) + x);
-          };
-          multiply<kBandRows, kSlabWords, kStrip, HalvesArithmetic>(
-              Operand<uint32_t, kSlabWords, 1>{left + slab * kLeftSlab},
-              Operand<uint32_t, kStrip, 1>{right + (panel * slabs + slab) * kRightSlab + first * kSlabWords}, add);
-        }
+      for (Index row = piece * kRows; row < smaller(a.rows, (piece + 1) * kRows); ++row) {
+        alignas(64) float sums[kScaledColumns];
+        // Reading float32 copies the bits.
+        read_row(a.sums + row * a.width + first, Element::kFloat32, scaling.count(), sums);
+        scaling.write(row, sums);
       }
-      const ColumnScaling scaling(a.scaling, panel * kScaledColumns);
-      for (Index row = 0; row < smaller(kBandRows, rows - top); ++row) scaling.write(top + row, sums[row]);
     }
   });
 }
-
-constexpr auto kMultiplyBytes = multiply_bytes;
-
-#endif
 
 }  // namespace
 }  // namespace sla2::kernels::cpu

@@ -5,7 +5,8 @@
 
 // The formats of the factors in unquantized products. Sums are float32 in both. A format has:
 //   Word, kPerWord            32 bits that hold so many factors
-//   join(x), part(words, i)   between kPerWord vectors of floats and one of words
+//   pack(x)                   the words of kPerWord vectors of floats that follow one another in a row
+//   join(x), part(words, i)   between kPerWord vectors of floats and one of words, lane by lane
 //   rounded(x)                x as a product will see it
 //   kExpDegree                for exp2, to suit that rounding
 
@@ -18,6 +19,7 @@ struct Float32 {
   static constexpr Index kPerWord = 1;
   static constexpr int kExpDegree = 5;
 
+  static Floats pack(const Floats (&x)[1]) { return x[0]; }
   static Floats join(const Floats (&x)[1]) { return x[0]; }
   static Floats part(Floats words, Index /*i*/) { return words; }
   static Floats rounded(Floats x) { return x; }
@@ -31,13 +33,10 @@ struct BFloat16 {
   static constexpr Index kPerWord = 2;
   static constexpr int kExpDegree = 4;
 
-  static Bits join(const Floats (&x)[2]) { return (high_half(x[0]) >> 16) | (high_half(x[1]) & 0xFFFF0000U); }
+  static Bits pack(const Floats (&x)[2]) { return round_to_bfloat16(x[0], x[1]); }
+  static Bits join(const Floats (&x)[2]) { return interleave_halves(pack(x)); }
   static Floats part(Bits words, Index i) { return Floats(i == 0 ? words << 16 : words & 0xFFFF0000U); }
-  static Floats rounded(Floats x) { return part(high_half(x), 1); }
-
- private:
-  /// Rounds to nearest, ties away from zero, and leaves litter in the low half. Adding to the bits could undo a NaN.
-  static Bits high_half(Floats x) { return Bits(fma(Floats(Bits(x) & 0xFF800000U), splat(0x1p-8F), x)); }
+  static Floats rounded(Floats x) { return from_bfloat16(to_bfloat16(x)); }
 };
 
 #endif
@@ -45,13 +44,6 @@ struct BFloat16 {
 template <class Format, Index kDim>
 [[gnu::always_inline]] inline Channels<kDim> rounded(const Channels<kDim>& x) {
   return Channels<kDim>::of([&](Index c) { return Format::rounded(x[c]); });
-}
-
-/// Which of a row of factors is part `i` of a word. Those of a word are a vector apart, so that joining needs no
-/// shuffle.
-template <class Format>
-constexpr Index factor_of(Index word, Index i) {
-  return word / kLanes * kLanes * Format::kPerWord + word % kLanes + i * kLanes;
 }
 
 /// Joins the vectors that factor(i) gives.
@@ -67,7 +59,7 @@ template <class Format, class Factor>
 template <class Format, class Matrix>
 auto joined_columns(const Matrix& x) {
   return [&x](Index row, Index word) __attribute__((always_inline)) {
-    return join_each<Format>([&](Index i) { return load(&x(row, word * Format::kPerWord + i * kLanes)); });
+    return Format::pack(Channels<Format::kPerWord * kLanes>::at(&x(row, word * Format::kPerWord)).vectors);
   };
 }
 
@@ -75,11 +67,43 @@ auto joined_columns(const Matrix& x) {
 template <class Format, class Matrix>
 auto joined_rows(const Matrix& x) {
   return [&x](Index word, Index column) __attribute__((always_inline)) {
-    return join_each<Format>([&](Index i) { return load(&x(factor_of<Format>(word, i), column)); });
+    return join_each<Format>([&](Index i) { return load(&x(word * Format::kPerWord + i, column)); });
   };
 }
 
-/// Makes one operand at a time of a float32 tile of [kRows, kColumns]. Float32 needs a copy only for the last.
+/// Fills `words` with the tokens of `span`, and zeros below those, as a left operand.
+template <class Format, Index kDim, class Word, Index kRows, Index kStride>
+void read_left(const Source& source, Span span, Grid<Word, kRows, kStride>& words) {
+  for (Index row = 0; row < kRows; ++row) {
+    const Channels<kDim> x = read_in_span<kDim>(source, span, row);
+    SLA2_UNROLL
+    for (Index word = 0; word < kDim / Format::kPerWord; word += kLanes) {
+      const auto own = Channels<Format::kPerWord * kLanes>::of([&](Index c) { return x[word * Format::kPerWord + c]; });
+      store(&words(row, word), Format::pack(own.vectors));
+    }
+  }
+}
+
+/// The same as a right operand.
+template <class Format, Index kDim, class Word, Index kRows, Index kStride>
+void read_right(const Source& source, Span span, Grid<Word, kRows, kStride>& words) {
+  for (Index word = 0; word < kRows; ++word) {
+    const Channels<kDim> first = read_in_span<kDim>(source, span, word * Format::kPerWord);
+    const Channels<kDim> last = Format::kPerWord == 1 ? first : read_in_span<kDim>(source, span, word * 2 + 1);
+    SLA2_UNROLL
+    for (Index c = 0; c < kDim; c += kLanes) {
+      store(&words(word, c), join_each<Format>([&](Index i) { return i == 0 ? first[c] : last[c]; }));
+    }
+  }
+}
+
+/// A matrix of [kRows, kColumns] as either operand.
+template <class Format, Index kRows, Index kColumns>
+using LeftWords = Tile<kRows, kColumns / Format::kPerWord, typename Format::Word>;
+template <class Format, Index kRows, Index kColumns>
+using RightWords = Tile<kRows / Format::kPerWord, kColumns, typename Format::Word>;
+
+/// Makes one operand at a time of a float32 tile of [kRows, kColumns]. Float32 needs no copy.
 template <class Format, Index kRows, Index kColumns>
 class Packer {
  public:
@@ -110,11 +134,6 @@ class Packer {
     }
   }
 
-  auto transposed_right(const auto& x) {
-    fill_transposed<kRows, kColumnWords>(transposed_right_, joined_columns<Format>(x));
-    return operand(transposed_right_);
-  }
-
  private:
   using Word = typename Format::Word;
   static constexpr bool kIsFloat = Format::kPerWord == 1;
@@ -125,7 +144,6 @@ class Packer {
     Tile<kRows, kColumnWords, Word> left_;
     Tile<kRowWords, kColumns, Word> right_;
     Tile<kColumns, kRowWords, Word> transposed_left_;
-    Tile<kColumnWords, kRows, Word> transposed_right_;
   };
 };
 

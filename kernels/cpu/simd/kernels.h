@@ -1,6 +1,6 @@
 #pragma once
 
-#include "kernels/cpu/simd/bytes.h"
+#include "kernels/cpu/simd/byte_product.h"
 #include "kernels/cpu/simd/centroids.h"
 #include "kernels/cpu/simd/gelu.h"
 #include "kernels/cpu/simd/mix_backward.h"
@@ -30,6 +30,7 @@ constexpr Kernels kernels_in(const Kernels* in_bfloat16 = nullptr) {
           .heads_of_128 = kSteps<128, Format>,
           .rows = {add_norm, add_norm_backward, head_norm, head_norm_backward, gelu, round_rows, scale_sums},
           .multiply_bytes = kMultiplyBytes,
+          .uses_vnni = kUsesVnni,
           .thread_setup = kThreadSetup,
           .spin_on_floats = spin<typename Format::Arithmetic, typename Format::Word, Format::kPerWord>,
           .spin_on_bytes = spin<ByteArithmetic, uint32_t, 4>,

@@ -16,17 +16,23 @@ struct QueryFeatures {
   void read(const Head& head, Span span, const Channels<kDim>& z, float alpha_logit) {
     const float alpha = 1 / (1 + __builtin_expf(-alpha_logit));
     const float beta = 1 / (1 + __builtin_expf(alpha_logit));
-    for (Index row = span.count; row < kQueryBlock; ++row) sparse_share[row] = linear_gain[row] = 0;
-    read_tile<kDim>(head.q, span, phi, [&](Index row, const Channels<kDim>& q) __attribute__((always_inline)) {
-      const Channels<kDim> features = rounded<Format>(softmax<Format::kExpDegree>(q));
-      const float total = (features * z).sum()[0];
-      const bool absent = total <= kLeastLinearWeight;
-      inverse_total[row] = absent ? 0 : 1 / total;
-      sparse_share[row] = absent ? 1 : alpha;
-      linear_share[row] = absent ? 0 : beta;
-      linear_gain[row] = beta * inverse_total[row];
+    Floats totals[kQueryBlock / kLanes][kLanes];
+    for (Index row = span.count; row < kQueryBlock; ++row) totals[row / kLanes][row % kLanes] = Floats{};
+    const auto weigh = [&](Index row, const Channels<kDim>& exact) __attribute__((always_inline)) {
+      const Channels<kDim> features = rounded<Format>(exact);
+      totals[row / kLanes][row % kLanes] = (features * z).sum_by_lane();
       return features;
-    });
+    };
+    read_softmax_tile<kDim, Format::kExpDegree>(head.q, span, /*mean=*/nullptr, phi, weigh);
+    for (Index row = 0; row < kQueryBlock; row += kLanes) {
+      const Floats total = sum_of_each(totals[row / kLanes]);
+      const Ints absent = total <= kLeastLinearWeight;
+      const Floats inverse = absent ? Floats{} : 1 / total;
+      store(inverse_total + row, inverse);
+      store(sparse_share + row, absent ? splat(1.0F) : splat(alpha));
+      store(linear_share + row, absent ? Floats{} : splat(beta));
+      store(linear_gain + row, beta * inverse);
+    }
   }
 
   Tile<kQueryBlock, kDim> phi;
@@ -86,9 +92,9 @@ void mix(Team& team, const Head& head, const MixInputs& inputs, const Destinatio
 template <Index kDim, class Format>
 void forward(Team& team, const Head& head, Quantization quantization, const float* alpha_logit, const Destination& out,
              float* sparse) {
-  const auto scope = team.scope();
-  const Mixer<kDim, Format> mixer(team, head, alpha_logit);
   with_sparse_branch<kDim, Format>(team, head, quantization, [&](const SoftmaxBranch<kDim>& branch) {
+    // Second, since its states drive K and V out of the cache.
+    const Mixer<kDim, Format> mixer(team, head, alpha_logit);
     team.for_each(query_blocks(head.tokens), [&](Index block, Index thread) {
       Tile<kQueryBlock, kDim>& values = branch.attend(block, thread).values;
       if (sparse != nullptr) {

@@ -25,7 +25,7 @@ class QueryMixBackward {
     queries_.read(head, span, z, inputs.alpha_logit[block]);
     read_tile<kDim>(grad, span, grad_);
     multiply_in<Format, kQueryBlock, kDim, kDim>(
-        left_.left(grad_), of_state_.transposed_right(state.unpacked(h_)), store_in(h_times_grad_),
+        left_.left(grad_), state.transposed_into(h_transposed_), store_in(h_times_grad_),
         queries_ahead<kDim>({inputs.sparse, Element::kFloat32, kDim}, block, head.tokens));
 
     Channels<kDim> d_z{};
@@ -59,7 +59,7 @@ class QueryMixBackward {
   Tile<kDim, kDim> h_;
   Tile<kQueryBlock, kDim> h_times_grad_;
   Packer<Format, kQueryBlock, kDim> left_, right_;
-  Packer<Format, kDim, kDim> of_state_;
+  RightWords<Format, kDim, kDim> h_transposed_;
 };
 
 template <Index kDim, class Format>
@@ -72,12 +72,11 @@ class KeyMixBackward {
     const State<kDim, Format>& d_state = d_states[block];
     const Span span = span_of(block, kKeyBlock, head.tokens);
     read_key_features<kDim, Format>(head, span, features_);
-    read_tile<kDim>(head.v, span, values_);
+    read_left<Format, kDim>(head.v, span, values_);
     multiply_in<Format, kKeyBlock, kDim, kDim>(left_.left(features_), operand(d_state), store_in(d_v),
                                                keys_ahead<kDim>(head.k, block + 1, head.tokens),
                                                keys_ahead<kDim>(head.v, block + 1, head.tokens));
-    multiply_in<Format, kKeyBlock, kDim, kDim>(left_.left(values_), of_state_.transposed_right(d_state.unpacked(d_h_)),
-                                               store_in(d_k),
+    multiply_in<Format, kKeyBlock, kDim, kDim>(operand(values_), d_state.transposed_into(d_h_), store_in(d_k),
                                                ahead(d_states[smaller(block + 1, key_blocks(head.tokens) - 1)]));
     const Channels<kDim> d_z = d_state.z();
     for (Index row = 0; row < kKeyBlock; ++row) {
@@ -89,10 +88,9 @@ class KeyMixBackward {
 
  private:
   Tile<kKeyBlock, kDim> features_;
-  Tile<kKeyBlock, kDim> values_;
-  Tile<kDim, kDim> d_h_;
+  LeftWords<Format, kKeyBlock, kDim> values_;
+  RightWords<Format, kDim, kDim> d_h_;
   Packer<Format, kKeyBlock, kDim> left_;
-  Packer<Format, kDim, kDim> of_state_;
 };
 
 /// Overwrites all of `partial`, and d_alpha_logit.

@@ -9,11 +9,12 @@ namespace {
 template <VectorArithmetic Arithmetic, class Word, Index kProductsPerWord>
 double spin() {
   constexpr Index kRounds = 1'000'000;
-  constexpr Index kChains = 12;
+  // As many sums as a product has: fewer would wait for one another.
+  constexpr Index kChains = kFloatTileRows * kTileVectors;
   typename Arithmetic::Sum sums[kChains] = {};
   auto operand = splat(Word{});
   for (Index round = 0; round < kRounds; ++round) {
-    SLA2_UNROLL
+#pragma GCC unroll 24
     for (auto& sum : sums) {
       SLA2_KEEP_IN_REGISTER(operand);
       sum = Arithmetic::add(sum, operand, operand);

@@ -1,6 +1,5 @@
 #pragma once
 
-#include "kernels/cpu/lists.h"
 #include "kernels/cpu/simd/product.h"
 #include "kernels/cpu/simd/tile.h"
 #include "kernels/cpu/team.h"
@@ -74,6 +73,34 @@ Projected<kDim>* project(Team& team, const Channels<kDim>* sums, Index tokens, I
   return projected;
 }
 
+/// Integers that order as the scores do. Unlike the floats they order NaN too, and the two zeros are one.
+inline Ints ranks_of(Floats scores) {
+  const Ints magnitudes = Ints(scores) & INT32_MAX;
+  return Ints(scores) < 0 ? -magnitudes : magnitudes;
+}
+
+/// Writes the indices of the `keep` highest of `count` ranks, in ascending order. Ties go to the lower index.
+/// It finds the lowest of them by bisection, which has no branch to mispredict. `ranks` has room for whole vectors.
+inline void select_top(int32_t* ranks, Index count, Index keep, int32_t* chosen) {
+  for (Index i = count; i % kLanes != 0; ++i) ranks[i] = INT32_MIN;
+  const auto count_above = [&](int32_t bar) {
+    Ints above{};
+    for (Index i = 0; i < count; i += kLanes) above -= load_as<Ints>(ranks + i) > bar;
+    return static_cast<Index>(sum_of_lanes(to_floats(above))[0]);
+  };
+  // The highest bar with `keep` above it is one below the lowest rank that is kept.
+  int32_t bar = INT32_MIN;
+  for (Index step = Index{1} << 31U; step > 0; step /= 2) {
+    const auto higher = static_cast<int32_t>(bar + step);
+    bar = count_above(higher) >= keep ? higher : bar;
+  }
+  const int32_t lowest = bar + 1;
+  Index ties = keep - count_above(lowest);
+  for (int32_t i = 0; i < count; ++i) {
+    if (ranks[i] > lowest || (ranks[i] == lowest && ties-- > 0)) *chosen++ = i;
+  }
+}
+
 template <Index kDim>
 void route(Team& team, const RouterInputs& inputs, Index keep, int32_t* kept) {
   const auto scope = team.scope();
@@ -88,18 +115,18 @@ void route(Team& team, const RouterInputs& inputs, Index keep, int32_t* kept) {
   constexpr Index kRows = 16;
   const Index key_groups = (key_blocks(tokens) + kGroup - 1) / kGroup;
   const Index stride = key_groups * kGroup;
-  auto* all_scores = team.take<float>(team.size() * kRows * stride);
+  auto* all_ranks = team.take<int32_t>(team.size() * kRows * stride);
   team.for_each((query_blocks(tokens) + kRows - 1) / kRows, [&](Index item, Index thread) {
     const Span rows = span_of(item, kRows, query_blocks(tokens));
     const auto own = transposed(queries[rows.first / kGroup]).from(rows.first % kGroup, 0);
-    float* scores = all_scores + thread * kRows * stride;
+    int32_t* ranks = all_ranks + thread * kRows * stride;
     for (Index group = 0; group < key_groups; ++group) {
       multiply<kRows, kDim, kGroup>(own, operand(keys[group]), [&](Index row, Index column, Floats x) {
-        store(scores + row * stride + group * kGroup + column, x);
+        store(ranks + row * stride + group * kGroup + column, ranks_of(x));
       });
     }
     for (Index row = 0; row < rows.count; ++row) {
-      select_top(scores + row * stride, key_blocks(tokens), keep, kept + (rows.first + row) * keep);
+      select_top(ranks + row * stride, key_blocks(tokens), keep, kept + (rows.first + row) * keep);
     }
   });
 }

@@ -11,10 +11,15 @@ constexpr Index size_of(Element element) { return element == Element::kFloat32 ?
 
 /// Writes `count` floats, and zeros up to a whole number of vectors. Null gives zeros.
 inline void read_row(const void* from, Element element, Index count, float* to) {
+  // What follows the row then arrives while the caller works on it.
+  constexpr Index kBytesAhead = 4096;
   const auto read = [&]<class Stored>(Floats (*convert)(Stored)) __attribute__((always_inline)) {
     const Index whole = count / kLanes;
     const auto* bytes = static_cast<const char*>(from);
-    for (Index i = 0; i < whole; ++i) store(to + i * kLanes, convert(load_as<Stored>(bytes + i * sizeof(Stored))));
+    for (Index i = 0; i < whole; ++i) {
+      prefetch(bytes + i * sizeof(Stored) + kBytesAhead);
+      store(to + i * kLanes, convert(load_as<Stored>(bytes + i * sizeof(Stored))));
+    }
     if (count % kLanes == 0) return;
     Stored rest{};
     std::memcpy(&rest, bytes + whole * sizeof(Stored), count % kLanes * size_of(element));
@@ -31,17 +36,16 @@ inline void read_row(const void* from, Element element, Index count, float* to) 
   }
 }
 
-/// `from` has a whole number of vectors. Null takes nothing.
-inline void write_row(const float* from, Index count, void* to, Element element) {
+/// Writes `count` elements, of which make(c) gives the vector that starts at c.
+[[gnu::always_inline]] inline void write_vectors(Index count, void* to, Element element, const auto& make) {
   const auto write = [&]<class Stored>(Stored (*convert)(Floats)) __attribute__((always_inline)) {
     const Index whole = count / kLanes;
     auto* bytes = static_cast<char*>(to);
-    for (Index i = 0; i < whole; ++i) store(bytes + i * sizeof(Stored), convert(load(from + i * kLanes)));
+    for (Index i = 0; i < whole; ++i) store(bytes + i * sizeof(Stored), convert(make(i * kLanes)));
     if (count % kLanes == 0) return;
-    const Stored rest = convert(load(from + whole * kLanes));
+    const Stored rest = convert(make(whole * kLanes));
     std::memcpy(bytes + whole * sizeof(Stored), &rest, count % kLanes * size_of(element));
   };
-  if (to == nullptr) return;
   if (element == Element::kFloat32) {
     write(+[](Floats x) { return x; });
   } else if (element == Element::kBFloat16) {
@@ -49,6 +53,11 @@ inline void write_row(const float* from, Index count, void* to, Element element)
   } else {
     write(to_float16);
   }
+}
+
+/// `from` has a whole number of vectors. Null takes nothing.
+inline void write_row(const float* from, Index count, void* to, Element element) {
+  if (to != nullptr) write_vectors(count, to, element, [from](Index c) { return load(from + c); });
 }
 
 }  // namespace

@@ -51,12 +51,11 @@ struct PlainScores {
     Tile<kWords, kQueryBlock, typename Format::Word> words;
   };
 
-  static void pack_keys(const Head& head, Index block, Tile<kKeyBlock, kDim>& scratch, Keys& keys) {
+  static void pack_keys(const Head& head, Index block, Keys& keys) {
     if constexpr (kSmoothsKeys) {
       read_smoothed_keys<kDim>(head, block, keys);
     } else {
-      read_tile<kDim>(head.k, span_of(block, kKeyBlock, head.keys), scratch);
-      fill<kKeyBlock, kWords>(keys, joined_columns<Format>(scratch));
+      read_left<Format, kDim>(head.k, span_of(block, kKeyBlock, head.keys), keys);
     }
   }
 
@@ -96,34 +95,50 @@ struct Int8Scores {
     Tile<kWords, kQueryBlock, uint32_t> codes;
   };
 
-  static void pack_keys(const Head& head, Index block, Tile<kKeyBlock, kDim>& /*scratch*/, Keys& keys) {
+  static void pack_keys(const Head& head, Index block, Keys& keys) {
     const Span span = span_of(block, kKeyBlock, head.keys);
-    if (span.count < kKeyBlock) std::memset(&keys, 0, sizeof keys);
-    for_each_token<kDim>(head.k, span, [&](Index row, const Channels<kDim>& raw) __attribute__((always_inline)) {
-      const Channels<kDim> k = raw - Channels<kDim>::at(head.key_mean);
-      const auto pairs = Channels<kDim / 2>::of([&](Index c) { return k[c] + k[c + kDim / 2]; });
-      keys.step[row] = step_for(largest(pairs, largest(k, splat(kLeastMagnitude))));
-      encode(k, keys.step[row], 0, &keys.codes(row, 0));
-      if constexpr (kQueryBias == 0) return;
-      Ints bias{};
-      for (Index word = 0; word < kWords; word += kLanes) {
-        bias = add_byte_products(bias, splat(0x80808080U), load(&keys.codes(row, word)));
+    for (Index first = 0; first < kKeyBlock; first += kLanes) {
+      Channels<kDim> smoothed[kLanes];
+      Floats by_lane[kLanes];
+      for (Index i = 0; i < kLanes; ++i) {
+        Channels<kDim> k = read_in_span<kDim>(head.k, span, first + i);
+        if (first + i < span.count) k = k - Channels<kDim>::at(head.key_mean);
+        const auto pairs = Channels<kDim / 2>::of([&](Index c) { return k[c] + k[c + kDim / 2]; });
+        by_lane[i] = larger_magnitude(largest(k), largest(pairs));
+        smoothed[i] = k;
       }
-      keys.bias[row] = static_cast<int32_t>(sum_of_lanes(to_floats(bias))[0]);
-    });
+      const Floats steps = steps_for(by_lane);
+      const Floats scales = 1 / steps;
+      for (Index i = 0; i < kLanes; ++i) {
+        encode(smoothed[i], scales[i], 0, &keys.codes(first + i, 0));
+        if constexpr (kQueryBias == 0) continue;
+        Ints bias{};
+        for (Index word = 0; word < kWords; word += kLanes) {
+          bias = add_byte_products(bias, splat(0x80808080U), load(&keys.codes(first + i, word)));
+        }
+        by_lane[i] = to_floats(bias);
+      }
+      store(keys.step + first, steps);
+      store(keys.bias + first, __builtin_convertvector(sum_of_each(by_lane), Ints));
+    }
   }
 
   static void pack_queries(const Head& head, Span span, Tile<kQueryBlock, kDim>& scratch, Queries& queries) {
     std::memset(queries.origin, 0, sizeof queries.origin);
-    for (Index row = span.count; row < kQueryBlock; ++row) {
-      encode({}, 1, kQueryBias, &scratch(row, 0));
-      queries.step[row] = 1;
+    for (Index first = 0; first < kQueryBlock; first += kLanes) {
+      Floats by_lane[kLanes];
+      for (Index row = first; row < first + kLanes; ++row) {
+        const Channels<kDim> q = read_in_span<kDim>(head.q, span, row);
+        q.store_at(&scratch(row, 0));
+        by_lane[row - first] = largest(q);
+      }
+      const Floats steps = steps_for(by_lane);
+      const Floats scales = 1 / steps;
+      for (Index row = first; row < first + kLanes; ++row) {
+        encode(Channels<kDim>::at(&scratch(row, 0)), scales[row - first], kQueryBias, &scratch(row, 0));
+      }
+      store(queries.step + first, steps * kScoreScale<kDim>);
     }
-    for_each_token<kDim>(head.q, span, [&](Index row, const Channels<kDim>& q) __attribute__((always_inline)) {
-      const float step = step_for(largest(q, splat(kLeastMagnitude)));
-      encode(q, step, kQueryBias, &scratch(row, 0));
-      queries.step[row] = step * kScoreScale<kDim>;
-    });
     transpose<kQueryBlock, kWords>(scratch, queries.codes);
   }
 
@@ -138,17 +153,22 @@ struct Int8Scores {
 
  private:
   template <Index kCount>
-  [[gnu::always_inline]] static Floats largest(const Channels<kCount>& x, Floats at_least) {
-    return x.fold(at_least, [](Floats a, Floats b) { return larger_magnitude(a, b); });
+  [[gnu::always_inline]] static Floats largest(const Channels<kCount>& x) {
+    Floats magnitudes{};
+    SLA2_UNROLL
+    for (const Floats& vector : x.vectors) magnitudes = larger_magnitude(magnitudes, vector);
+    return magnitudes;
   }
 
-  static float step_for(Floats magnitudes) { return magnitude_of_lanes(magnitudes)[0] / kInt8Range; }
+  /// Lane i is for the token with magnitudes[i].
+  static Floats steps_for(const Floats (&magnitudes)[kLanes]) {
+    return larger_magnitude(splat(kLeastMagnitude), magnitude_of_each(magnitudes)) / kInt8Range;
+  }
 
   /// Writes kWords words.
   template <class Word>
-  [[gnu::always_inline]] static void encode(const Channels<kDim>& x, float step, float bias, Word* words) {
-    const Floats scale = splat(1 / step);
-    const auto code = [&](Index channel) { return to_byte(x[channel], scale, bias); };
+  [[gnu::always_inline]] static void encode(const Channels<kDim>& x, float scale, float bias, Word* words) {
+    const auto code = [&](Index channel) { return to_byte(x[channel], splat(scale), bias); };
     SLA2_UNROLL
     for (Index c = 0; c < kWords; c += kLanes) {
       store(words + c, join_bytes(code(c), code(c + 2 * kWords), code(c + kWords), code(c + 3 * kWords)));

@@ -48,13 +48,12 @@ class SparseBackward {
 
   struct Block {
     void pack(const Head& head, Index block, Tile<kKeyBlock, kDim>& scratch) {
-      Scores::pack_keys(head, block, scratch, keys);
+      Scores::pack_keys(head, block, keys);
       if constexpr (!Scores::kSmoothsKeys) {
         read_smoothed_keys<kDim>(head, block, scratch);
         fill_transposed<kKeyBlock / kPerWord, kDim>(by_channel, joined_rows<Format>(scratch));
       }
-      read_tile<kDim>(head.v, span_of(block, kKeyBlock, head.keys), scratch);
-      fill<kKeyBlock, kDim / kPerWord>(values, joined_columns<Format>(scratch));
+      read_left<Format, kDim>(head.v, span_of(block, kKeyBlock, head.keys), values);
     }
 
     /// K^T for dQ. It must be smoothed, since a row of dS sums to zero only until it is rounded.
@@ -104,19 +103,19 @@ class SparseBackward {
 
   /// A query block's Q or g, as the right operand of both of its products.
   struct Factor {
-    void pack(const Source& source, Span span, Tile<kQueryBlock, kDim>& scratch) {
-      read_tile<kDim>(source, span, scratch);
-      fill<kQueryBlock / kPerWord, kDim>(by_query, joined_rows<Format>(scratch));
-      fill_transposed<kQueryBlock, kDim / kPerWord>(by_channel, joined_columns<Format>(scratch));
+    void pack(const Source& source, Span span, LeftWords<Format, kQueryBlock, kDim>& scratch) {
+      read_right<Format, kDim>(source, span, by_query);
+      read_left<Format, kDim>(source, span, scratch);
+      transpose<kQueryBlock, kDim / kPerWord>(scratch, by_channel);
     }
 
-    Tile<kQueryBlock / kPerWord, kDim, Word> by_query;
+    RightWords<Format, kQueryBlock, kDim> by_query;
     Tile<kDim / kPerWord, kQueryBlock, Word> by_channel;
   };
 
   void read(const Head& head, const SparseGradients& grad, Span span, const Partial<kDim>& partial) {
-    queries_.pack(head.q, span, query_rows_);
-    grad_.pack(grad.values, span, query_rows_);
+    queries_.pack(head.q, span, query_words_);
+    grad_.pack(grad.values, span, query_words_);
     std::memset(&d_q_, 0, sizeof d_q_);
     for (Index query = 0; query < kQueryBlock; ++query) {
       const bool is_real = query < span.count;
@@ -153,9 +152,7 @@ class SparseBackward {
     Strip total = Strip::at(total_ + first) * old_gain;
     Strip weighed_d = Strip::at(weighed_d_ + first) * old_gain;
     for (Index key = 0; key < kKeyBlock; ++key) {
-      const Strip p = Strip::of([&](Index query) {
-        return exp2<Format::kExpDegree>((load(&weights.p(key, first + query)) - top[query]) * kScale);
-      });
+      const Strip p = exp2<Format::kExpDegree>((Strip::at(&weights.p(key, first)) - top) * splat(kScale));
       p.store_at(&weights.p(key, first));
       total = total + p;
       weighed_d =
@@ -192,12 +189,12 @@ class SparseBackward {
       Group d_s[kPerWord];
       SLA2_UNROLL
       for (Index i = 0; i < kPerWord; ++i) {
-        const Index key = factor_of<Format>(word, i);
+        const Index key = word * kPerWord + i;
         const Group p = Group::at(&weights.p(key, first));
         const Group d = Group::at(&weights.d(key, first)) - mean_d;
         d_s[i] = p * Group::of([&](Index q) { return fma(d[q], d_gain[q], d_offset[q]); });
-        store(&to.p(key, query_word), Format::join((p * p_gain).vectors));
-        store(&to.d_s(key, query_word), Format::join(d_s[i].vectors));
+        store(&to.p(key, query_word), Format::pack((p * p_gain).vectors));
+        store(&to.d_s(key, query_word), Format::pack(d_s[i].vectors));
       }
       if constexpr (kPerWord == 1) continue;
       SLA2_UNROLL
@@ -235,7 +232,10 @@ class SparseBackward {
   }
 
   Tile<kKeyBlock, kDim> key_rows_;
-  Tile<kQueryBlock, kDim> query_rows_;
+  union {
+    Tile<kQueryBlock, kDim> query_rows_;
+    LeftWords<Format, kQueryBlock, kDim> query_words_;
+  };
   Factor queries_;
   Factor grad_;
   Tile<kKeyBlock, kQueryBlock / kPerWord, Word> p_;

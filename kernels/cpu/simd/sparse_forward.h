@@ -60,7 +60,7 @@ class SparseForward final : public SoftmaxBranch<kDim> {
     const auto value_scale = Channels<kDim>::of([&](Index c) { return 1 / value_step_[c]; });
     team.for_each(key_blocks(head.keys), [&](Index block, Index thread) {
       Tile<kKeyBlock, kDim>& scratch = workers_[thread].key_rows;
-      Scores::pack_keys(head, block, scratch, blocks_[block].keys);
+      Scores::pack_keys(head, block, blocks_[block].keys);
       read_tile<kDim>(head.v, span_of(block, kKeyBlock, head.keys), scratch);
       fill_transposed<kWords, kDim>(blocks_[block].values, [&](Index word, Index c) __attribute__((always_inline)) {
         Floats v[kKeysPerWord];
@@ -79,7 +79,7 @@ class SparseForward final : public SoftmaxBranch<kDim> {
     Scores::pack_queries(head_, span, worker.result.values, worker.queries);
     std::memset(worker.strips, 0, sizeof worker.strips);
     for (Strip& strip : worker.strips) {
-      for (Floats& top : strip.top) top = splat(-kInfinity);
+      for (Index i = 0; i < kTileVectors; ++i) strip.top[i] = strip.unit[i] = splat(-kInfinity);
     }
     for (Index i = 0; i < count; ++i) {
       const Block& block = blocks_[kept[i]];
@@ -107,9 +107,15 @@ class SparseForward final : public SoftmaxBranch<kDim> {
     PackedValues values;
   };
 
-  /// What a strip of queries has gathered so far, relative to its highest score.
+  /// In powers of two. A block that is further below the highest score counts for nothing, and sums in its own unit
+  /// could overflow.
+  static constexpr float kWidestGap = 32;
+
+  /// What a strip of queries has gathered so far. It is in the unit of the last block, whose products then need no
+  /// scaling.
   struct Strip {
     Floats top[kTileVectors];
+    Floats unit[kTileVectors];  ///< the score whose weight is 1
     Floats total[kTileVectors];
     Grid<float, kDim, kStrip> out;  ///< [channel, query]
   };
@@ -118,44 +124,42 @@ class SparseForward final : public SoftmaxBranch<kDim> {
     /// Turns the scores into weights, and adds the values that they weigh to a strip.
     void gather(const PackedValues& values, Index index, auto fetch) {
       Strip& strip = strips[index];
-      auto unit = Channels<kStrip>::at(&scores(0, 0));
+      auto highest = Channels<kStrip>::at(&scores(0, 0));
       for (Index key = 1; key < kKeyBlock; ++key) {
-        unit = Channels<kStrip>::of([&](Index query) { return max(unit[query], load(&scores(key, query))); });
+        highest = Channels<kStrip>::of([&](Index query) { return max(highest[query], load(&scores(key, query))); });
       }
-      Floats old_gain[kTileVectors];
-      Floats new_gain[kTileVectors];
+      Floats gain[kTileVectors];
       for (Index i = 0; i < kTileVectors; ++i) {
         const Floats step = load(queries.step + index * kStrip + i * kLanes);
-        const Floats top = max(strip.top[i], unit.vectors[i]);
-        const Floats unit_score = Values::kScalePerBlock ? unit.vectors[i] : top;
-        old_gain[i] = exp2((strip.top[i] - top) * step);
-        new_gain[i] = exp2((unit_score - top) * step);
-        strip.top[i] = top;
-        strip.total[i] = fma(strip.total[i], old_gain[i], weigh(i * kLanes, unit_score, step) * new_gain[i]);
+        const Floats top = strip.top[i] = max(strip.top[i], highest.vectors[i]);
+        const Floats unit = Values::kScalePerBlock ? max(top - kWidestGap / step, highest.vectors[i]) : top;
+        gain[i] = exp2((strip.unit[i] - unit) * step);
+        strip.unit[i] = unit;
+        strip.total[i] = fma(strip.total[i], gain[i], weigh(i * kLanes, unit, step));
       }
       const auto add = [&](Index channel, Index query, auto sum) {
-        Floats fresh = to_floats(sum);
-        if constexpr (Values::kScalePerBlock) fresh *= new_gain[query / kLanes];
-        store(&strip.out(channel, query), fma(load(&strip.out(channel, query)), old_gain[query / kLanes], fresh));
+        store(&strip.out(channel, query), fma(load(&strip.out(channel, query)), gain[query / kLanes], to_floats(sum)));
       };
       multiply<kDim, kWords, kStrip, typename Values::Arithmetic>(operand(values), operand(weights), add, fetch);
     }
 
     /// Fills a vector's width of the weights, and returns their sum before rounding.
     Floats weigh(Index query, Floats unit_score, Floats step) {
-      Floats sums[kKeysPerWord] = {};
-      for (Index word = 0; word < kWords; ++word) {
-        Floats p[kKeysPerWord];
+      using Keys = Channels<kExpChains * kLanes>;
+      Floats sum{};
+      for (Index first = 0; first < kKeyBlock; first += Keys::kVectors) {
+        const Keys p = exp2<Values::kExpDegree>(
+            Keys::of([&](Index i) { return (load(&scores(first + i / kLanes, query)) - unit_score) * step; }));
+        sum += p.sum_by_lane();
         SLA2_UNROLL
-        for (Index key = 0; key < kKeysPerWord; ++key) {
-          p[key] = exp2<Values::kExpDegree>((load(&scores(word * kKeysPerWord + key, query)) - unit_score) * step);
-          sums[key] += p[key];
+        for (Index key = 0; key < Keys::kVectors; key += kKeysPerWord) {
+          Floats own[kKeysPerWord];
+          SLA2_UNROLL
+          for (Index i = 0; i < kKeysPerWord; ++i) own[i] = p.vectors[key + i];
+          store(&weights((first + key) / kKeysPerWord, query), Values::weight_word(own));
         }
-        store(&weights(word, query), Values::weight_word(p));
       }
-      SLA2_UNROLL
-      for (Index key = 1; key < kKeysPerWord; ++key) sums[0] += sums[key];
-      return sums[0];
+      return sum;
     }
 
     void finish(Index count, const Channels<kDim>& value_step) {
@@ -170,9 +174,9 @@ class SparseForward final : public SoftmaxBranch<kDim> {
           return load(&strip.out(c, query)) * gain[query] * steps[c];
         });
         for (Index row = 0; row < kStrip; ++row) {
-          const float top = strip.top[row / kLanes][row % kLanes] - queries.origin[first + row];
+          const float unit = strip.unit[row / kLanes][row % kLanes] - queries.origin[first + row];
           result.log_sum_exp[first + row] =
-              top * queries.step[first + row] * kLn2 + __builtin_logf(strip.total[row / kLanes][row % kLanes]);
+              unit * queries.step[first + row] * kLn2 + __builtin_logf(strip.total[row / kLanes][row % kLanes]);
         }
       }
     }

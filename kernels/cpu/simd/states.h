@@ -40,18 +40,14 @@ struct State {
     }
   }
 
-  /// h in float32.
-  const auto& unpacked(Tile<kDim, kDim>& scratch) const {
-    if constexpr (kPerWord == 1) {
-      return *this;
-    } else {
-      for_each_feature([&](Index feature, Index word, Index i) {
-        Channels<kDim>::of([&](Index c) {
-          return Format::part(load(&rows[word].h[c]), i);
-        }).store_at(&scratch(feature, 0));
-      });
-      return scratch;
-    }
+  /// The transpose of h, as a right operand.
+  auto transposed_into(RightWords<Format, kDim, kDim>& words) const {
+    fill_transposed<kDim, kRows>(words, [&](Index feature, Index word) __attribute__((always_inline)) {
+      const Word* row = rows[feature / kPerWord].h + word * kPerWord;
+      const auto part = [&](Index c) { return Format::part(load(row + c), feature % kPerWord); };
+      return Format::pack(Channels<kPerWord * kLanes>::of(part).vectors);
+    });
+    return operand(words);
   }
 
   Channels<kDim> z() const {
@@ -68,12 +64,14 @@ struct State {
   }
 
   Row rows[kRows];
+  /// Without it, the same row of all states would fall in a few sets of the cache.
+  char padding[kCacheLine];
 
  private:
   [[gnu::always_inline]] static void for_each_feature(const auto& visit) {
     for (Index word = 0; word < kRows; ++word) {
       SLA2_UNROLL
-      for (Index i = 0; i < kPerWord; ++i) visit(factor_of<Format>(word, i), word, i);
+      for (Index i = 0; i < kPerWord; ++i) visit(word * kPerWord + i, word, i);
     }
   }
 };
@@ -83,6 +81,10 @@ template <Index kDim, class Format>
 struct RowSum {
   using Row = typename State<kDim, Format>::Row;
   static constexpr Index kPerWord = Format::kPerWord;
+
+  [[gnu::always_inline]] RowSum() {
+    each([&](Index i) __attribute__((always_inline)) { h[i] = Channels<kDim>::zeros(); });
+  }
 
   [[gnu::always_inline]] void add(const Row& row) {
     each([&](Index i) __attribute__((always_inline)) {
@@ -114,7 +116,7 @@ struct RowSum {
     if constexpr (kPerWord > 1) visit(1);
   }
 
-  Channels<kDim> h[kPerWord] = {};
+  Channels<kDim> h[kPerWord];
   float z[kPerWord] = {};
   float mass[kPerWord] = {};
 };
@@ -128,7 +130,7 @@ template <Index kDim, class Format>
 void sum_unlisted(Team& team, State<kDim, Format>* states, Index count, const Lists& lists) {
   using Row = typename State<kDim, Format>::Row;
   using Sum = RowSum<kDim, Format>;
-  constexpr Index kBlocksAhead = 12;
+  constexpr Index kBlocksAhead = 32;
   const auto scope = team.scope();
   auto* all_rows = team.take<Row>(team.size() * count);
   auto* all_marks = team.take<Index>(team.size() * count);
@@ -139,7 +141,7 @@ void sum_unlisted(Team& team, State<kDim, Format>* states, Index count, const Li
     Sum total;
     for (Index block = 0; block < count; ++block) {
       const auto* later = reinterpret_cast<const char*>(&states[smaller(block + kBlocksAhead, count - 1)].rows[word]);
-      for (size_t line = 0; line < sizeof(Row); line += 64) __builtin_prefetch(later + line);
+      for (size_t line = 0; line < sizeof(Row); line += kCacheLine) prefetch(later + line);
       const Row& row = states[block].rows[word];
       SLA2_UNROLL
       for (size_t done = 0; done < sizeof(Row); done += sizeof(Floats)) {
@@ -176,11 +178,11 @@ void sum_unlisted(Team& team, State<kDim, Format>* states, Index count, const Li
 template <Index kDim, class Format>
 Channels<kDim> read_key_features(const Head& head, Span span, Tile<kKeyBlock, kDim>& features) {
   Channels<kDim> sum{};
-  read_tile<kDim>(head.k, span, features, [&](Index /*row*/, const Channels<kDim>& k) __attribute__((always_inline)) {
-    const Channels<kDim> phi = softmax<Format::kExpDegree>(k - Channels<kDim>::at(head.key_mean));
+  const auto add = [&](Index /*row*/, const Channels<kDim>& phi) __attribute__((always_inline)) {
     sum = sum + rounded<Format>(phi);
     return phi;
-  });
+  };
+  read_softmax_tile<kDim, Format::kExpDegree>(head.k, span, head.key_mean, features, add);
   return sum;
 }
 
@@ -191,18 +193,19 @@ State<kDim, Format>* unkept_states(Team& team, const Head& head) {
   auto* states = team.take<State<kDim, Format>>(blocks);
   const auto scope = team.scope();
   struct Scratch {
-    Tile<kKeyBlock, kDim> features, values;
-    Packer<Format, kKeyBlock, kDim> left, right;
+    Tile<kKeyBlock, kDim> features;
+    Packer<Format, kKeyBlock, kDim> left;
+    RightWords<Format, kKeyBlock, kDim> values;
     Tile<kDim, kDim> product;
   };
   auto* scratches = team.take<Scratch>(team.size());
   team.for_each(blocks, [&](Index block, Index thread) {
-    auto& [features, values, left, right, product] = scratches[thread];
+    auto& [features, left, values, product] = scratches[thread];
     const Span span = span_of(block, kKeyBlock, head.tokens);
     const Channels<kDim> z = read_key_features<kDim, Format>(head, span, features);
     const auto by_feature = left.transposed_left(features);
-    read_tile<kDim>(head.v, span, values);
-    states[block].template set_product<kKeyBlock>(by_feature, right.right(values), product,
+    read_right<Format, kDim>(head.v, span, values);
+    states[block].template set_product<kKeyBlock>(by_feature, operand(values), product,
                                                   keys_ahead<kDim>(head.k, block + 1, head.tokens),
                                                   keys_ahead<kDim>(head.v, block + 1, head.tokens));
     states[block].set_sums(z, z);

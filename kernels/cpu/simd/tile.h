@@ -1,7 +1,7 @@
 #pragma once
 
 #include "kernels/blocks.h"
-#include "kernels/cpu/simd/vector.h"
+#include "kernels/cpu/simd/row.h"
 
 // Blocks of tokens as float32 tiles, and the way between them and the caller's arrays.
 
@@ -46,6 +46,11 @@ struct Channels {
     return result;
   }
 
+  /// GCC would clear `Channels{}` in memory, with an instruction that is slow to start.
+  [[gnu::always_inline]] static Channels zeros() {
+    return of([](Index /*channel*/) { return Floats{}; });
+  }
+
   [[gnu::always_inline]] static Channels at(const float* row) {
     return of([&](Index channel) { return load(row + channel); });
   }
@@ -59,17 +64,21 @@ struct Channels {
   }
 
   /// Combines the vectors into one, lane by lane.
-  template <class Combine>
-  [[gnu::always_inline]] Floats fold(Floats start, const Combine& combine) const {
-    SLA2_UNROLL
-    for (Index i = 0; i < kVectors; ++i) start = combine(start, vectors[i]);
-    return start;
+  template <Index kCount = kVectors, Index kFirst = 0, class Combine>
+  [[gnu::always_inline]] Floats fold(const Combine& combine) const {
+    if constexpr (kCount == 1) {
+      return vectors[kFirst];
+    } else {
+      return combine(fold<kCount / 2, kFirst>(combine), fold<kCount / 2, kFirst + kCount / 2>(combine));
+    }
+  }
+
+  [[gnu::always_inline]] Floats sum_by_lane() const {
+    return fold([](Floats a, Floats b) { return a + b; });
   }
 
   /// The sum of all channels, in every lane.
-  [[gnu::always_inline]] Floats sum() const {
-    return sum_of_lanes(fold(Floats{}, [](Floats a, Floats b) { return a + b; }));
-  }
+  [[gnu::always_inline]] Floats sum() const { return sum_of_lanes(sum_by_lane()); }
 
   [[gnu::always_inline]] Channels operator+(const Channels& x) const {
     return of([&](Index c) { return (*this)[c] + x[c]; });
@@ -87,11 +96,12 @@ struct Channels {
   Floats vectors[kVectors];
 };
 
-template <int kExpDegree, Index kDim>
-[[gnu::always_inline]] inline Channels<kDim> softmax(const Channels<kDim>& x) {
-  const Floats top = max_of_lanes(x.fold(x[0], [](Floats a, Floats b) { return max(a, b); }));
-  const auto weights = Channels<kDim>::of([&](Index c) { return exp2<kExpDegree>((x[c] - top) * kLog2E); });
-  return weights * splat(1 / weights.sum()[0]);
+template <int kDegree, Index kDim>
+[[gnu::always_inline]] inline Channels<kDim> exp2(Channels<kDim> x) {
+  constexpr Index kChains = smaller(kExpChains, Channels<kDim>::kVectors);
+  SLA2_UNROLL
+  for (Index i = 0; i < Channels<kDim>::kVectors; i += kChains) exponentiate<kDegree, kChains>(x.vectors + i);
+  return x;
 }
 
 template <Index kDim>
@@ -119,10 +129,22 @@ template <Index kDim>
   }
 }
 
+/// A row of `span`, or zeros past its end. A processor does not see the tokens of one head among many as a stream, so
+/// this fetches a later one.
+template <Index kDim>
+[[gnu::always_inline]] inline Channels<kDim> read_in_span(const Source& source, Span span, Index row) {
+  constexpr Index kTokensAhead = 32;
+  if (row >= span.count) return Channels<kDim>::zeros();
+  const Index size = size_of(source.element);
+  const char* later = static_cast<const char*>(source.data) + (span.first + row + kTokensAhead) * source.stride * size;
+  for (Index offset = 0; offset < kDim * size; offset += kCacheLine) prefetch(later + offset);
+  return read_token<kDim>(source, span.first + row);
+}
+
 /// Calls visit(row, channels) for each token of `span`, with rows counted from the span's start.
 template <Index kDim, class Visit>
 [[gnu::always_inline]] inline void for_each_token(Source source, Span span, const Visit& visit) {
-  for (Index row = 0; row < span.count; ++row) visit(row, read_token<kDim>(source, span.first + row));
+  for (Index row = 0; row < span.count; ++row) visit(row, read_in_span<kDim>(source, span, row));
 }
 
 /// Fills `tile` with change(row, channels) of each token of `span`, and with zeros below those.
@@ -137,6 +159,35 @@ void read_tile(const Source& source, Span span, Grid<float, kRows, kStride>& til
 template <Index kDim, Index kRows, Index kStride>
 void read_tile(const Source& source, Span span, Grid<float, kRows, kStride>& tile) {
   read_tile<kDim>(source, span, tile, [](Index /*row*/, const Channels<kDim>& x) { return x; });
+}
+
+/// As read_tile, but change(row, channels) gets the softmax of each token less `mean`.
+template <Index kDim, int kExpDegree, Index kRows, Index kStride, class Change>
+void read_softmax_tile(const Source& source, Span span, const float* mean, Grid<float, kRows, kStride>& tile,
+                       const Change& change) {
+  using Token = Channels<kDim>;
+  for (Index first = 0; first < span.count; first += kLanes) {
+    const Index count = smaller(kLanes, span.count - first);
+    Floats by_lane[kLanes];
+    for (Index i = count; i < kLanes; ++i) by_lane[i] = splat(1.0F);
+    for_each_token<kDim>(source, {span.first + first, count}, [&](Index i, Token x) __attribute__((always_inline)) {
+      if (mean != nullptr) x = x - Token::at(mean);
+      x.store_at(&tile(first + i, 0));
+      by_lane[i] = x.fold([](Floats a, Floats b) { return max(a, b); });
+    });
+    const Floats tops = max_of_each(by_lane);
+    for (Index i = 0; i < count; ++i) {
+      float* const row = &tile(first + i, 0);
+      const Token weights = exp2<kExpDegree>(Token::of([&](Index c) { return (load(row + c) - tops[i]) * kLog2E; }));
+      weights.store_at(row);
+      by_lane[i] = weights.sum_by_lane();
+    }
+    const Floats gains = 1 / sum_of_each(by_lane);
+    for (Index row = first; row < first + count; ++row) {
+      change(row, Token::at(&tile(row, 0)) * splat(gains[row - first])).store_at(&tile(row, 0));
+    }
+  }
+  for (Index row = span.count; row < kRows; ++row) Token{}.store_at(&tile(row, 0));
 }
 
 template <Index kDim, Index kRows, Index kStride>

@@ -11,12 +11,16 @@
 //   fma(a, b, c), max(a, b)                max gives b if either is NaN
 //   widen, narrow                          between Halves and Bits that are below 65,536
 //   from_float16, to_float16
-//   exp2_from(x, f)                        2^x for x <= 0, where f gives 2^r for a fraction r; 0 for minus infinity
-//   kExp2Terms<degree>                     the polynomial for those fractions, highest term first and without its 1
+//   fraction_of(x),                        x < 127 less a whole number n, and y 2^n, which is 0 for minus infinity
+//   scale_by_whole_of(y, x)
+//   kExpChains                             how many exponentials fit in registers at once
+//   kExp2Terms<degree>                     the polynomial for 2^fraction, highest term first and without its 1
 //   join_bytes(a, b, c, d)                 the low bytes of four lanes as one word, the first lowest
 //   add_byte_products(sum, u, s)           adds each lane's four products; neither pair of them may exceed 16 bits
 //   halves_products(a, b)                  the sum of each lane's two products of signed halves; not with SLA2_BFLOAT16
-//   add_bfloat16_products(sum, a, b)       adds each lane's two products; only with SLA2_BFLOAT16
+//   add_bfloat16_products(sum, a, b)       adds each lane's two products; only with SLA2_BFLOAT16, as are the next
+//   round_to_bfloat16(a), (a, b)           to nearest, ties to even: as Halves, or as the halves of Bits, a's first
+//   interleave_halves(x)                   word i gets halves i and kLanes + i
 
 #include <cstring>
 #include <numbers>
@@ -49,11 +53,22 @@
 namespace sla2::kernels::cpu {
 namespace {
 
+#ifdef SLA2_BFLOAT16
+constexpr bool kUsesVnni = true;
+#else
+constexpr bool kUsesVnni = false;
+#endif
+
 constexpr float kInfinity = __builtin_inff();
 constexpr float kLog2E = std::numbers::log2e_v<float>;
 constexpr float kLn2 = std::numbers::ln2_v<float>;
 
 constexpr Index smaller(Index a, Index b) { return a < b ? a : b; }
+
+constexpr Index kCacheLine = 64;
+
+/// Into the second-level cache. Any address will do.
+[[gnu::always_inline]] inline void prefetch(const char* address) { __builtin_prefetch(address, 0, 2); }
 
 template <class Vector>
 Vector load_as(const void* from) {
@@ -92,25 +107,44 @@ inline Floats larger_magnitude(Floats magnitude, Floats x) {
   return Floats(a > b ? a : b);
 }
 
-/// 2^x for x <= 0, and exactly 1 at 0. It is within 2.5e-7 of its value with degree 5, and within 3e-6 with 4.
-template <int kDegree = 5>
-[[gnu::always_inline]] inline Floats exp2(Floats x) {
-  return exp2_from(x, [](Floats r) __attribute__((always_inline)) {
-    Floats y = splat(kExp2Terms<kDegree>[0]);
+/// Raises 2 to each x < 127, which is exactly 1 at 0. It is within 2.5e-7 with degree 5, and within 3e-6 with 4.
+/// Each stage is done for all before the next, since a processor looks too little ahead to overlap such long chains.
+template <int kDegree, Index kCount>
+[[gnu::always_inline]] inline void exponentiate(Floats* x) {
+  Floats fractions[kCount];
+  Floats y[kCount];
+  SLA2_UNROLL
+  for (Index i = 0; i < kCount; ++i) {
+    fractions[i] = fraction_of(x[i]);
+    y[i] = splat(kExp2Terms<kDegree>[0]);
+  }
+  SLA2_UNROLL
+  for (int term = 1; term <= kDegree; ++term) {
     SLA2_UNROLL
-    for (int term = 1; term < kDegree; ++term) y = fma(y, r, splat(kExp2Terms<kDegree>[term]));
-    return fma(y, r, splat(1.0F));
-  });
+    for (Index i = 0; i < kCount; ++i)
+      y[i] = fma(y[i], fractions[i], splat(term < kDegree ? kExp2Terms<kDegree>[term] : 1));
+  }
+  SLA2_UNROLL
+  for (Index i = 0; i < kCount; ++i) x[i] = scale_by_whole_of(y[i], x[i]);
+}
+
+[[gnu::always_inline]] inline Floats exp2(Floats x) {
+  exponentiate<5, 1>(&x);
+  return x;
 }
 
 inline Floats from_bfloat16(Halves x) { return Floats(widen(x) << 16); }
 
 /// Rounds to nearest, ties to even.
 inline Halves to_bfloat16(Floats x) {
+#ifdef SLA2_BFLOAT16
+  return round_to_bfloat16(x);
+#else
   const auto bits = Bits(x);
   const Bits rounded = (bits + 0x7FFFU + ((bits >> 16) & 1U)) >> 16;
   const Ints is_nan = (Ints(x) & INT32_MAX) > Ints(splat(kInfinity));
   return narrow(is_nan ? splat(0x7FC0U) : rounded);
+#endif
 }
 
 /// Rounds to the nearest E4M3 number. The magnitude must be within its range.
@@ -158,11 +192,30 @@ Floats across_lanes(Floats x, const Combine& combine) {
 inline Floats sum_of_lanes(Floats x) {
   return across_lanes(x, [](Floats a, Floats b) { return a + b; });
 }
-inline Floats max_of_lanes(Floats x) {
-  return across_lanes(x, [](Floats a, Floats b) { return max(a, b); });
-}
 inline Floats magnitude_of_lanes(Floats magnitudes) {
   return across_lanes(magnitudes, [](Floats a, Floats b) { return larger_magnitude(a, b); });
+}
+
+/// Lane i combines all lanes of rows[i]. That takes a quarter of the shuffles of combining each row alone.
+template <size_t kBit = kLanes / 2, class Combine>
+[[gnu::always_inline]] inline Floats across_each(const Floats* rows, const Combine& combine) {
+  if constexpr (kBit == 0) {
+    return rows[0];
+  } else {
+    const Floats a = across_each<kBit / 2>(rows, combine);
+    const Floats b = across_each<kBit / 2>(rows + kBit, combine);
+    return combine(shuffle<from_low_halves<kBit>>(a, b), shuffle<from_high_halves<kBit>>(a, b));
+  }
+}
+
+inline Floats sum_of_each(const Floats (&rows)[kLanes]) {
+  return across_each(rows, [](Floats a, Floats b) { return a + b; });
+}
+inline Floats max_of_each(const Floats (&rows)[kLanes]) {
+  return across_each(rows, [](Floats a, Floats b) { return max(a, b); });
+}
+inline Floats magnitude_of_each(const Floats (&rows)[kLanes]) {
+  return across_each(rows, [](Floats a, Floats b) { return larger_magnitude(a, b); });
 }
 
 /// Transposes a square of vectors, by exchanging one bit of the row's number with that of the lane's at a time.

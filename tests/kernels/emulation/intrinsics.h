@@ -22,6 +22,8 @@
 #include <simde/x86/avx512/set1.h>
 #include <simde/x86/avx512/shuffle.h>
 
+#include <array>
+#include <bit>
 #include <cmath>
 #include <cstdint>
 
@@ -57,6 +59,28 @@ inline simde__m512 less_its_floor(simde__m512 x) {
   return x;
 }
 
+/// As the processor does, it takes denormal numbers for zero.
+inline HalfWords to_bfloat16(simde__m512 x) {
+  HalfWords rounded{};
+  for (int lane = 0; lane < 16; ++lane) {
+    const uint32_t bits = Words(x)[lane] & (std::fpclassify(x[lane]) == FP_SUBNORMAL ? 0x80000000U : ~0U);
+    rounded[lane] = (std::isnan(x[lane]) ? bits | 0x400000U : bits + 0x7FFFU + (bits >> 16U & 1U)) >> 16U;
+  }
+  return rounded;
+}
+
+inline Words to_bfloat16(simde__m512 high, simde__m512 low) {
+  return std::bit_cast<Words>(std::array{to_bfloat16(low), to_bfloat16(high)});
+}
+
+inline Words permute_halves(simde__m512i places, simde__m512i x) {
+  using Halves = std::array<uint16_t, 32>;
+  const auto from = std::bit_cast<Halves>(x);
+  auto permuted = std::bit_cast<Halves>(places);
+  for (uint16_t& half : permuted) half = from[half % from.size()];
+  return std::bit_cast<Words>(permuted);
+}
+
 }  // namespace sla2::kernels::testing
 
 // NOLINTBEGIN(bugprone-reserved-identifier): these stand in for the compiler's own names.
@@ -66,12 +90,18 @@ inline simde__m512 less_its_floor(simde__m512 x) {
 #undef _mm512_reduce_ps
 #undef _mm512_cvtepu16_epi32
 #undef _mm512_cvtepi32_epi16
+#undef _mm512_cvtneps_pbh
+#undef _mm512_cvtne2ps_pbh
+#undef _mm512_permutexvar_epi16
 #define _mm512_madd_epi16 simde_mm512_madd_epi16  // its own alias takes the wrong arguments
 #define _mm512_cvtph_ps(x) testing::from_float16(x)
 #define _mm512_cvtps_ph(x, to_nearest) testing::to_float16(x)
 #define _mm512_reduce_ps(x, downwards) testing::less_its_floor(x)
 #define _mm512_cvtepu16_epi32(x) __builtin_convertvector(testing::HalfWords(x), testing::Words)
 #define _mm512_cvtepi32_epi16(x) __builtin_convertvector(testing::Words(x), testing::HalfWords)
+#define _mm512_cvtneps_pbh(x) testing::to_bfloat16(x)
+#define _mm512_cvtne2ps_pbh(high, low) testing::to_bfloat16(high, low)
+#define _mm512_permutexvar_epi16(places, x) testing::permute_halves(places, x)
 // NOLINTEND(bugprone-reserved-identifier)
 
 #endif
