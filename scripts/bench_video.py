@@ -7,6 +7,7 @@ import json
 import subprocess
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ def seconds_of(work: Callable[[], Any], repeats: int = 1) -> float:
 
 
 def time_pass(dtype: torch.dtype, grid: tuple[int, int, int]) -> tuple[float, float]:
-    """The seconds of one block, and of all else. The caption is padded as WanPipeline pads it."""
+    """The seconds of a block and of all else, in the faster of two passes. The caption is padded as in WanPipeline."""
     model: Any = WanTransformer3DModel(num_attention_heads=12, num_layers=1, ffn_dim=8960)
     model.to(dtype)
     marks: list[float] = []
@@ -38,8 +39,9 @@ def time_pass(dtype: torch.dtype, grid: tuple[int, int, int]) -> tuple[float, fl
     model.blocks[0].register_forward_hook(lambda *_: marks.append(time.perf_counter()))
     latents = torch.randn(1, 16, grid[0], 2 * grid[1], 2 * grid[2], dtype=dtype)
     text = torch.nn.functional.pad(torch.randn(1, 64, 4096, dtype=dtype), (0, 0, 0, 448))
-    whole = seconds_of(lambda: model(latents, torch.tensor([500.0]), text))
-    return marks[1] - marks[0], whole - (marks[1] - marks[0])
+    wholes = [seconds_of(lambda: model(latents, torch.tensor([500.0]), text)) for _ in range(2)]
+    blocks = [end - start for start, end in zip(marks[::2], marks[1::2], strict=True)]
+    return min((block, whole - block) for block, whole in zip(blocks, wholes, strict=True))
 
 
 def time_decoding(dtype: torch.dtype, side: int) -> float:
@@ -51,10 +53,15 @@ def time_decoding(dtype: torch.dtype, side: int) -> float:
 
 
 def faster_precision() -> torch.dtype:
-    """By one product, since a whole pass in bfloat16 takes hours where that is emulated."""
-    x = torch.randn(512, 512)
-    narrow = x.bfloat16()
-    return torch.bfloat16 if seconds_of(lambda: narrow @ narrow, 3) < seconds_of(lambda: x @ x, 3) else torch.float32
+    """By one linear layer, since a whole pass in bfloat16 takes hours where that is emulated.
+
+    The layer is large enough to outlast the waking of the threads, which would otherwise decide.
+    """
+    x = torch.randn(1536, 1536)
+    layers = {
+        dtype: partial(torch.nn.functional.linear, *[x.to(dtype)] * 2) for dtype in (torch.float32, torch.bfloat16)
+    }
+    return min(layers, key=lambda dtype: seconds_of(layers[dtype], 5))
 
 
 def main() -> None:

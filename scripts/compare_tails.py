@@ -102,6 +102,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("demo", type=Path, help="the demo's output folder")
     parser.add_argument("folder", type=Path, help="where the recordings and jobs go")
+    parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32", help="of the timed inputs")
     options = parser.parse_args()
     if not (options.folder / f"recordings/{len(INPUTS) - 1}.safetensors").exists():
         record(options.demo.resolve() / "pretrained", options.folder)
@@ -110,7 +111,8 @@ def main() -> None:
     output = run(options.folder, "default", {"calibrate": calibrate, "variants": {"centroid": centroid}})
 
     torch.ops.load_library(str(BUILD / "lib/libsla2_ops.so"))  # type: ignore[no-untyped-call]
-    recording = load_file(options.folder / f"recordings/{len(INPUTS) - 1}.safetensors")
+    recorded = load_file(options.folder / f"recordings/{len(INPUTS) - 1}.safetensors")
+    recording = {name: x.to(getattr(torch, options.dtype)) for name, x in recorded.items()}
     rows = {}
     for folder in (output, output / "variants/centroid"):
         for level in json.loads((folder / "report.json").read_text())["calibrate"]:
@@ -123,7 +125,7 @@ def main() -> None:
         start = time.perf_counter()
         attend()
         fastest[title] = min(fastest[title], time.perf_counter() - start)
-    print(f"{'':<10}{'SPARSITY':>9}{'KEPT':>6}{'ERROR':>9}{'MS':>7}  on {torch.ops.sla2.kernel()}")
+    print(f"{'':<10}{'SPARSITY':>9}{'KEPT':>6}{'ERROR':>9}{'MS':>7}  on {torch.ops.sla2.kernel()} in {options.dtype}")
     for title, seconds in fastest.items():
         print(f"{title}{seconds * 1000:7.1f}")
 
