@@ -81,7 +81,7 @@ def main() -> None:
         print(f"{name:<28}{row['block_seconds']:10.2f}{seconds:10.0f}{before / seconds:8.2f}x{theirs / seconds:8.1f}x")
         before = seconds
     for part in ours["models"][0]["block_parts"]:
-        print(f"{part:<32}" + "".join(f"{ours['models'][index]['block_parts'][part]:8.2f}" for index in (0, 1, 3)))
+        print(f"{part:<32}" + "".join(f"{ours['models'][i]['block_parts'].get(part, 0):8.2f}" for i in (0, 1, 3)))
     decoding = time_decoding(dtype, DECODED_SIDE)
     print(f"Decoding: {decoding:.0f} s in diffusers, and {ours['decoding']['seconds']:.0f} s in sla2")
 

@@ -118,6 +118,22 @@ struct ByteProductArguments {
   cuda::norms::ScaleSumsArguments scaling;
 };
 
+/// A weight that has been rounded to bytes, with a scale and a bias for each output.
+struct ByteLayer {
+  Index inputs, outputs;
+  const int8_t* codes;
+  const float *scales, *bias;
+};
+
+/// out = narrow(GELU(widen(x))), with each result rounded to `number`.
+struct FeedForwardArguments {
+  Index rows;
+  cuda::norms::Number number;
+  const void* x;
+  ByteLayer widen, narrow;
+  void* out;
+};
+
 /// What a thread calls before and after its share of a step.
 struct ThreadSetup {
   void (*enter)();
@@ -129,8 +145,9 @@ struct Kernels {
   Steps heads_of_64;
   Steps heads_of_128;
   RowSteps rows;
-  /// Null with AMX.
-  void (*multiply_bytes)(Team& team, const ByteProductArguments& arguments);
+  /// Both are null with AMX.
+  void (*multiply_bytes)(Team& team, const ByteProductArguments& arguments) = nullptr;
+  void (*feed_forward)(Team& team, const FeedForwardArguments& arguments) = nullptr;
   bool uses_vnni;
   ThreadSetup thread_setup;
 

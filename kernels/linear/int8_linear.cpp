@@ -7,6 +7,7 @@
 
 #include "kernels/dispatch.h"
 #include "kernels/linear/int8_product.h"
+#include "kernels/norms/gelu.h"
 
 namespace sla2::kernels {
 namespace {
@@ -16,6 +17,8 @@ using Optional = std::optional<Tensor>;
 
 // Beyond it, a sum of products of 127 could overflow 32 bits.
 constexpr int64_t kMostInputs = 133'000;
+
+Optional given(const Tensor& tensor) { return tensor.defined() ? Optional(tensor) : std::nullopt; }
 
 void check(const Tensor& x, const Tensor& weight, const Optional& bias) {
   TORCH_CHECK_VALUE(x.dim() >= 1 && weight.dim() == 2 && x.sym_size(-1) == weight.sym_size(1),
@@ -96,8 +99,18 @@ double seconds_of(const std::function<Tensor()>& work, int tries) {
 }  // namespace
 
 Tensor int8_linear(const Tensor& x, const Tensor& weight, const Tensor& bias, const Tensor& multiplied) {
-  const auto given = [](const Tensor& tensor) { return tensor.defined() ? Optional(tensor) : std::nullopt; };
   return StraightThrough::apply(x, weight, given(bias), given(multiplied));
+}
+
+Tensor int8_feed_forward(const Tensor& x, const LinearWeights& widen, const LinearWeights& narrow) {
+  const at::NoGradGuard no_gradients;
+  const fused::SharedKernels kernels = select_norm_kernels(x.device());
+  if (kernels == nullptr || kernels->own_products() == nullptr || !has_tuned_gelu(x))
+    return int8_linear(gelu_reusing(int8_linear(x, widen.weight, widen.bias)), narrow.weight, narrow.bias);
+  check(x, widen.weight, given(widen.bias));
+  check(at::empty({0, widen.weight.size(0)}, x.options()), narrow.weight, given(narrow.bias));
+  return int8::feed_forward(*kernels, x.reshape({-1, x.size(-1)}), widen, narrow)
+      .view_symint(result_sizes(x, narrow.weight));
 }
 
 double int8_speed_up(at::Device device, at::ScalarType type, int64_t dim, int64_t ffn_dim, int64_t tokens) {

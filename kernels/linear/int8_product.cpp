@@ -2,6 +2,8 @@
 
 #include <ATen/ATen.h>
 
+#include "kernels/cpu/backend.h"
+
 namespace sla2::kernels::int8 {
 namespace {
 
@@ -51,6 +53,16 @@ Tensor sums_of(const Tensor& left, const Tensor& right) {
   return sums.narrow(0, 0, left.size(0)).narrow(1, 0, right.size(0)).contiguous();
 }
 
+Tensor offsets_of(const LinearWeights& layer) {
+  return layer.bias.defined() ? dense(layer.bias.to(at::kFloat))
+                              : at::zeros({layer.weight.size(0)}, layer.weight.options().dtype(at::kFloat));
+}
+
+cpu::ByteLayer byte_layer(const Rounded& weight, const Tensor& offsets) {
+  return {weight.codes.size(1), weight.codes.size(0), weight.codes.const_data_ptr<int8_t>(),
+          weight.scales.const_data_ptr<float>(), offsets.const_data_ptr<float>()};
+}
+
 }  // namespace
 
 Rounded round_rows(const fused::RowKernels* kernels, const Tensor& x) {
@@ -87,10 +99,11 @@ Tensor product(const fused::RowKernels* kernels, const Tensor& x, const Tensor& 
   if (out.numel() == 0) return out;
   const Rounded left = round_rows(kernels, x);
   const Rounded right = round_rows(kernels, weight);
-  const Tensor offsets = bias.defined() ? dense(bias.to(at::kFloat)) : at::zeros_like(right.scales);
-  if (kernels != nullptr &&
-      kernels->try_to_run({x.size(1), left.codes.const_data_ptr<int8_t>(), right.codes.const_data_ptr<int8_t>(),
-                           scaling(left.scales, right.scales, offsets, out)})) {
+  const Tensor offsets = offsets_of({weight, bias});
+  if (const cpu::Kernels* own = kernels != nullptr ? kernels->own_products() : nullptr) {
+    cpu::Team team = cpu::all_threads(*own);
+    own->multiply_bytes(team, {x.size(1), left.codes.const_data_ptr<int8_t>(), right.codes.const_data_ptr<int8_t>(),
+                               scaling(left.scales, right.scales, offsets, out)});
     return out;
   }
   // The sums are twice as large as a 16-bit result, so only a run of them exists at a time.
@@ -99,6 +112,18 @@ Tensor product(const fused::RowKernels* kernels, const Tensor& x, const Tensor& 
     const auto own = [&](const Tensor& all) { return all.slice(0, first, first + run); };
     scale_sums(kernels, sums_of(own(left.codes), right.codes), own(left.scales), right.scales, offsets, own(out));
   }
+  return out;
+}
+
+Tensor feed_forward(const fused::RowKernels& kernels, const Tensor& x, const LinearWeights& widen,
+                    const LinearWeights& narrow) {
+  Tensor out = at::empty({x.size(0), narrow.weight.size(0)}, x.options());
+  const cpu::Kernels& own = *kernels.own_products();
+  cpu::Team team = cpu::all_threads(own);
+  // The temporary tensors last until the kernel has returned.
+  own.feed_forward(team, {x.size(0), number_of(x), dense(x).const_data_ptr(),
+                          byte_layer(round_rows(&kernels, widen.weight), offsets_of(widen)),
+                          byte_layer(round_rows(&kernels, narrow.weight), offsets_of(narrow)), out.mutable_data_ptr()});
   return out;
 }
 

@@ -2,6 +2,7 @@
 
 #include <ATen/core/Tensor.h>
 
+#include "kernels/linear/int8_linear.h"
 #include "kernels/norms/row_kernels.h"
 
 // The arithmetic of an 8-bit linear layer, without gradients. `kernels` may be null for stock ATen. The results have
@@ -23,5 +24,9 @@ void scale_sums(const fused::RowKernels* kernels, const at::Tensor& sums, const 
 /// x weight' + bias, of two matrices, in the type of `x`. `bias` may be undefined.
 at::Tensor product(const fused::RowKernels* kernels, const at::Tensor& x, const at::Tensor& weight,
                    const at::Tensor& bias);
+
+/// Two such products with the tuned GELU between them, in one kernel. `kernels` must have their own products.
+at::Tensor feed_forward(const fused::RowKernels& kernels, const at::Tensor& x, const LinearWeights& widen,
+                        const LinearWeights& narrow);
 
 }  // namespace sla2::kernels::int8

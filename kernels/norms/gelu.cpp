@@ -76,6 +76,8 @@ Tensor gelu(const Tensor& x) {
   return kernels != nullptr ? gelu(*kernels, x) : at::gelu(x, "tanh");
 }
 
+bool has_tuned_gelu(const Tensor& x) { return kernels_for(x) != nullptr; }
+
 Tensor gelu_reusing(const Tensor& x) {
   const cpu::Kernels* const kernels = kernels_for(x);
   if (kernels == nullptr || x.requires_grad() || !x.is_contiguous()) return kernels::gelu(x);

@@ -67,10 +67,8 @@ class OnProcessor final : public RowKernels {
 
   // With VNNI, ATen's product is oneDNN's, which is the faster only if it has instructions that these kernels lack.
   // Without, it is a plain loop, and oneDNN's own overflows 16 bits.
-  bool try_to_run(const cpu::ByteProductArguments& a) const override {
-    if (kernels_.multiply_bytes == nullptr || (cpu::has_vnni() && !kernels_.uses_vnni)) return false;
-    call(kernels_.multiply_bytes, a);
-    return true;
+  const cpu::Kernels* own_products() const override {
+    return kernels_.multiply_bytes != nullptr && (kernels_.uses_vnni || !cpu::has_vnni()) ? &kernels_ : nullptr;
   }
 
  private:

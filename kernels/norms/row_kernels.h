@@ -24,8 +24,8 @@ class RowKernels {
   virtual void run(const cuda::norms::RoundRowsArguments& arguments) const = 0;
   virtual void run(const cuda::norms::ScaleSumsArguments& arguments) const = 0;
 
-  /// Does an 8-bit product with its scaling, if this device's is faster than ATen's. Otherwise it returns false.
-  virtual bool try_to_run(const cpu::ByteProductArguments& /*arguments*/) const { return false; }
+  /// The kernels whose 8-bit products are faster here than ATen's, or null.
+  virtual const cpu::Kernels* own_products() const { return nullptr; }
 };
 
 using SharedKernels = std::shared_ptr<const RowKernels>;

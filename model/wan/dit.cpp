@@ -10,7 +10,6 @@
 #include "base/activity.h"
 #include "base/digest.h"
 #include "base/error.h"
-#include "kernels/norms/gelu.h"
 #include "kernels/norms/norms.h"
 #include "model/wan/cross_attention.h"
 #include "model/wan/named_part.h"
@@ -264,9 +263,9 @@ at::Tensor Dit::block(int64_t layer, const at::Tensor& tokens, const Conditionin
   const Linear& widen = weights.linear("ffn.net.0.proj");
   x = next_stream(conditioning, x.sum, {join_heads(cross, named_part("cross-attention", attend_to_text))},
                   modulated_norm(modulation[3], modulation[4], config_.eps, widen));
-  at::Tensor hidden = widen(x.normed);
-  hidden = named_part("GELU", [&] { return kernels::gelu_reusing(hidden); });
-  return next_stream(conditioning, x.sum, {weights.linear("ffn.net.2")(hidden), modulation[5]}, {}).sum;
+  return next_stream(conditioning, x.sum, {feed_forward(widen, weights.linear("ffn.net.2"), x.normed), modulation[5]},
+                     {})
+      .sum;
 }
 
 at::Tensor Dit::head(const at::Tensor& tokens, const Conditioning& conditioning) const {

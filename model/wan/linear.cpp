@@ -3,6 +3,7 @@
 #include <c10/core/GradMode.h>
 
 #include "kernels/linear/int8_linear.h"
+#include "kernels/norms/gelu.h"
 #include "model/wan/named_part.h"
 
 namespace sla2::model {
@@ -41,6 +42,18 @@ at::Tensor Linear::merged() const {
   at::Tensor sum = weight.widened().to(type());
   for (const auto& [down, up, scale] : updates) sum = at::addmm(sum, up, down, 1, scale);
   return sum;
+}
+
+at::Tensor feed_forward(const Linear& widen, const Linear& narrow, const at::Tensor& x) {
+  if (x.is_cpu() && widen.is_int8 && narrow.is_int8 && widen.type() == narrow.type() && !c10::GradMode::is_enabled()) {
+    return named_part("linear layers", [&] {
+      return kernels::int8_feed_forward(x.to(widen.type()), {widen.merged(), widen.bias},
+                                        {narrow.merged(), narrow.bias});
+    });
+  }
+  at::Tensor hidden = widen(x);
+  hidden = named_part("GELU", [&] { return kernels::gelu_reusing(hidden); });
+  return narrow(hidden);
 }
 
 }  // namespace sla2::model

@@ -34,4 +34,7 @@ struct Linear {
   at::Tensor merged() const;
 };
 
+/// narrow(GELU(widen(x))).
+at::Tensor feed_forward(const Linear& widen, const Linear& narrow, const at::Tensor& x);
+
 }  // namespace sla2::model

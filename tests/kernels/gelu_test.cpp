@@ -3,6 +3,7 @@
 #include <ATen/ATen.h>
 
 #include "kernels/cpu/instruction_sets.h"
+#include "kernels/linear/int8_product.h"
 #include "tests/kernels/emulation/kernels.h"
 #include "tests/kernels/harness.h"
 
@@ -46,6 +47,24 @@ TEST(Gelu, ReusesItsInputOnlyWhereNoGradientNeedsIt) {
   const at::Tensor learned = values.clone().requires_grad_();
   EXPECT_TRUE(gelu_reusing(learned).equal(expected));
   EXPECT_TRUE(learned.equal(values));
+}
+
+TEST(Gelu, FusedBetween8BitLayersGivesTheBitsOfTheSeparateSteps) {
+  at::manual_seed(0);
+  // Several bands, slabs and panels, all ragged; and less than one of each.
+  for (const auto& [rows, dim, wide, type] :
+       {std::tuple{197, 70, 263, at::kBFloat16}, {100, 264, 72, at::kFloat}, {1, 3, 5, at::kHalf}}) {
+    const at::Tensor x = at::randn({dim, rows}).to(type).t();
+    const LinearWeights widen{(at::randn({wide, dim}) / 8).to(type), at::randn({wide}).to(type)};
+    const LinearWeights narrow{at::randn({dim + 1, wide}).to(type), {}};
+    const at::Tensor hidden = int8::product(nullptr, x, widen.weight, widen.bias);
+    for (const auto& [name, kernels] : native_and_emulated()) {
+      const fused::SharedKernels on_rows = fused::on_processor(*kernels);
+      if (on_rows->own_products() == nullptr) continue;
+      const at::Tensor expected = int8::product(nullptr, gelu(*kernels, hidden), narrow.weight, narrow.bias);
+      EXPECT_TRUE(int8::feed_forward(*on_rows, x, widen, narrow).equal(expected)) << name << " on " << rows << " rows";
+    }
+  }
 }
 
 TEST(Gelu, LeavesFloat64ToATen) {

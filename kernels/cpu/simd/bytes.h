@@ -21,27 +21,30 @@ inline auto narrow_to_bytes(Bits x) {
   return __builtin_convertvector(narrow(x & 0xFFU), Bytes);
 }
 
-inline void round_rows(Team& team, const cuda::norms::RoundRowsArguments& a) {
+/// `x` is scratch memory for the row, in whole vectors.
+inline void round_row(const cuda::norms::RoundRowsArguments& a, Index row, float* x) {
   const Element element = element_of(a.number);
+  const Index width = a.width;
+  read_row(static_cast<const char*>(a.x) + row * width * size_of(element), element, width, x);
+  Floats most = splat(cuda::norms::kLeastMagnitude);
+  for (Index c = 0; c < width; c += kLanes) most = larger_magnitude(most, load(x + c));
+  most = magnitude_of_lanes(most);
+  a.scales[row] = most[0] * (1 / cuda::norms::kLargestCode);
+  const Floats inverse = cuda::norms::kLargestCode / most;
+  const auto codes_at = [&](Index c) { return narrow_to_bytes(to_byte(load(x + c), inverse)); };
+  int8_t* const codes = a.codes + row * width;
+  const Index whole = width / kLanes * kLanes;
+  for (Index c = 0; c < whole; c += kLanes) store(codes + c, codes_at(c));
+  if (whole == width) return;
+  const auto rest = codes_at(whole);
+  std::memcpy(codes + whole, &rest, width - whole);
+}
+
+inline void round_rows(Team& team, const cuda::norms::RoundRowsArguments& a) {
   const Index padded = pieces_of(a.width, kLanes) * kLanes;
   const auto scope = team.scope();
   auto* const rows = team.take<float>(team.size() * padded);
-  team.for_each(a.rows, [&](Index row, Index thread) {
-    float* const x = rows + thread * padded;
-    read_row(static_cast<const char*>(a.x) + row * a.width * size_of(element), element, a.width, x);
-    Floats most = splat(cuda::norms::kLeastMagnitude);
-    for (Index c = 0; c < padded; c += kLanes) most = larger_magnitude(most, load(x + c));
-    most = magnitude_of_lanes(most);
-    a.scales[row] = most[0] * (1 / cuda::norms::kLargestCode);
-    const Floats inverse = cuda::norms::kLargestCode / most;
-    const auto codes_at = [&](Index c) { return narrow_to_bytes(to_byte(load(x + c), inverse)); };
-    int8_t* const codes = a.codes + row * a.width;
-    const Index whole = a.width / kLanes * kLanes;
-    for (Index c = 0; c < whole; c += kLanes) store(codes + c, codes_at(c));
-    if (whole == a.width) return;
-    const auto rest = codes_at(whole);
-    std::memcpy(codes + whole, &rest, a.width - whole);
-  });
+  team.for_each(a.rows, [&](Index row, Index thread) { round_row(a, row, rows + thread * padded); });
 }
 
 /// So many columns are scaled at a time.

@@ -1,12 +1,16 @@
 #pragma once
 
-#include "kernels/cpu/simd/byte_product.h"
+#include "kernels/cpu/simd/bytes.h"
 #include "kernels/cpu/simd/centroids.h"
 #include "kernels/cpu/simd/gelu.h"
 #include "kernels/cpu/simd/mix_backward.h"
 #include "kernels/cpu/simd/norms.h"
 #include "kernels/cpu/simd/peak.h"
 #include "kernels/cpu/simd/router.h"
+
+#ifndef SLA2_AMX
+#include "kernels/cpu/simd/feed_forward.h"
+#endif
 
 // All the steps, for the instruction set that vector.h selects.
 
@@ -29,7 +33,10 @@ constexpr Kernels kernels_in(const Kernels* in_bfloat16 = nullptr) {
   return {.heads_of_64 = kSteps<64, Format>,
           .heads_of_128 = kSteps<128, Format>,
           .rows = {add_norm, add_norm_backward, head_norm, head_norm_backward, gelu, round_rows, scale_sums},
-          .multiply_bytes = kMultiplyBytes,
+#ifndef SLA2_AMX
+          .multiply_bytes = multiply_bytes,
+          .feed_forward = feed_forward,
+#endif
           .uses_vnni = kUsesVnni,
           .thread_setup = kThreadSetup,
           .spin_on_floats = spin<typename Format::Arithmetic, typename Format::Word, Format::kPerWord>,

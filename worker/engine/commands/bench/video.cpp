@@ -155,9 +155,10 @@ std::string to_table(const Json& report) {
   }
   if (!report["int8_linear"].get<bool>()) table += "8-bit linear layers would be no faster here, and are not taken.\n";
   table += "\nA BLOCK'S PARTS, s                  DENSE   SPARSE    8-BIT\n";
+  // A processor's 8-bit linear layers include GELU.
   for (const auto& [part, dense] : models[0]["block_parts"].items()) {
     table += fmt::format("{:<32} {:8.3f} {:8.3f} {:8.3f}\n", part, dense.get<double>(),
-                         models[1]["block_parts"][part].get<double>(), models[3]["block_parts"][part].get<double>());
+                         models[1]["block_parts"][part].get<double>(), models[3]["block_parts"].value(part, 0.0));
   }
   if (report.contains("decoding")) {
     table += fmt::format("\nDecoding takes {:.2f} s, as multiplied from a piece of {} tokens.\n",
