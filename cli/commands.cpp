@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <fstream>
 #include <thread>
 
 #include "base/error.h"
@@ -52,6 +53,20 @@ v1::JobStatus await_stop(Client& client, const std::string& id, const std::strin
     job = client.job(id);
   }
   return job;
+}
+
+/// A backup may replace only an earlier one. A live database has a write-ahead log, as its header says.
+void check_backup_path(const std::filesystem::path& path) {
+  const std::string name = printable(path.string());
+  if (path.empty() || is_directory(path)) throw InputError(fmt::format("'{}' is no place for a file", name));
+  if (!is_directory(absolute(path).parent_path())) throw InputError(fmt::format("the folder of '{}' is missing", name));
+  if (!exists(path) || (is_regular_file(path) && file_size(path) == 0)) return;
+  constexpr std::string_view kMagic = "SQLite format 3";
+  constexpr size_t kJournalMode = 18;
+  std::string header(kJournalMode + 1, 0);
+  if (is_regular_file(path)) std::ifstream(path, std::ios::binary).read(header.data(), std::ssize(header));
+  if (header.starts_with(kMagic) && header[kJournalMode] == 1) return;
+  throw InputError(fmt::format("'{}' exists, and is no earlier backup; give another name", name));
 }
 
 }  // namespace
@@ -174,20 +189,6 @@ int print_usage(const Arguments& arguments) {
   *request.mutable_since() = to_timestamp(Clock::now() - std::chrono::days(arguments.days));
   const v1::GetUsageResponse usage = connect(arguments).usage(request);
   return print(arguments.json ? to_json(usage) : usage_text(usage));
-}
-
-/// A backup may replace only an earlier one. A live database has a write-ahead log, as its header says.
-static void check_backup_path(const std::filesystem::path& path) {
-  const std::string name = printable(path.string());
-  if (path.empty() || is_directory(path)) throw InputError(fmt::format("'{}' is no place for a file", name));
-  if (!is_directory(absolute(path).parent_path())) throw InputError(fmt::format("the folder of '{}' is missing", name));
-  if (!exists(path) || (is_regular_file(path) && file_size(path) == 0)) return;
-  constexpr std::string_view kMagic = "SQLite format 3";
-  constexpr size_t kJournalMode = 18;
-  std::string header(kJournalMode + 1, 0);
-  if (is_regular_file(path)) std::ifstream(path, std::ios::binary).read(header.data(), std::ssize(header));
-  if (header.starts_with(kMagic) && header[kJournalMode] == 1) return;
-  throw InputError(fmt::format("'{}' exists, and is no earlier backup; give another name", name));
 }
 
 int back_up(const Arguments& arguments) {

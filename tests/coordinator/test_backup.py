@@ -83,9 +83,25 @@ def test_backup_of_many_pieces_is_whole_and_one_that_fails_leaves_the_last(clust
 
     (cluster.state / "state.db.backup/in the way").mkdir(parents=True)
     assert "state.db.backup" in cluster.sla2("backup", backup, status=1).stderr
-    assert "no place for a file" in cluster.sla2("backup", tmp_path / "absent/backup", status=2).stderr
+    assert "is missing" in cluster.sla2("backup", tmp_path / "absent/backup", status=2).stderr
     cluster.restore(backup)
     assert cluster.sla2("logs", id).stdout == log
+
+
+def test_backup_replaces_only_an_earlier_one(cluster, tmp_path):
+    for _ in range(2):
+        cluster.sla2("backup", tmp_path / "backup")
+    (tmp_path / "notes").write_text("mine")
+    for path in tmp_path / "notes", cluster.state / "state.db":
+        before = path.stat().st_ino
+        assert "is no earlier backup" in cluster.sla2("backup", path, status=2).stderr
+        assert path.stat().st_ino == before
+
+
+def test_database_that_is_overwritten_names_the_way_out(cluster, refusal):
+    cluster.coordinator.stop()
+    (cluster.state / "state.db").write_bytes(bytes(8192))
+    assert "--restore" in refusal(cluster.state)
 
 
 def test_copy_of_a_released_database_is_a_backup(cluster, tmp_path):

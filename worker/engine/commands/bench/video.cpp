@@ -156,9 +156,11 @@ std::string to_table(const Json& report) {
   }
   if (!report["int8_linear"].get<bool>()) table += "8-bit linear layers would be no faster here, and are not taken.\n";
   table += "\nA BLOCK'S PARTS, ms                 DENSE   SPARSE    8-BIT\n";
+  // A processor's 8-bit linear layers include GELU.
   for (const auto& [part, dense] : models[0]["block_parts"].items()) {
     table += fmt::format("{:<32} {:8.2f} {:8.2f} {:8.2f}\n", part, milliseconds(dense),
-                         milliseconds(models[1]["block_parts"][part]), milliseconds(models[3]["block_parts"][part]));
+                         milliseconds(models[1]["block_parts"][part]),
+                         milliseconds(models[3]["block_parts"].value(part, 0.0)));
   }
   if (report.contains("decoding")) {
     table += fmt::format("\nDecoding takes {:.2f} s, as multiplied from a piece of {} tokens.\n",
