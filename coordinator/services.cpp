@@ -176,18 +176,13 @@ class JobService final : public v1::JobService::CallbackService {
 /// Sends a file at its reader's pace, and holds no thread meanwhile. It deletes itself.
 class BackupStream final : public grpc::ServerWriteReactor<v1::BackupResponse> {
  public:
-  void take(Descriptor file) { file_.emplace(std::move(file)); }
+  void take(Descriptor file) {
+    const std::scoped_lock lock(mutex_);
+    file_.emplace(std::move(file));
+  }
 
   void go_on(grpc::Status status) {
-    constexpr size_t kPieceBytes = size_t{1} << 20U;
-    std::string& piece = *response_.mutable_piece();
-    if (status.ok()) {
-      status = status_of([&] {
-        piece.resize(kPieceBytes);
-        piece.resize(checked(read(file_.value().get(), piece.data(), piece.size()), "cannot read the backup"));
-      });
-    }
-    if (status.ok() && !piece.empty()) {
+    if (read_piece(status)) {
       StartWrite(&response_);
     } else {
       Finish(status);
@@ -195,9 +190,31 @@ class BackupStream final : public grpc::ServerWriteReactor<v1::BackupResponse> {
   }
 
   void OnWriteDone(bool ok) override { go_on(ok ? grpc::Status::OK : grpc::Status::CANCELLED); }
-  void OnDone() override { delete this; }
+
+  void OnDone() override {
+    {
+      const std::scoped_lock lock(mutex_);
+      file_.reset();
+    }
+    delete this;
+  }
 
  private:
+  /// False at the end of the file, and after a failure.
+  bool read_piece(grpc::Status& status) {
+    constexpr size_t kPieceBytes = size_t{1} << 20U;
+    const std::scoped_lock lock(mutex_);
+    if (!status.ok()) return false;
+    std::string& piece = *response_.mutable_piece();
+    status = status_of([&] {
+      piece.resize(kPieceBytes);
+      piece.resize(checked(read(file_.value().get(), piece.data(), piece.size()), "cannot read the backup"));
+    });
+    return status.ok() && !piece.empty();
+  }
+
+  /// The calls come on several threads. gRPC orders them too, but in code that ThreadSanitizer cannot see.
+  std::mutex mutex_;
   std::optional<Descriptor> file_;
   v1::BackupResponse response_;
 };

@@ -113,7 +113,7 @@ void StateFolder::check_files() const {
 
 std::vector<ino_t> StateFolder::present_files() const {
   std::vector<ino_t> found;
-  struct stat file {};
+  struct stat file{};
   if (stat(database_.c_str(), &file) == 0 && file.st_size > 0) found.push_back(file.st_ino);
   // An operator's checkpoint may empty this one.
   if (stat(with_suffix(database_, "-wal").c_str(), &file) == 0) found.push_back(file.st_ino);

@@ -15,13 +15,12 @@ inline constexpr float kLog2E = std::numbers::log2e_v<float>;
 inline constexpr float kLn2 = std::numbers::ln2_v<float>;
 
 template <int kDim>
-requires(kDim == 64 ||
-         kDim == 128) inline constexpr float kInverseRootOfDim = kDim == 64 ? 0.125F
-                                                                            : 0.125F / std::numbers::sqrt2_v<float>;
+  requires(kDim == 64 || kDim == 128)
+inline constexpr float kInverseRootOfDim = kDim == 64 ? 0.125F : 0.125F / std::numbers::sqrt2_v<float>;
 
 /// Brings a dot product of a query and a key to a score in powers of two.
 template <int kDim>
-inline constexpr float kScoreScale = kLog2E* kInverseRootOfDim<kDim>;
+inline constexpr float kScoreScale = kLog2E * kInverseRootOfDim<kDim>;
 
 inline constexpr Word kSignBit = 0x8000'0000;
 

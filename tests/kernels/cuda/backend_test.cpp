@@ -220,9 +220,7 @@ TEST(Selftest, PassesSoundKernelsAndFailsOnlyTheBrokenOne) {
 TEST(GpuSelection, TakesKernelsThatPassTheStartUpCheck) {
   Warnings warnings;
   SharedBackend backend = emulated_backend();
-  EXPECT_EQ(choose_gpu_backend(
-                at::kCPU, [&] { return backend; }, /*demanded=*/false),
-            backend);
+  EXPECT_EQ(choose_gpu_backend(at::kCPU, [&] { return backend; }, /*demanded=*/false), backend);
   EXPECT_THAT(warnings.messages, ElementsAre());
 }
 

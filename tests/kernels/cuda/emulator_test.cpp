@@ -65,10 +65,8 @@ TEST(Emulator, VariesTheOrderOfWarps) {
 
 TEST(Emulator, FindsBankConflicts) {
   const Options options{.refuse_bank_conflicts = true};
-  expect_fault(
-      "bank conflict", [] { store_shared(2 * own_word(), 1); }, options);
-  EXPECT_NO_THROW(run_block(
-      2 * kLanes, 512, [] { store_shared_pair(2 * own_word(), {}); }, options));
+  expect_fault("bank conflict", [] { store_shared(2 * own_word(), 1); }, options);
+  EXPECT_NO_THROW(run_block(2 * kLanes, 512, [] { store_shared_pair(2 * own_word(), {}); }, options));
 }
 
 TEST(Emulator, CountsDistinctBytesAndProducts) {

@@ -69,7 +69,7 @@ TEST(Int8Linear, AllKernelsGiveTheBitsOfStockATen) {
   }
 }
 
-// Directly, since a processor with VNNI is never given this product.
+// Directly, since a processor with VNNI is given another product.
 TEST(Int8Linear, TheOwnProductOverflowsNothingAtTheLargestCodes) {
   constexpr int64_t kDepth = 700;
   const Tensor left = gaussian({99, kDepth}, 0).sign().mul(127).to(at::kChar);
