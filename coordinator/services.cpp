@@ -214,7 +214,8 @@ class BackupStream final : public grpc::ServerWriteReactor<v1::BackupResponse> {
   }
 
   /// The calls come on several threads. gRPC orders them too, but in code that ThreadSanitizer cannot see.
-  std::mutex mutex_;
+  /// It is shared, since a stream's own would be made on yet another thread.
+  static inline std::mutex mutex_;
   std::optional<Descriptor> file_;
   v1::BackupResponse response_;
 };
