@@ -80,9 +80,9 @@ const v1::TaskStatus* awaited_task(const v1::JobStatus& job, const v1::TaskStatu
 }
 
 bool changes_only_its_rank(const v1::TaskStatus& task, int rank, const v1::RankEnd& end, Time now) {
+  if (task.ranks(rank).hung() || end.known_attempt() > 0) return false;
   // The leader's last report has the task's figures, which are stored with the task.
-  if (rank == 0 || task.ranks(rank).hung() || end.known_attempt() > 0) return false;
-  if (end.outcome() == v1::OUTCOME_DONE) return true;
+  if (end.outcome() == v1::OUTCOME_DONE) return rank != 0;
   if (task.state() != v1::TASK_STATE_STOPPING) return false;
   return end.outcome() == v1::OUTCOME_STOPPED || (task.has_kill_at() && to_time(task.kill_at()) <= kill_time(end, now));
 }
