@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs whatever is missing of the Debian and Python packages.
 #   --with-samples  also the footage and the text encoder that the demo and the tests use
-#   --for-tests     those, and kubectl
+#   --for-tests     those, and the programs of conda-packages.txt
 #   --for-pip       only the Debian packages that `pip install` needs to build sla2
 #   --listed        only the Debian packages on standard input, one a line
 set -euo pipefail
@@ -51,17 +51,23 @@ for file in ("config.json", "model.safetensors", "spiece.model", "tokenizer.json
 PYTHON
 }
 
-# Debian's own is too old to render the manifests.
-install_kubectl() {
-  local kubectl=$PWD/.venv/conda/bin/kubectl
-  [[ -x .venv/bin/kubectl ]] && return
+install_conda_packages() {
+  local installed=.venv/installed-conda-packages.txt prefix=$PWD/.venv/conda packages program path complete=true
+  cmp --silent scripts/conda-packages.txt "$installed" && return
   if command -v micromamba >/dev/null; then
-    micromamba create --quiet --yes --prefix "$PWD/.venv/conda" --channel conda-forge kubernetes-client=1.34.3
-  elif ! kubectl=$(command -v kubectl); then
-    echo "The tests of the manifests will fail: they need kubectl 1.27 or later, or micromamba to install it" >&2
-    return
+    mapfile -t packages < <(awk '/^[a-z]/ { print $1 }' scripts/conda-packages.txt)
+    echo "Installing ${packages[*]} into .venv" >&2
+    micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "${packages[@]}"
   fi
-  ln --symbolic --force "$kubectl" .venv/bin/kubectl
+  while read -r program; do
+    if path=$(PATH=$prefix/bin:$PATH command -v "$program"); then
+      [[ $path -ef .venv/bin/$program ]] || ln --symbolic --force "$path" ".venv/bin/$program"
+    else
+      echo "Some tests will fail: they need $program, or micromamba to install it" >&2
+      complete=false
+    fi
+  done < <(awk '/^[a-z]/ { for (field = 2; field <= NF; ++field) print $field }' scripts/conda-packages.txt)
+  [[ $complete == false ]] || cp scripts/conda-packages.txt "$installed"
 }
 
 case "$*" in
@@ -71,7 +77,7 @@ case "$*" in
     install_system_packages <scripts/debian-packages.txt
     install_python_packages
     (($# == 0)) || install_samples
-    [[ $* != --for-tests ]] || install_kubectl
+    [[ $* != --for-tests ]] || install_conda_packages
     ;;
   *)
     echo "Usage: $0 [--with-samples | --for-tests | --for-pip | --listed]" >&2
