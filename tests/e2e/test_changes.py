@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from huggingface_hub import snapshot_download
 from safetensors.torch import load_file, save_file
 
 from support.jobs import MPIRUN, JobFolder
@@ -94,10 +95,14 @@ def test_other_prompts_are_sampled_and_the_earlier_videos_kept(job, finished):
     assert (job.output / "replaced/1-samples/1-tuned.mp4").read_bytes() == earlier
 
 
-def test_operational_keys_make_nothing_stale_and_no_large_file_is_read_again(job, finished):
+def test_operational_keys_make_nothing_stale_and_no_large_file_is_read_again(job, finished, tmp_path):
     assert "taking the digest of" in finished.log
-    job.run(engine=True)
-    log = job.run("precision=bfloat16", "threads=2", "device=cpu", "finetune.checkpoint_every=3", engine=True)
+    # The export of any other job links the cache's copy, which changes its stamp.
+    encoder = f"model.text_encoder={tmp_path}/encoder"
+    shutil.copytree(snapshot_download("google/flan-t5-small", local_files_only=True), tmp_path / "encoder")
+    job.run(encoder, engine=True)
+    operational = ["precision=bfloat16", "threads=2", "device=cpu", "finetune.checkpoint_every=3"]
+    log = job.run(encoder, *operational, engine=True)
     assert log.count("has finished before") == 4 and "taking the digest of" not in log
     assert job.report() == finished.report()
 

@@ -39,11 +39,7 @@ def finished(build, tmp_path_factory):
     scheduler = folder / "base/scheduler/scheduler_config.json"
     scheduler.write_text(json.dumps(json.loads(scheduler.read_text()) | {"flow_shift": 3, "solver_type": "bh1"}))
     job = JobFolder(build, folder, JOB)
-    # In pieces, since a save that falls due while another is written is put off.
-    for steps in (2, 4, 6):
-        job.run(f"finetune.steps={steps}", engine=True)
-    shutil.rmtree(job.output / "replaced")
-    (job.output / "tasks/changes.json").unlink()
+    job.run(engine=True)
     return job
 
 

@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include <limits>
 #include <thread>
 #include <utility>
 
@@ -15,6 +16,8 @@ namespace sla2::engine {
 namespace {
 
 constexpr int64_t kMostSkippedInARow = 5;
+// So that a hitch of the disk does not change which steps have checkpoints.
+constexpr double kMostSecondsForLastSave = 5;
 
 int64_t skipped_at_the_end(const std::vector<v1::Step>& steps) {
   return std::ranges::find_if(steps.rbegin(), steps.rend(), &v1::Step::has_loss) - steps.rbegin();
@@ -55,17 +58,19 @@ class Saves {
     saver_.emplace(checkpoints, context.fence, saving.state, checkpoint::Writer{context.ranks.rank(), saving.shards});
   }
 
-  // Training never waits for the storage: a save that falls due while the last is still being written is put off.
-  // So is one while steps are skipped, since their weights may be the cause.
+  // Slow storage must not hold training up: a save that falls due while the last is still being written is put off,
+  // after a short wait. So is one while steps are skipped, since their weights may be the cause.
   void after_step(int64_t step, bool was_skipped) {
     const bool busy = is_busy();
     is_skipping_ = was_skipped;
     if (was_skipped) return;
     if (!busy) drop_spare();
     if (step / every_ == saved_ / every_) return;
-    if (!context_.ranks.any(busy)) {
+    const bool is_due_now = step % every_ == 0;
+    if (wait(is_due_now ? kMostSecondsForLastSave : 0)) {
+      drop_spare();
       start(step);
-    } else if (context_.is_leader() && step % every_ == 0) {
+    } else if (context_.is_leader() && is_due_now) {
       spdlog::warn("step {} is still being written, so the next save waits for a later step", saved_);
     }
   }
@@ -92,8 +97,13 @@ class Saves {
   }
 
   // The leader's save waits for the others' files, so it must go on hearing of their failures.
-  void wait() {
-    while (context_.ranks.any(is_busy())) std::this_thread::sleep_for(std::chrono::milliseconds(10));
+  // False if the time ran out first.
+  bool wait(double most_seconds = std::numeric_limits<double>::infinity()) {
+    for (const Stopwatch watch; context_.ranks.any(is_busy());) {
+      if (context_.ranks.any(watch.seconds() >= most_seconds)) return false;
+      std::this_thread::sleep_for(std::chrono::milliseconds(10));
+    }
+    return true;
   }
 
   void start(int64_t step, int64_t spare = 0) {
