@@ -12,6 +12,7 @@
 #include "worker/engine/calibration/router_fit.h"
 #include "worker/engine/calibration/router_trial.h"
 #include "worker/engine/stages/stages.h"
+#include "worker/engine/task/divergence.h"
 #include "worker/engine/task/step_loop.h"
 #include "worker/engine/task/task_inputs.h"
 #include "worker/engine/task/together.h"
@@ -101,8 +102,10 @@ v1::Report calibrate(const Context& context) {
   on_leader(context.ranks, [&] {
     *result.add_calibrate() = trial.report();
     if (model::is_expert(context.task.part())) result.mutable_calibrate(0)->set_expert(context.task.part());
-    if (std::isfinite(result.calibrate(0).error_after())) return 0;
-    throw PermanentError("the error on the held-out inputs is not finite");
+    const v1::CalibrationReport& errors = result.calibrate(0);
+    if (!std::isfinite(errors.error_after())) throw PermanentError("the error on the held-out inputs is not finite");
+    check_not_diverged(context, "the error on the held-out inputs", errors.error_before(), errors.error_after());
+    return 0;
   });
   if (!context.is_leader()) return result;
   const v1::CalibrationReport& errors = result.calibrate(0);

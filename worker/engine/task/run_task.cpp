@@ -185,8 +185,10 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
   } catch (const Stopped&) {
     if (context.is_leader()) journal.give_up(std::nullopt);
     throw;
-  } catch (const std::exception&) {
+  } catch (const std::exception& error) {
     if (context.is_leader()) journal.give_up(current_failure().message());
+    // The first rank to end has the gang killed, and the report must say why by then.
+    if (dynamic_cast<const OnAllRanks*>(&error) != nullptr) ranks->barrier();
     throw;
   }
   if (context.is_leader()) journal.finish();

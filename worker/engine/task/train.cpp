@@ -5,9 +5,11 @@
 #include <cmath>
 
 #include "job/plan/memory_model.h"
+#include "worker/engine/task/divergence.h"
 #include "worker/engine/task/previews.h"
 #include "worker/engine/task/step_loop.h"
 #include "worker/engine/task/task_inputs.h"
+#include "worker/engine/task/together.h"
 #include "worker/engine/training/trainer.h"
 
 namespace sla2::engine {
@@ -34,15 +36,10 @@ double held_out_loss(const Context& context, const data::Dataset& dataset, const
   });
 }
 
-}  // namespace
-
-void train(const Context& context, const v1::Training& settings, const data::Dataset& dataset, const Course& course) {
-  training::Trainee trainee(course.recipe, parallelism_of(context, context.ranks));
+void take_steps(const Context& context, const v1::Training& settings, const data::Dataset& dataset,
+                const Course& course, const training::Samples& samples, training::Trainee& trainee) {
   const std::unique_ptr<training::Objective> objective = course.make_objective(trainee);
   const training::NoiseLevels levels = noise_levels(context, settings);
-  const training::TrainingClips clips(dataset, training::Key(context.job.seed(), course.purpose), levels,
-                                      settings.caption_dropout());
-  const training::Samples& samples = course.samples != nullptr ? *course.samples : clips;
   training::Trainer trainer(
       trainee, *objective, settings, [&](int64_t position) { return samples.at(position); },
       hooks_of(context, dataset, samples));
@@ -76,6 +73,40 @@ void train(const Context& context, const v1::Training& settings, const data::Dat
     if (course.previews != nullptr) course.previews->after_step(step, trainee);
     return result;
   });
+}
+
+// Losses vary tenfold with the noise level, so the last steps' say little. The first step's samples are tried again,
+// by an objective that carries nothing over from the steps since.
+void check_first_step_again(const Context& context, const v1::Training& settings, const Course& course,
+                            const training::Samples& samples, training::Trainee& trainee) {
+  v1::Step first;
+  const int64_t step = on_leader(context.ranks, [&] {
+    const auto& steps = context.journal.steps();
+    if (const auto found = std::ranges::find_if(steps, &v1::Step::has_loss); found != steps.end()) first = *found;
+    return first.step();
+  });
+  if (step == 0) return;
+  const std::unique_ptr<training::Objective> objective = course.make_objective(trainee);
+  training::Trainer trainer(trainee, *objective, settings, [&](int64_t position) { return samples.at(position); }, {});
+  const double loss =
+      trainer.mean_loss(settings.batch(), [&](int64_t sample) { return samples.at(trainer.position(step, sample)); });
+  on_leader(context.ranks, [&] {
+    const std::string what = fmt::format("the loss on the samples of step {}", step);
+    check_not_diverged(context, what, first.loss(), loss);
+    spdlog::info("{} went from {:.5g} to {:.5g}", what, first.loss(), loss);
+    return 0;
+  });
+}
+
+}  // namespace
+
+void train(const Context& context, const v1::Training& settings, const data::Dataset& dataset, const Course& course) {
+  training::Trainee trainee(course.recipe, parallelism_of(context, context.ranks));
+  const training::TrainingClips clips(dataset, training::Key(context.job.seed(), course.purpose),
+                                      noise_levels(context, settings), settings.caption_dropout());
+  const training::Samples& samples = course.samples != nullptr ? *course.samples : clips;
+  take_steps(context, settings, dataset, course, samples, trainee);
+  check_first_step_again(context, settings, course, samples, trainee);
 }
 
 }  // namespace sla2::engine
