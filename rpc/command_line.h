@@ -6,7 +6,7 @@
 #include <optional>
 #include <string>
 
-#include "base/error.h"
+#include "base/arguments.h"
 #include "rpc/credentials.h"
 #include "rpc/program.h"
 
@@ -15,12 +15,7 @@ namespace sla2 {
 /// Adds --version and reads the arguments. Gives an exit status if that was all: after help, or a usage error.
 inline std::optional<int> parse_arguments(CLI::App& app, int argc, char** argv) {
   app.set_version_flag("--version", app.get_name() + " " + release());
-  try {
-    app.parse(argc, argv);
-    return std::nullopt;
-  } catch (const CLI::ParseError& error) {
-    return app.exit(error) == 0 ? kExitDone : kExitBadInput;
-  }
+  return read_arguments(app, argc, argv);
 }
 
 inline CLI::Option* add_address(CLI::App& app, const std::string& flag, std::string& address, const std::string& help) {

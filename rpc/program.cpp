@@ -1,14 +1,14 @@
 #include "rpc/program.h"
 
+#include <fmt/core.h>
 #include <pthread.h>
-#include <spdlog/sinks/stdout_sinks.h>
-#include <spdlog/spdlog.h>
 
 #include <csignal>
 #include <cstdlib>
 #include <optional>
 
 #include "base/error.h"
+#include "base/log.h"
 #include "base/wording.h"
 
 namespace sla2 {
@@ -38,8 +38,7 @@ int run_program(std::string_view name, const std::function<int()>& body) {
   // gRPC would log each failed handshake of each retry. The programs say what went wrong themselves, once.
   setenv("GRPC_VERBOSITY", "NONE", 0);
   try {
-    spdlog::set_default_logger(spdlog::stderr_logger_mt(std::string(name)));
-    spdlog::set_pattern("%Y-%m-%d %H:%M:%S.%e [%l] %v");
+    start_log("%Y-%m-%d %H:%M:%S.%e [%l] %v");
     return body();
   } catch (const InputError& error) {
     return fail(error, kExitBadInput);

@@ -6,6 +6,7 @@
 
 #include "base/error.h"
 #include "base/text.h"
+#include "base/wording.h"
 
 namespace sla2 {
 
@@ -17,7 +18,7 @@ std::string Faults::line_of(const std::string& key, const std::string& cause) co
   }
   std::string line = places_.contains(located) ? places_.at(located) + ": " : "";
   if (!key.empty()) line += (key.ends_with(']') ? key.substr(0, key.rfind('[')) : key) + ": ";
-  return printable(line + cause + (scope_.empty() ? "" : " (" + scope_ + ")"));
+  return printable(line) + printable_lines(cause) + (scope_.empty() ? "" : " (" + printable(scope_) + ")");
 }
 
 void Faults::throw_if_any() const {

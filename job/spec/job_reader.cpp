@@ -158,7 +158,7 @@ class Reader {
       settings::check_value(field, value);
       settings::add_value(message, field, value);
     } catch (const InputError& error) {
-      faults_.add(key, error.what());
+      faults_.add(key, printable(error.what()));
     }
   }
 

@@ -58,6 +58,18 @@ double parse_number(const Field& field, const std::string& text) {
   return *number == 0 ? 0.0 : *number;
 }
 
+void check_number(const Rule& rule, double number) {
+  if (!std::isfinite(number)) throw InputError(fmt::format("{} is not a finite number", number));
+  if (rule.has_min() && number < rule.min()) {
+    throw InputError(fmt::format("{} is too small; the least is {}", number, rule.min()));
+  }
+  if (!rule.has_max() || number <= rule.max()) return;
+  if (rule.kind() == Rule::KIND_SHARE && number > 1 && number / 100 <= rule.max()) {
+    throw InputError(fmt::format("{0} is more than the whole; write {1:g} or {0}%", number, number / 100));
+  }
+  throw InputError(fmt::format("{} is too large; the most is {}", number, rule.max()));
+}
+
 template <typename Integer>
 Integer parse_integer(const Field& field, const std::string& text) {
   if (const auto exact = whole_text_as<Integer>(bare_digits(text))) return *exact;
@@ -65,11 +77,15 @@ Integer parse_integer(const Field& field, const std::string& text) {
   if (number != std::floor(number)) throw InputError(text + " is not a whole number");
   // Where a point groups thousands, 1.000 is a thousand.
   if (text.ends_with(".000")) throw InputError(text + " can be read in two ways; write it without the point");
+  // The key's own limits come before those of its type.
+  check_number(rule_of(field), number);
+  using Limits = std::numeric_limits<Integer>;
+  if (number < static_cast<double>(Limits::min()))
+    throw InputError(fmt::format("{} is too small; the least is {}", text, Limits::min()));
+  if (number >= std::ldexp(1.0, Limits::digits))
+    throw InputError(fmt::format("{} is too large; the most is {}", text, Limits::max()));
   constexpr double kLargestExact = 0x1p53;
-  if (number < 0) throw InputError(text + " is negative");
-  if (number > std::min<double>(std::numeric_limits<Integer>::max(), kLargestExact)) {
-    throw InputError(fmt::format("{} is too large; the most is {}", text, std::numeric_limits<Integer>::max()));
-  }
+  if (number > kLargestExact) throw InputError(text + " may not be exact; write out its digits");
   return static_cast<Integer>(number);
 }
 
@@ -101,6 +117,7 @@ std::string parse_path(const Rule& rule, std::string text, const fs::path& folde
   fs::path path = (folder / text).lexically_normal();
   if (!path.has_filename()) path = path.parent_path();
   std::error_code ignored;
+  if (lower_case(text) == rule.word() && !fs::exists(path, ignored)) return rule.word();
   const bool is_name = rule.kind() == Rule::KIND_PATH_OR_NAME && is_hub_name(text) && !fs::exists(path, ignored);
   return is_name ? text : path.string();
 }
@@ -112,23 +129,11 @@ std::string parse_string(const Rule& rule, const std::string& text, const fs::pa
   return fmt::format("{}x{}", shape.width, shape.height);
 }
 
-void check_number(const Rule& rule, double number) {
-  if (!std::isfinite(number)) throw InputError(fmt::format("{} is not a finite number", number));
-  if (rule.has_min() && number < rule.min()) {
-    throw InputError(fmt::format("{} is too small; the least is {}", number, rule.min()));
-  }
-  if (!rule.has_max() || number <= rule.max()) return;
-  if (rule.kind() == Rule::KIND_SHARE && number > 1 && number / 100 <= rule.max()) {
-    throw InputError(fmt::format("{0} is more than the whole; write {1:g} or {0}%", number, number / 100));
-  }
-  throw InputError(fmt::format("{} is too large; the most is {}", number, rule.max()));
-}
-
 void check_string(const Rule& rule, const std::string& text) {
   constexpr size_t kMaxBytes = 4096;
   if (text.empty()) throw InputError("the value is empty");
   if (text.size() > kMaxBytes) throw InputError(fmt::format("the value is longer than {} bytes", kMaxBytes));
-  if (printable(text) != text) throw InputError("'" + text + "' holds a control character, or is not UTF-8");
+  if (printable(text) != text) throw InputError("'" + printable(text) + "' holds a control character, or is not UTF-8");
   if (rule.kind() == Rule::KIND_SIZE) parse_size(text);
   const bool may_be_name = rule.kind() == Rule::KIND_PATH_OR_NAME;
   if (may_be_name && (text == rule.word() || is_hub_name(text))) return;

@@ -19,7 +19,8 @@ int side_of(std::string_view text) {
   text = trimmed(text);
   int side = 0;
   const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), side);
-  return error == std::errc() && end == text.data() + text.size() ? std::max(side, 0) : 0;
+  if (end != text.data() + text.size() || text.starts_with('-')) return 0;
+  return error == std::errc::result_out_of_range ? kMaxSide + 1 : side;
 }
 
 }  // namespace

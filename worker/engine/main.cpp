@@ -1,6 +1,5 @@
 #include <ATen/Context.h>
 #include <malloc.h>
-#include <spdlog/sinks/stdout_sinks.h>
 #include <spdlog/spdlog.h>
 
 #include <CLI/CLI.hpp>
@@ -8,7 +7,9 @@
 #include <cstdlib>
 #include <iostream>
 
+#include "base/arguments.h"
 #include "base/error.h"
+#include "base/log.h"
 #include "job/preflight/rerun_flags.h"
 #include "worker/engine/commands/bench/command.h"
 #include "worker/engine/commands/data/command.h"
@@ -50,11 +51,7 @@ int run(int argc, char** argv) {
   sla2::sample::add_sample_command(app);
   sla2::selftest::add_selftest_command(app);
 
-  try {
-    app.parse(argc, argv);
-  } catch (const CLI::ParseError& error) {
-    return app.exit(error) == 0 ? sla2::kExitDone : sla2::kExitBadInput;
-  }
+  if (const auto status = sla2::read_arguments(app, argc, argv)) return *status;
   if (rank->parsed()) return sla2::engine::run_rank(assignment_file);
   // The other commands have run as callbacks.
   if (!app.get_subcommands().empty()) return sla2::kExitDone;
@@ -64,7 +61,7 @@ int run(int argc, char** argv) {
 
 int run_and_report(int argc, char** argv) {
   try {
-    spdlog::set_default_logger(std::make_shared<spdlog::logger>("", std::make_shared<spdlog::sinks::stderr_sink_mt>()));
+    sla2::start_log();
     tune_process();
     return run(argc, argv);
   } catch (const sla2::InputError& error) {

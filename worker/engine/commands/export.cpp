@@ -5,6 +5,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/text.h"
 #include "base/wording.h"
 #include "job/output/output_folder.h"
 #include "worker/engine/task/comfyui.h"
@@ -36,7 +37,7 @@ void run_export(const Options& options) {
     fs::remove_all(draft);
     throw;
   }
-  fmt::print("{}\n", options.out);
+  fmt::print("{}\n", printable(options.out));
 }
 
 }  // namespace

@@ -3,6 +3,8 @@
 #include <CLI/CLI.hpp>
 #include <memory>
 
+#include "base/text.h"
+#include "model/files/stored_parts.h"
 #include "worker/engine/commands/sample/run.h"
 
 namespace sla2::sample {
@@ -59,7 +61,11 @@ void add_sample_command(CLI::App& app) {
   command.add_flag("--offload", options->offload, "On a GPU, keeps the weights on the host and fetches each block");
   command.add_option("--low-noise", options->low_noise, "The second expert, if it is not with the model");
   command.add_option("--text-encoder", options->text_encoder, "The text encoder, if it is not with the model");
-  command.add_option("--vae", options->vae, "The VAE, or `pixels`, if it is not with the model");
+  command.add_option("--vae", options->vae, "The VAE, or `pixels`, if it is not with the model")
+      ->transform([](const std::string& source) {
+        const bool is_word = lower_case(source) == model::kPixelsCodec && !std::filesystem::exists(source);
+        return is_word ? lower_case(source) : source;
+      });
   command.callback([options] { run_sample(*options); });
 }
 

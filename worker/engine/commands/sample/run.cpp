@@ -7,6 +7,7 @@
 #include <map>
 
 #include "base/error.h"
+#include "base/text.h"
 #include "base/wording.h"
 #include "model/attention/sparse_attention.h"
 #include "model/wan/codec.h"
@@ -141,11 +142,11 @@ void run_sample(const Options& options) {
     fmt::print(stderr, "Denoising took {:.1f} s\n", result.seconds);
     if (!file.empty()) {
       write_mp4(file, codec->decode(result.latents), options.fps.value_or(spec.fps));
-      fmt::print("{}\n", file.string());
+      fmt::print("{}\n", printable(file.string()));
     }
     if (!options.latents_out.empty()) {
       model::write_safetensors(options.latents_out, {.tensors = {{"latents", result.latents.unsqueeze(0)}}});
-      fmt::print("{}\n", options.latents_out);
+      fmt::print("{}\n", printable(options.latents_out));
     }
     std::fflush(stdout);
   }
