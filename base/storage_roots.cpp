@@ -15,6 +15,7 @@ namespace fs = std::filesystem;
 
 // Linux's own limit.
 constexpr int kMostLinks = 40;
+constexpr const char* kHomes = "users";
 
 // Unlike weakly_canonical, this follows a link to something that is not there yet, where a write would land.
 fs::path resolve(const fs::path& path, int& links) {
@@ -35,21 +36,58 @@ fs::path resolve(const fs::path& path) {
   return resolve(path, links);
 }
 
+bool is_within(const fs::path& path, const fs::path& folder) {
+  return std::ranges::mismatch(folder, path).in1 == folder.end();
+}
+
 }  // namespace
 
-StorageRoots::StorageRoots(const std::vector<std::string>& roots) {
-  for (const std::string& root : roots) roots_.push_back(resolve(root));
+StorageRoots::StorageRoots(const std::vector<std::string>& roots, std::string user) : user_(std::move(user)) {
+  if (roots.empty() && !user_.empty()) {
+    throw InputError(fmt::format("{} has no home folder, since the coordinator was started without --storage", user_));
+  }
+  for (const std::string& root : roots) {
+    roots_.push_back(resolve(root));
+    if (!user_.empty()) homes_.push_back(resolve(roots_.back() / kHomes));
+  }
+}
+
+fs::path StorageRoots::home_in(const fs::path& root, const std::string& user) {
+  return user.empty() ? root : root / kHomes / user;
+}
+
+StorageRoots StorageRoots::for_writing() const {
+  StorageRoots narrowed = *this;
+  narrowed.is_for_writing_ = true;
+  return narrowed;
 }
 
 void StorageRoots::check(const fs::path& path) const {
   if (!is_confined()) return;
   const fs::path resolved = resolve(path);
-  const auto holds = [&](const fs::path& root) { return std::ranges::mismatch(root, resolved).in1 == root.end(); };
-  if (std::ranges::any_of(roots_, holds)) return;
-  std::string roots;
-  for (const fs::path& root : roots_) roots += (roots.empty() ? "" : ", ") + root.string();
-  throw InputError(printable(fmt::format("{} {} outside the coordinator's storage ({})", path.string(),
-                                         resolved == path ? "lies" : "leads", roots)));
+  std::string why;
+  if (std::ranges::any_of(roots_, [&](const fs::path& root) { return is_within(resolved, root); })) {
+    why = objection(resolved);
+    if (why.empty()) return;
+  } else {
+    for (const fs::path& root : roots_) why += (why.empty() ? "" : ", ") + root.string();
+    why = fmt::format("outside the coordinator's storage ({})", why);
+  }
+  throw InputError(printable(fmt::format("{} {} {}", path.string(), resolved == path ? "lies" : "leads", why)));
+}
+
+std::string StorageRoots::objection(const fs::path& resolved) const {
+  if (user_.empty()) return "";
+  const auto is_at_home = [&](const fs::path& homes) { return is_within(resolved, homes / user_); };
+  if (is_for_writing_ && std::ranges::none_of(homes_, is_at_home)) {
+    return fmt::format("outside the home of {0}, who writes only in {1}", user_, (homes_.front() / user_).string());
+  }
+  for (const fs::path& homes : homes_) {
+    if (is_within(homes, resolved))
+      return fmt::format("above the users' homes, {}; name a folder below", homes.string());
+    if (is_within(resolved, homes) && !is_at_home(homes)) return fmt::format("within a home that is not {}'s", user_);
+  }
+  return "";
 }
 
 void StorageRoots::check_tree(const fs::path& path) const {

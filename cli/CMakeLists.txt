@@ -1,6 +1,6 @@
 sla2_library(sla2_cli
   SOURCES client.cpp commands.cpp completion.cpp folder_views.cpp follow.cpp json.cpp progress.cpp run.cpp
-          terminal.cpp views.cpp
+          terminal.cpp users.cpp views.cpp
   PCH service
   PUBLIC sla2_agent
   PRIVATE sla2_job_preflight sla2_coordinator ICU::uc nlohmann_json::nlohmann_json)

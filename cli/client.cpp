@@ -13,6 +13,7 @@ namespace sla2::cli {
 namespace {
 
 using Stub = v1::JobService::Stub;
+using UserStub = v1::UserService::Stub;
 
 constexpr auto kAnswerLimit = std::chrono::seconds(30);
 constexpr auto kBackupLimit = std::chrono::hours(1);
@@ -22,20 +23,17 @@ constexpr int kTries = 3;
 }  // namespace
 
 Client::Client(const Remote& coordinator, std::chrono::milliseconds connect_limit)
-    : coordinator_(coordinator),
-      connect_limit_(connect_limit),
-      channel_(open_channel(coordinator)),
-      stub_(v1::JobService::NewStub(channel_)) {}
+    : coordinator_(coordinator), connect_limit_(connect_limit), channel_(open_channel(coordinator)) {}
 
-template <typename Request, typename Response>
-Response Client::call(grpc::Status (Stub::*method)(grpc::ClientContext*, const Request&, Response*),
+template <typename ServiceStub, typename Request, typename Response>
+Response Client::call(grpc::Status (ServiceStub::*method)(grpc::ClientContext*, const Request&, Response*),
                       const Request& request) {
   const std::string address = coordinator_.address.text();
   for (int tries = 1;; ++tries) {
     const bool connected = channel_->WaitForConnected(Clock::now() + connect_limit_);
     if (connected) {
       Response response;
-      const grpc::Status status = (*stub_.*method)(call_within(kAnswerLimit).get(), request, &response);
+      const grpc::Status status = (ServiceStub(channel_).*method)(call_within(kAnswerLimit).get(), request, &response);
       if (status.ok()) return response;
       if (!is_unanswered(status)) fail(status);
     }
@@ -63,7 +61,7 @@ std::string Client::diagnose() {
   const auto context = call_within(std::chrono::seconds(1));
   context->set_wait_for_ready(false);
   v1::GetJobResponse unused;
-  const std::string cause = explain_silence(coordinator_, stub_->GetJob(context.get(), {}, &unused));
+  const std::string cause = explain_silence(coordinator_, Stub(channel_).GetJob(context.get(), {}, &unused));
   return cause + ". Start sla2-coordinator, or check --coordinator and --credentials";
 }
 
@@ -144,6 +142,22 @@ void Client::set_priority(const std::string& id, int priority) {
 }
 
 v1::GetUsageResponse Client::usage(const v1::GetUsageRequest& request) { return call(&Stub::GetUsage, request); }
+
+v1::GetCallerResponse Client::caller() { return call(&UserStub::GetCaller, v1::GetCallerRequest()); }
+
+v1::AddUserResponse Client::add_user(const v1::AddUserRequest& request) { return call(&UserStub::AddUser, request); }
+
+v1::UpdateUserResponse Client::update_user(const v1::UpdateUserRequest& request) {
+  return call(&UserStub::UpdateUser, request);
+}
+
+v1::RemoveUserResponse Client::remove_user(const std::string& name) {
+  v1::RemoveUserRequest request;
+  request.set_name(name);
+  return call(&UserStub::RemoveUser, request);
+}
+
+v1::ListUsersResponse Client::users() { return call(&UserStub::ListUsers, v1::ListUsersRequest()); }
 
 void Client::back_up(const std::function<void(std::string_view)>& on_piece) {
   if (!channel_->WaitForConnected(Clock::now() + connect_limit_)) {

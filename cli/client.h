@@ -7,13 +7,14 @@
 
 #include "rpc/credentials.h"
 #include "sla2/v1/service.grpc.pb.h"
+#include "sla2/v1/users.grpc.pb.h"
 
 namespace sla2::cli {
 
 /// The most jobs that a coordinator lists of those that have ended.
 inline constexpr int kMostEnded = 1000;
 
-/// The coordinator's JobService. A call whose answer is lost is made again.
+/// The coordinator's services. A call whose answer is lost is made again.
 /// What the coordinator refuses is an InputError, and any other failure a std::runtime_error.
 class Client {
  public:
@@ -36,6 +37,11 @@ class Client {
   v1::CordonWorkerResponse cordon(const std::string& worker);
   void set_priority(const std::string& id, int priority);
   v1::GetUsageResponse usage(const v1::GetUsageRequest& request);
+  v1::GetCallerResponse caller();
+  v1::AddUserResponse add_user(const v1::AddUserRequest& request);
+  v1::UpdateUserResponse update_user(const v1::UpdateUserRequest& request);
+  v1::RemoveUserResponse remove_user(const std::string& name);
+  v1::ListUsersResponse users();
   /// Passes on a backup's bytes in pieces. If it throws, they are not all.
   void back_up(const std::function<void(std::string_view)>& on_piece);
 
@@ -43,8 +49,8 @@ class Client {
   void read_log(v1::ReadLogRequest& request, const std::function<void(const v1::ReadLogResponse&)>& on_page);
 
  private:
-  template <typename Request, typename Response>
-  Response call(grpc::Status (v1::JobService::Stub::*method)(grpc::ClientContext*, const Request&, Response*),
+  template <typename ServiceStub, typename Request, typename Response>
+  Response call(grpc::Status (ServiceStub::*method)(grpc::ClientContext*, const Request&, Response*),
                 const Request& request);
 
   /// Throws what the coordinator has answered instead of a result.
@@ -55,7 +61,6 @@ class Client {
   Remote coordinator_;
   std::chrono::milliseconds connect_limit_;
   std::shared_ptr<grpc::Channel> channel_;
-  std::unique_ptr<v1::JobService::Stub> stub_;
   std::function<void(const std::string&)> on_absence_;
 };
 

@@ -11,6 +11,7 @@
 #include "base/text.h"
 #include "base/wording.h"
 #include "cli/client.h"
+#include "cli/console.h"
 #include "cli/folder_views.h"
 #include "cli/follow.h"
 #include "cli/json.h"
@@ -27,17 +28,6 @@ namespace sla2::cli {
 namespace {
 
 Client connect(const Arguments& arguments) { return Client(resolve_remote(arguments.coordinator)); }
-
-void tell(const std::string& message) { fmt::print(stderr, "sla2: {}\n", message); }
-
-void warn(const auto& warnings) {
-  for (const std::string& warning : warnings) tell("[warning] " + printable(warning));
-}
-
-int print(const std::string& text) {
-  fmt::print("{}{}", text, text.ends_with('\n') ? "" : "\n");
-  return kExitDone;
-}
 
 int print_state(const v1::JobStatus& job, const Arguments& arguments) {
   return print(arguments.json ? to_json(job) : fmt::format("{} {}", job.id(), short_name(job.state())));

@@ -17,6 +17,10 @@ struct Arguments {
   /// A job's id, the start of that, or its name.
   std::string id;
   std::string worker;
+  std::string user;
+  std::optional<std::string> role;
+  bool no_quota = false;
+  bool new_token = false;
   RemoteFlags coordinator;
   std::string folder;
   std::vector<std::string> hosts;
@@ -62,6 +66,11 @@ int list_workers(const Arguments& arguments);
 int drain_worker(const Arguments& arguments);
 int cordon_worker(const Arguments& arguments);
 int undrain_worker(const Arguments& arguments);
+int add_user(const Arguments& arguments);
+int update_user(const Arguments& arguments);
+int remove_user(const Arguments& arguments);
+int list_users(const Arguments& arguments);
+int print_caller(const Arguments& arguments);
 int create_credentials(const Arguments& arguments);
 int print_completion(const Arguments& arguments);
 

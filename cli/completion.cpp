@@ -62,14 +62,24 @@ std::vector<std::string> candidates(const Syntax& syntax, const std::vector<std:
                                     RemoteFlags& coordinator) {
   std::vector<std::string> found;
   const bool wants_flag = words.back().starts_with('-');
-  if (words.size() == 1 && !wants_flag) {
-    for (const auto& [command, parameters] : syntax) found.push_back(command);
-    return found;
+  // A command within another, such as "users add", has both words as its name.
+  std::string name;
+  size_t at = 0;
+  const auto below = [&](const std::string& word) { return name.empty() ? word : name + ' ' + word; };
+  while (at + 1 < words.size() && syntax.contains(below(words[at]))) name = below(words[at++]);
+  if (at == 0 && words.size() > 1) return found;
+  if (at + 1 == words.size() && !wants_flag) {
+    const std::string prefix = below("");
+    for (const auto& [other, parameters] : syntax) {
+      if (other.starts_with(prefix) && other.find(' ', prefix.size()) == std::string::npos) {
+        found.push_back(other.substr(prefix.size()));
+      }
+    }
+    if (!found.empty()) return found;
   }
-  const auto command = syntax.find(words.size() == 1 ? "" : words.front());
-  if (command == syntax.end()) return found;
+  const auto command = syntax.find(name);
 
-  for (size_t at = 1; at + 1 < words.size(); ++at) {
+  for (; at + 1 < words.size(); ++at) {
     const auto flag = std::ranges::find(command->second, words[at], &Parameter::name);
     if (flag == command->second.end() || !words[at].starts_with('-')) continue;
     if (flag->takes_value && at + 2 == words.size()) return found;

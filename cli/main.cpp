@@ -78,7 +78,7 @@ class CommandLine {
         .add_option("priority", arguments_.priority, "A higher one goes first")
         ->required();
 
-    with_json(add_remote("usage", "Print the slot-hours of jobs", print_usage))
+    with_json(add_remote("usage", "Print the slot-hours of jobs and users", print_usage))
         .add_option("--days", arguments_.days, "Leave out the jobs that ended more than this many days ago")
         ->capture_default_str()
         ->check(CLI::Range(0, 36'500));
@@ -93,6 +93,8 @@ class CommandLine {
     with_worker(add_remote("cordon", "Give a worker no new tasks, and let those that it has finish", cordon_worker));
     with_worker(
         add_remote("undrain", "Put a worker that is drained, cordoned or set aside back in service", undrain_worker));
+
+    add_user_commands();
 
     CLI::App& credentials = add("credentials", "Make a cluster's certificate and tokens", create_credentials);
     credentials.add_option("folder", arguments_.folder, "Where to put them")->type_name("DIR")->required();
@@ -128,23 +130,49 @@ class CommandLine {
  private:
   using Action = int (*)(const Arguments&);
 
+  void add_user_commands() {
+    with_json(add_remote("whoami", "Print your name, role, quota and home folder", print_caller));
+    CLI::App* users = app_.add_subcommand("users", "Add, change, remove and list users")->require_subcommand(1);
+    CLI::App& add = with_json(add_remote("add", "Make a user, and print their token", add_user, users));
+    CLI::App& set = with_json(add_remote("set", "Change a user's role, quota or token", update_user, users));
+    CLI::App& remove = add_remote("remove", "End a user's token; their jobs and files stay", remove_user, users);
+    with_json(add_remote("list", "List users", list_users, users));
+    for (CLI::App* command : {&add, &set, &remove}) {
+      command->add_option("name", arguments_.user, "The user's name")->required()->check(check_text);
+      if (command == &remove) continue;
+      command->add_option("--role", arguments_.role, "viewer, user or admin")->required(command == &add);
+      command->add_option("--slots", arguments_.slots, "The most slots that their jobs hold at once")
+          ->check(CLI::Range(1, 1'000'000));
+      command->add_option("--out", arguments_.folder, "Also make their folder for --credentials")->type_name("DIR");
+    }
+    set.add_flag("--no-quota", arguments_.no_quota, "Let their jobs hold any number of slots")->excludes("--slots");
+    set.get_option("--out")->needs(
+        set.add_flag("--new-token", arguments_.new_token, "End their token and print another, also after `remove`"));
+  }
+
   Syntax syntax() {
     Syntax commands{{"", {{"--help"}, {"--version"}}}};
-    for (const CLI::App* command : app_.get_subcommands({})) {
-      std::vector<Parameter>& parameters = commands[command->get_name()];
-      for (const CLI::Option* option : command->get_options()) {
-        parameters.push_back({option->get_name(), option->get_expected_min() > 0});
-      }
-    }
+    add_syntax(app_, "", commands);
     return commands;
   }
 
-  CLI::App& add(const std::string& name, const std::string& help, Action action) {
-    return *actions_.emplace_back(app_.add_subcommand(name, help), action).first;
+  static void add_syntax(const CLI::App& parent, const std::string& prefix, Syntax& commands) {
+    for (const CLI::App* command : parent.get_subcommands({})) {
+      const std::string name = prefix + command->get_name();
+      std::vector<Parameter>& parameters = commands[name];
+      for (const CLI::Option* option : command->get_options()) {
+        parameters.push_back({option->get_name(), option->get_expected_min() > 0});
+      }
+      add_syntax(*command, name + ' ', commands);
+    }
   }
 
-  CLI::App& add_remote(const std::string& name, const std::string& help, Action action) {
-    CLI::App& command = add(name, help, action);
+  CLI::App& add(const std::string& name, const std::string& help, Action action, CLI::App* parent = nullptr) {
+    return *actions_.emplace_back((parent != nullptr ? *parent : app_).add_subcommand(name, help), action).first;
+  }
+
+  CLI::App& add_remote(const std::string& name, const std::string& help, Action action, CLI::App* parent = nullptr) {
+    CLI::App& command = add(name, help, action, parent);
     sla2::add_remote(command, arguments_.coordinator, "user");
     return command;
   }

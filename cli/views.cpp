@@ -73,6 +73,16 @@ std::string time_left_text(const v1::JobStatus& job) {
                      names_or_count(job.untimed_tasks(), "task"));
 }
 
+/// Adds the column of owners after the names, unless no job has one.
+std::string table_with_owners(std::vector<Row> rows, const auto& jobs) {
+  if (std::ranges::all_of(jobs, &std::string::empty, &v1::JobSummary::owner)) return table(rows);
+  for (int row = 0; row < std::ssize(rows); ++row) {
+    const std::string cell = row == 0 ? "OWNER" : row <= jobs.size() ? owner_text(jobs[row - 1].owner()) : "";
+    rows[row].insert(rows[row].begin() + 2, cell);
+  }
+  return table(rows);
+}
+
 std::string ending_text(const v1::Attempt& attempt) {
   if (!attempt.has_ended_at() || attempt.cause() == v1::RESTART_CAUSE_UNSPECIFIED) return short_name(attempt.state());
   constexpr size_t kMostOfMessage = 80;
@@ -144,12 +154,15 @@ std::string log_text(const v1::LogLine& line) {
   return printable(fmt::format("[{}] {}", line.task(), line.text()));
 }
 
+std::string owner_text(const std::string& name) { return name.empty() ? "-" : name; }
+
 std::string job_text(const v1::JobStatus& job) {
   std::vector<Row> facts{{"Job", job.id()},
                          {"Name", job.name()},
                          {"State", short_name(job.state())},
                          {"Output", job.output()},
                          {"Submitted", format_time(to_time(job.submitted_at()))}};
+  if (!job.owner().empty()) facts.push_back({"Owner", job.owner()});
   if (job.priority() != 0) facts.push_back({"Priority", std::to_string(job.priority())});
   if (job.device() != v1::DEVICE_UNSPECIFIED) facts.push_back({"Device", short_name(job.device())});
   if (job.has_ended_at()) facts.push_back({"Ended", format_time(to_time(job.ended_at()))});
@@ -182,7 +195,7 @@ std::string jobs_text(const v1::ListJobsResponse& jobs) {
                     format_time(to_time(job.submitted_at())), fmt::format("{}/{}", job.tasks_done(), job.tasks()),
                     job.current().name() + (detail.empty() ? "" : ": " + detail)});
   }
-  return table(rows);
+  return table_with_owners(std::move(rows), jobs.jobs());
 }
 
 std::string usage_text(const v1::GetUsageResponse& usage) {
@@ -194,7 +207,12 @@ std::string usage_text(const v1::GetUsageResponse& usage) {
   for (const v1::JobSummary& job : usage.jobs())
     add({job.id(), job.name(), short_name(job.state())}, job.slot_seconds());
   add({"Slot-hours", "of " + counted(usage.jobs_size() + usage.unlisted(), "job"), ""}, usage.total());
-  return table(rows);
+  std::string jobs = table_with_owners(std::move(rows), usage.jobs());
+  if (std::ranges::all_of(usage.users(), &std::string::empty, &v1::OwnerUsage::name)) return jobs;
+  rows = {{"USER", "JOBS", "WORKING", "REDONE", "WAITING"}};
+  for (const v1::OwnerUsage& user : usage.users())
+    add({owner_text(user.name()), std::to_string(user.jobs())}, user.slot_seconds());
+  return jobs + '\n' + table(rows);
 }
 
 std::string workers_text(const v1::ListWorkersResponse& workers) {

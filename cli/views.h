@@ -17,6 +17,9 @@ std::string failure_text(const v1::AttemptFailure& failure);
 /// "[finetune 1] text" for a line of rank 1. It has no line break.
 std::string log_text(const v1::LogLine& line);
 
+/// A dash for whoever has no name.
+std::string owner_text(const std::string& name);
+
 std::string job_text(const v1::JobStatus& job);
 std::string jobs_text(const v1::ListJobsResponse& jobs);
 std::string usage_text(const v1::GetUsageResponse& usage);

@@ -3,6 +3,7 @@ sla2_library(sla2_coordinator
           job_change.cpp job_metrics.cpp lane.cpp lifecycle.cpp metrics.cpp outlook.cpp reader.cpp roster.cpp
           scheduler.cpp scheduling_pass.cpp schema.cpp server.cpp services.cpp sqlite.cpp state_folder.cpp store.cpp
           summary.cpp
+          gate.cpp job_paths.cpp owners.cpp user_service.cpp users.cpp
   PCH service
   PUBLIC sla2_rpc
   PRIVATE sla2_job_output SQLite::SQLite3 ${SLA2_GRPC_REFLECTION})

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <string>
 #include <vector>
 
 #include "coordinator/policy.h"
@@ -8,6 +9,6 @@
 namespace sla2::coordinator {
 
 /// The tasks of a job that may be queued. Throws InputError for any other. It may wait for a file system.
-std::vector<v1::Task> admit_job(const v1::SubmitJobRequest& request, const Policy& policy);
+std::vector<v1::Task> admit_job(const v1::SubmitJobRequest& request, const Policy& policy, const std::string& owner);
 
 }  // namespace sla2::coordinator

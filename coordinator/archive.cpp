@@ -91,10 +91,23 @@ std::vector<v1::Attempt> Archive::attempts(const std::string& job_id, int most) 
   return attempts;
 }
 
-std::optional<Time> Archive::last_pulse() const {
-  std::optional<Time> time;
-  database_->run("SELECT time FROM pulse", {}, [&](const Row& row) { time = Time(Duration(row.integer(0))); });
-  return time;
+void Archive::each_attempt(int most, const std::function<void(const std::string&, const v1::Attempt&)>& take) const {
+  database_->run(
+      "SELECT summary, attempt FROM attempts CROSS JOIN jobs ON id = job ORDER BY attempts.sequence DESC LIMIT ?",
+      {most}, [&](const Row& row) {
+        v1::JobSummary job;
+        v1::Attempt attempt;
+        parse_binary(row.text(0), job);
+        parse_binary(row.text(1), attempt);
+        take(job.owner(), attempt);
+      });
+}
+
+std::optional<Pulse> Archive::last_pulse() const {
+  std::optional<Pulse> pulse;
+  database_->run("SELECT time, restoring FROM pulse", {},
+                 [&](const Row& row) { pulse = Pulse{Time(Duration(row.integer(0))), row.integer(1) != 0}; });
+  return pulse;
 }
 
 std::vector<v1::Worker> Archive::workers() const {
@@ -109,6 +122,14 @@ std::vector<v1::WorkerRecord> Archive::worker_records() const {
   database_->run("SELECT record FROM worker_records", {},
                  [&](const Row& row) { parse_json(row.text(0), records.emplace_back()); });
   return records;
+}
+
+std::vector<StoredUser> Archive::users() const {
+  std::vector<StoredUser> users;
+  database_->run("SELECT user, token_hash FROM users", {}, [&](const Row& row) {
+    parse_json(row.text(0), users.emplace_back(StoredUser{.token_hash = row.text(1)}).user);
+  });
+  return users;
 }
 
 v1::ReadLogResponse Archive::read_log(const v1::ReadLogRequest& request) const {

@@ -9,6 +9,7 @@
 #include "base/clock.h"
 #include "coordinator/sqlite.h"
 #include "sla2/v1/service.pb.h"
+#include "sla2/v1/users.pb.h"
 
 namespace sla2::coordinator {
 
@@ -17,6 +18,19 @@ struct StoredJob {
   int64_t sequence = 0;
   v1::Job spec;
   v1::JobStatus status;
+};
+
+struct StoredUser {
+  v1::User user;
+  /// Empty once they are removed.
+  std::string token_hash;
+};
+
+struct Pulse {
+  /// When a coordinator last ran on this state, to a few seconds.
+  Time time;
+  /// One has been taking it up as a backup since. That time does not count.
+  bool is_restoring = false;
 };
 
 /// Reads the store through one connection. Safe to call from any thread.
@@ -34,12 +48,14 @@ class Archive {
   void each_ended(int64_t most, const std::function<void(int64_t, v1::JobSummary&)>& take) const;
   /// The last ones of a job that have ended, in that order.
   std::vector<v1::Attempt> attempts(const std::string& job_id, int most) const;
+  /// Passes on the last ones of all jobs, each with its job's owner.
+  void each_attempt(int most, const std::function<void(const std::string&, const v1::Attempt&)>& take) const;
 
-  /// When a coordinator last ran on this state, to a few seconds.
-  std::optional<Time> last_pulse() const;
+  std::optional<Pulse> last_pulse() const;
 
   std::vector<v1::Worker> workers() const;
   std::vector<v1::WorkerRecord> worker_records() const;
+  std::vector<StoredUser> users() const;
 
   v1::ReadLogResponse read_log(const v1::ReadLogRequest& request) const;
 

@@ -7,6 +7,7 @@
 #include <utility>
 #include <vector>
 
+#include "coordinator/archive.h"
 #include "coordinator/scheduler.h"
 #include "sla2/v1/status.pb.h"
 
@@ -76,6 +77,9 @@ struct Board {
   /// Both by name.
   Shelf<std::string, Worker> workers;
   Shelf<std::string, v1::WorkerRecord> records;
+  /// By name, and those that were not removed by their token's hash.
+  Shelf<std::string, StoredUser> users;
+  Shelf<std::string, v1::User> holders;
 };
 
 }  // namespace sla2::coordinator

@@ -81,6 +81,7 @@ void Coordinator::apply(const Edit& edit) {
     StoredJob job = forget(id);
     metrics_.count_change(job.status, changed.job(), edit.now);
     for (const v1::LogLine& note : changed.notes()) spdlog::info("job {}, {}: {}", id, note.task(), note.text());
+    for (const v1::Attempt& attempt : changed.ended_attempts()) owners_.count(job.status.owner(), attempt);
     job.status = changed.job();
     if (has_ended(job.status.state())) {
       board_.jobs.erase(id);

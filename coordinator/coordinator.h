@@ -9,9 +9,11 @@
 #include <vector>
 
 #include "coordinator/board.h"
+#include "coordinator/caller.h"
 #include "coordinator/errors.h"
 #include "coordinator/job_change.h"
 #include "coordinator/metrics.h"
+#include "coordinator/owners.h"
 #include "coordinator/policy.h"
 #include "coordinator/reader.h"
 #include "coordinator/scheduler.h"
@@ -31,18 +33,25 @@ class Coordinator {
   /// Takes up what the store holds. Its workers get a new lease.
   Coordinator(Store& store, const Policy& policy, Time now);
 
-  /// Throws InputError or QueueFull.
-  v1::SubmitJobResponse submit(const v1::SubmitJobRequest& request, Time now);
+  /// The job is the caller's. Throws InputError, Forbidden or QueueFull.
+  v1::SubmitJobResponse submit(const v1::SubmitJobRequest& request, Time now,
+                               const Caller& caller = Caller::unnamed_admin());
   void cancel(const v1::CancelJobRequest& request, Time now);
   /// These three throw InputError if the job has ended, or is about to.
   void pause(const std::string& id, Time now);
   void resume(const std::string& id, Time now);
-  void set_priority(const std::string& id, int priority, Time now);
+  void set_priority(const std::string& id, int priority, Time now, const Caller& caller = Caller::unnamed_admin());
   void drain(const v1::DrainWorkerRequest& request, Time now);
   void cordon(const std::string& name, Time now);
   /// For a state from a backup, whose attempts may have ended long ago. Those that still run save, at no cost in
-  /// retries. Nothing starts until the workers have had time to say what they run.
+  /// retries. Nothing starts until the workers have had time to say what they run. A restart meanwhile does not
+  /// end this.
   void take_as_restored(Time now);
+
+  /// These three throw InputError, or NotFound.
+  void add_user(v1::User user, const std::string& token_hash);
+  v1::User update_user(const v1::UpdateUserRequest& request, const std::optional<std::string>& token_hash);
+  v1::RemoveUserResponse remove_user(const std::string& name);
 
   v1::HeartbeatResponse heartbeat(const v1::HeartbeatRequest& request, Time now);
 
@@ -115,6 +124,9 @@ class Coordinator {
 
   const StoredJob& unended_job(const std::string& id) const;
   v1::JobSummary stored_summary(const std::string& id) const;
+  void check_quota(const std::vector<v1::Task>& tasks, const std::string& owner) const;
+  bool is_restoring(Time now) const;
+  void store_pulse(Time now, bool durable);
 
   // In commit.cpp.
   JobChange& change(Edit& edit, const StoredJob& job) const;
@@ -133,7 +145,7 @@ class Coordinator {
   void run_scheduler(Time now);
   Pool gather_workers(v1::Device device, Time now) const;
   void carry_out(Edit& edit, const Pool& pool, const std::vector<Decision>& decisions);
-  void grow_gangs(Edit& edit, const Pool& pool, int spare);
+  void grow_gangs(Edit& edit, const Pool& pool, const std::vector<Decision>& decisions);
 
   // In heartbeat.cpp.
   void take_reports(const std::string& worker_id, const Reports& reports, Time now);
@@ -156,6 +168,11 @@ class Coordinator {
   const v1::WorkerRecord& record_of(const std::string& name) const;
   v1::WorkerRecord& change_record(Edit& edit, const std::string& name) const;
 
+  // In users.cpp.
+  StoredUser known_user(const std::string& name) const;
+  void put_user(const StoredUser& stored);
+  void post(const StoredUser& stored);
+
   Store& store_;
   const Policy policy_;
   Metrics metrics_;
@@ -177,10 +194,12 @@ class Coordinator {
   std::map<std::string, Worker> workers_;
   /// By name, those that are not blank.
   std::map<std::string, v1::WorkerRecord> records_;
+  Owners owners_;
   Time last_tick_;
   /// The state that this process found knows nothing of the time after this.
   Time known_until_;
   Time last_pulse_;
+  /// Present until nothing is left of what the backup knew to be running.
   std::optional<Time> restored_at_;
   /// Until this time the scheduler would decide as it last did.
   Time settled_until_ = Time::min();

@@ -90,6 +90,7 @@ v1::Assignment assignment_for(const StoredJob& job, const v1::TaskStatus& task, 
   assignment.set_slot(rank.slot());
   if (offer.gpus() > 0) assignment.set_gpu(rank.slot());
   assignment.mutable_storage()->Assign(policy.storage.begin(), policy.storage.end());
+  assignment.set_owner(job.status.owner());
   *assignment.mutable_slot_seconds() = task.slot_seconds();
   assignment.set_started_at(to_seconds(to_time(task.attempt_started_at()).time_since_epoch()));
   return assignment;

@@ -118,6 +118,9 @@ void JobChange::start(int task_index, const Gang& gang) {
   *task.mutable_attempt_started_at() = to_timestamp(now_);
   task.clear_ended_at();
   task.clear_restart_cause();
+  task.clear_has_lent();
+  task.clear_borrowed_from();
+  if (!gang.lender.empty()) task.set_borrowed_from(gang.lender);
   job_.set_device(gang.device);
 
   std::set<std::string> workers;

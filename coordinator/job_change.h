@@ -15,6 +15,8 @@ struct Gang {
   v1::Device device = v1::DEVICE_CPU;
   /// The fewest that any of its workers has for a rank.
   int threads = 1;
+  /// The job that waits for these slots, or empty.
+  std::string lender;
 };
 
 /// A task of the job that keeps this one from starting, or null. One that does so for good goes first.
@@ -33,6 +35,8 @@ class JobChange {
   void plan(const std::vector<v1::Task>& tasks);
   /// Starts the next attempt of a waiting task.
   void start(int task, const Gang& gang);
+  /// Another task starts on slots that this one waits for.
+  void lend(int task) { job_.mutable_tasks(task)->set_has_lent(true); }
   /// Asks the ranks to save and stop, if the task runs.
   void request_stop(int task, v1::RestartCause cause, const std::string& why);
   /// A new checkpoint shows progress, and so forgives the failures before it.

@@ -7,6 +7,7 @@
 #include <set>
 
 #include "base/error.h"
+#include "base/storage_roots.h"
 #include "base/text.h"
 #include "coordinator/accounting.h"
 #include "coordinator/errors.h"
@@ -31,6 +32,10 @@ class Reasons {
     for (const v1::Device device : {v1::DEVICE_GPU, v1::DEVICE_CPU}) {
       if (auto queue = board.queues.find(device)) queues_[device] = std::move(queue);
     }
+    for (const auto& record : board.records.all()) {
+      const auto worker = board.workers.find(record->name());
+      if (worker && record->cordoned()) cordoned_[device_of(worker->offer)] += worker->offer.slots();
+    }
   }
 
   void add_to(v1::TaskStatus& task, const Board::Job& job, int index) const {
@@ -40,10 +45,16 @@ class Reasons {
       const auto found = std::ranges::lower_bound(*queue, place, {}, &Board::WaitingTask::place);
       if (found == queue->end() || found->place != place) continue;
       task.set_waiting(explain(found->wait, found->wish, slot_name(device)));
+      const Wait::Reason reason = found->wait.reason;
+      if (cordoned_.contains(device) && (reason == Wait::Reason::kTooLarge || reason == Wait::Reason::kSlotsBusy)) {
+        *task.mutable_waiting() += "; cordoned workers have " + counted(cordoned_.at(device), slot_name(device));
+      }
     }
   }
 
  private:
+  /// Slots, with those that are still in use.
+  std::map<v1::Device, int> cordoned_;
   std::map<v1::Device, std::shared_ptr<const std::vector<Board::WaitingTask>>> queues_;
 };
 
@@ -134,20 +145,52 @@ v1::GetUsageResponse Reader::usage(const v1::GetUsageRequest& request, Time now)
   v1::GetUsageResponse response;
   v1::SlotSeconds& total = *response.mutable_total();
   auto& jobs = *response.mutable_jobs();
+  std::map<std::string, v1::OwnerUsage*> by_owner;
   for (auto& [sequence, summary] : summaries(std::numeric_limits<int64_t>::max(), to_time(request.since()), now)) {
     add(total, summary.slot_seconds());
+    v1::OwnerUsage*& user = by_owner[summary.owner()];
+    if (user == nullptr) user = response.add_users();
+    user->set_name(summary.owner());
+    user->set_jobs(user->jobs() + 1);
+    add(*user->mutable_slot_seconds(), summary.slot_seconds());
     summary.clear_current();
     summary.clear_reason();
     jobs.Add(std::move(summary));
   }
-  const auto held = [](const v1::JobSummary* job) {
-    return job->slot_seconds().working() + job->slot_seconds().redone();
-  };
-  std::stable_sort(jobs.pointer_begin(), jobs.pointer_end(),
-                   [&](const auto* one, const auto* other) { return held(one) > held(other); });
+  const auto held = [](const auto* one) { return one->slot_seconds().working() + one->slot_seconds().redone(); };
+  const auto held_more = [&](const auto* one, const auto* other) { return held(one) > held(other); };
+  std::stable_sort(jobs.pointer_begin(), jobs.pointer_end(), held_more);
+  std::stable_sort(response.mutable_users()->pointer_begin(), response.mutable_users()->pointer_end(), held_more);
   response.set_unlisted(std::max(0, jobs.size() - kMostInUsage));
   jobs.DeleteSubrange(jobs.size() - response.unlisted(), response.unlisted());
   return response;
+}
+
+std::string Reader::owner_of(const std::string& id) const {
+  if (const auto live = board_.jobs.find(id)) return live->status.owner();
+  const std::optional<v1::JobSummary> stored = archive_.find_summary(id);
+  if (!stored) refuse_unknown_job(id);
+  return stored->owner();
+}
+
+v1::ListUsersResponse Reader::list_users() const {
+  v1::ListUsersResponse response;
+  for (const auto& stored : board_.users.all()) *response.add_users() = stored->user;
+  return response;
+}
+
+std::optional<v1::User> Reader::holder_of(const std::string& token_hash) const {
+  const auto user = board_.holders.find(token_hash);
+  return user ? std::optional(*user) : std::nullopt;
+}
+
+std::optional<int> Reader::quota_of(const std::string& user) const {
+  const auto stored = board_.users.find(user);
+  return stored && stored->user.slots() > 0 ? std::optional(stored->user.slots()) : std::nullopt;
+}
+
+std::string Reader::home_of(const std::string& user) const {
+  return policy_.storage.empty() ? "" : StorageRoots::home_in(policy_.storage.front(), user);
 }
 
 v1::ReadLogResponse Reader::read_log(const v1::ReadLogRequest& request) const {
@@ -201,6 +244,16 @@ v1::ListWorkersResponse Reader::list_workers(Time now) const {
 }
 
 std::vector<std::string> Reader::shortfalls(const std::optional<std::string>& id) const {
+  return shortfalls_among(id ? std::vector{board_.jobs.find(*id)} : board_.jobs.all());
+}
+
+std::vector<std::string> Reader::shortfalls_of(const std::string& user) const {
+  auto jobs = board_.jobs.all();
+  std::erase_if(jobs, [&](const auto& job) { return job->status.owner() != user; });
+  return shortfalls_among(jobs);
+}
+
+std::vector<std::string> Reader::shortfalls_among(const std::vector<std::shared_ptr<const Board::Job>>& jobs) const {
   std::map<v1::Device, int> slots;
   for (const auto& worker : board_.workers.all()) {
     const v1::Worker& offer = worker->offer;
@@ -209,15 +262,18 @@ std::vector<std::string> Reader::shortfalls(const std::optional<std::string>& id
   const v1::Device for_new_jobs = slots.contains(v1::DEVICE_GPU) ? v1::DEVICE_GPU : v1::DEVICE_CPU;
   std::vector<std::string> lines;
   int count = 0;
-  for (const auto& job : id ? std::vector{board_.jobs.find(*id)} : board_.jobs.all()) {
+  for (const auto& job : jobs) {
     if (!job) continue;
     const v1::JobStatus& status = job->status;
     const v1::Device device = status.device() != v1::DEVICE_UNSPECIFIED ? status.device() : for_new_jobs;
-    const v1::TaskStatus* task = too_large(status, slots[device]);
+    const std::optional<int> quota = quota_of(status.owner());
+    const bool is_quota = quota && too_large(status, *quota) != nullptr;
+    const Wait wait =
+        is_quota ? Wait{Wait::Reason::kBeyondQuota, *quota} : Wait{Wait::Reason::kTooLarge, slots[device]};
+    const v1::TaskStatus* task = too_large(status, wait.count);
     if (task == nullptr || ++count > kMostShortfalls) continue;
-    const Wait wait{Wait::Reason::kTooLarge, slots[device]};
-    lines.push_back(fmt::format("job {} ({}) cannot run on the workers in service: {} {}", status.id(),
-                                printable(status.name()), task->name(),
+    lines.push_back(fmt::format("job {} ({}) cannot run{}: {} {}", status.id(), printable(status.name()),
+                                is_quota ? "" : " on the workers in service", task->name(),
                                 explain(wait, gang_bounds(task->plan()), slot_name(device))));
   }
   if (count > kMostShortfalls) lines.push_back("nor can " + counted(count - kMostShortfalls, "other job"));

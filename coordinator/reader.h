@@ -24,9 +24,19 @@ class Reader {
   v1::ReadLogResponse read_log(const v1::ReadLogRequest& request) const;
   v1::ListWorkersResponse list_workers(Time now) const;
   v1::GetUsageResponse usage(const v1::GetUsageRequest& request, Time now) const;
+  std::string owner_of(const std::string& id) const;
 
-  /// A line for each job, or for this one alone, that needs more slots than the workers in service have.
+  v1::ListUsersResponse list_users() const;
+  std::optional<v1::User> holder_of(const std::string& token_hash) const;
+  std::optional<int> quota_of(const std::string& user) const;
+  /// In the first storage root. Empty without one.
+  std::string home_of(const std::string& user) const;
+
+  /// A line for each job, or for this one alone, that needs more slots than the workers in service have, or than its
+  /// owner's quota allows.
   std::vector<std::string> shortfalls(const std::optional<std::string>& id = std::nullopt) const;
+  /// The same for one user's jobs.
+  std::vector<std::string> shortfalls_of(const std::string& user) const;
 
   /// Adds the metrics of the present state.
   void describe(prometheus::Registry& registry, Time now) const;
@@ -35,6 +45,7 @@ class Reader {
   v1::JobStatus stored_job(const std::string& id) const;
   /// By sequence. Of the last `ended` that have ended, only those that did so since that time.
   std::map<int64_t, v1::JobSummary> summaries(int64_t ended, Time ended_since, Time now) const;
+  std::vector<std::string> shortfalls_among(const std::vector<std::shared_ptr<const Board::Job>>& jobs) const;
   v1::WorkerRecord record_of(const std::string& name) const;
 
   const Board& board_;

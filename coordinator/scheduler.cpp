@@ -3,6 +3,8 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <deque>
+#include <map>
 #include <set>
 #include <tuple>
 
@@ -96,7 +98,9 @@ class Victims {
           (attempt.standing.priority > task.standing.priority || attempt.started_at < task.waiting_since)) {
         break;
       }
-      if (taken_[order_[at]] || attempt.standing <= task.standing) continue;
+      const bool is_loan =
+          attempt.owner == task.owner ? attempt.standing > task.standing : attempt.lender == task.standing.sequence;
+      if (taken_[order_[at]] || !(is_lower || is_loan)) continue;
       chosen.push_back(order_[at]);
       gained += attempt.slots;
     }
@@ -138,16 +142,106 @@ class Victims {
   int reach_ = 0;
 };
 
+/// By owner, what their attempts leave of their quota.
+std::vector<int> quotas_left(const Snapshot& snapshot) {
+  std::vector<int> left;
+  left.reserve(snapshot.owners.size());
+  for (const Snapshot::Owner& owner : snapshot.owners) left.push_back(owner.quota);
+  for (const Snapshot::Attempt& attempt : snapshot.attempts) left[attempt.owner] -= attempt.ranks;
+  return left;
+}
+
+/// The slots that a task has got, or is in line for.
+int slots_due(const Snapshot::Task& task, const Decision& decision) {
+  const auto* wait = std::get_if<Wait>(&decision);
+  if (wait == nullptr) return std::ssize(std::get<Placement>(decision));
+  if (wait->reason == Reason::kTooLarge || wait->reason == Reason::kBeyondQuota) return 0;
+  return wait->reason == Reason::kSlotsComing || wait->reason == Reason::kRegrouping ? wait->count : task.fewest;
+}
+
+bool lacks_slots(const Wait& wait) { return wait.reason == Reason::kSlotsBusy || wait.reason == Reason::kQueued; }
+
+/// The order in which the tasks of one priority are decided. It goes by their indexes in the queue.
+class Turns {
+ public:
+  Turns(const Snapshot& snapshot, int begin, int end) : snapshot_(snapshot) {
+    for (int index = begin; index < end; ++index) lines_[snapshot.queue[index].owner].tasks.push_back(index);
+    for (const Snapshot::Attempt& attempt : snapshot.attempts) {
+      if (attempt.standing.priority == snapshot.queue[begin].standing.priority) {
+        lines_[attempt.owner].share += attempt.ranks;
+      }
+    }
+    for (const auto& [owner, line] : lines_) offer(line);
+  }
+
+  bool is_over() const { return heads_.empty(); }
+  int next() const { return std::get<3>(*heads_.begin()); }
+
+  /// The next task has had its turn, which added these slots to its owner's share.
+  void advance(int slots) {
+    Line& line = lines_.at(snapshot_.queue[next()].owner);
+    heads_.erase(heads_.begin());
+    line.tasks.pop_front();
+    line.share += slots;
+    offer(line);
+  }
+
+ private:
+  struct Line {
+    std::deque<int> tasks;
+    int64_t share = 0;
+  };
+
+  void offer(const Line& line) {
+    if (line.tasks.empty()) return;
+    const Snapshot::Task& task = snapshot_.queue[line.tasks.front()];
+    // Otherwise the slots that a task has taken back could go to their borrower again, who then holds none.
+    heads_.emplace(!task.has_lent, line.share, snapshot_.owners[task.owner].recent_use, line.tasks.front());
+  }
+
+  const Snapshot& snapshot_;
+  /// By owner.
+  std::map<int, Line> lines_;
+  std::set<std::tuple<bool, int64_t, double, int>> heads_;
+};
+
 class Pass {
  public:
   Pass(const Snapshot& snapshot, Time now)
-      : now_(now), sound_(snapshot.workers, false), aside_(snapshot.workers, true), victims_(snapshot.attempts) {
+      : snapshot_(snapshot),
+        now_(now),
+        sound_(snapshot.workers, false),
+        aside_(snapshot.workers, true),
+        victims_(snapshot.attempts),
+        quotas_left_(quotas_left(snapshot)) {
     for (const Snapshot::Attempt& attempt : snapshot.attempts) sound_.expect(attempt.stopping ? attempt.slots : 0);
   }
 
-  Decision decide(const Snapshot::Task& task) {
+  /// For the tasks from `begin` to `end`, which are all that have their priority.
+  void decide_priority(int begin, int end, std::vector<Decision>& decisions) {
+    Wait* lender = nullptr;
+    for (Turns turns(snapshot_, begin, end); !turns.is_over();) {
+      const int index = turns.next();
+      const Snapshot::Task& task = snapshot_.queue[index];
+      Wait* wait = std::get_if<Wait>(&(decisions[index] = decide(task)));
+      if (wait == nullptr && lender != nullptr) lender->borrowers.push_back(index);
+      if (wait != nullptr && lender == nullptr && lacks_slots(*wait)) lender = wait;
+      // A quota is not lent, or a stream of small tasks could keep a large one from ever fitting it.
+      const int due = slots_due(task, decisions[index]);
+      quotas_left_[task.owner] = std::max(0, quotas_left_[task.owner] - due);
+      turns.advance(due);
+    }
+  }
+
+ private:
+  Decision decide(Snapshot::Task task) {
+    const int quota = snapshot_.owners[task.owner].quota;
+    if (gang_within(task, quota) == 0) return Wait{Reason::kBeyondQuota, quota};
     const int all = sound_.all() + aside_.all();
     if (gang_within(task, all) == 0) return Wait{Reason::kTooLarge, all};
+    task.most = gang_within(task, quotas_left_[task.owner]);
+    if (task.most == 0) return Wait{Reason::kQuotaBusy, quota};
+
     const bool needs_all_workers = gang_within(task, sound_.all()) == 0;
     const int free = sound_.free() + (needs_all_workers ? aside_.free() : 0);
     const int in_sight = sound_.free_or_coming() + (needs_all_workers ? aside_.free_or_coming() : 0);
@@ -175,16 +269,17 @@ class Pass {
     return seats;
   }
 
- private:
   Wait claim(int slots, Wait wait) {
     aside_.claim(sound_.claim(slots));
     return wait;
   }
 
+  const Snapshot& snapshot_;
   Time now_;
   Slots sound_;
   Slots aside_;
   Victims victims_;
+  std::vector<int> quotas_left_;
   int lacking_ = 0;
 };
 
@@ -192,9 +287,12 @@ class Pass {
 
 std::vector<Decision> schedule(const Snapshot& snapshot, Time now) {
   Pass pass(snapshot, now);
-  std::vector<Decision> decisions;
-  decisions.reserve(snapshot.queue.size());
-  for (const Snapshot::Task& task : snapshot.queue) decisions.push_back(pass.decide(task));
+  const std::vector<Snapshot::Task>& queue = snapshot.queue;
+  std::vector<Decision> decisions(queue.size());
+  for (int begin = 0, end = 0; begin < std::ssize(queue); begin = end) {
+    while (end < std::ssize(queue) && queue[end].standing.priority == queue[begin].standing.priority) ++end;
+    pass.decide_priority(begin, end, decisions);
+  }
   return decisions;
 }
 
@@ -203,11 +301,21 @@ int spare_slots(const Snapshot& snapshot, const std::vector<Decision>& decisions
   for (const Decision& decision : decisions) {
     if (const auto* seats = std::get_if<Placement>(&decision)) {
       spare -= std::ssize(*seats);
-    } else if (std::get<Wait>(decision).reason != Reason::kTooLarge) {
-      return 0;
+      continue;
     }
+    const Reason reason = std::get<Wait>(decision).reason;
+    if (reason != Reason::kTooLarge && reason != Reason::kBeyondQuota && reason != Reason::kQuotaBusy) return 0;
   }
   return std::max(spare, 0);
+}
+
+std::vector<int> spare_quotas(const Snapshot& snapshot, const std::vector<Decision>& decisions) {
+  std::vector<int> spare = quotas_left(snapshot);
+  for (size_t index = 0; index < decisions.size(); ++index) {
+    spare[snapshot.queue[index].owner] -= slots_due(snapshot.queue[index], decisions[index]);
+  }
+  for (int& slots : spare) slots = std::max(slots, 0);
+  return spare;
 }
 
 int gang_within(const Snapshot::Task& task, int slots) {
@@ -220,6 +328,11 @@ std::string explain(const Wait& wait, const Snapshot::Task& task, std::string_vi
     case Reason::kTooLarge:
       if (wait.count == 0) return fmt::format("needs {}, and no worker offers one", counted(task.fewest, slot));
       return fmt::format("needs {}, but the workers have only {} in all", counted(task.fewest, slot), wait.count);
+    case Reason::kBeyondQuota:
+      return fmt::format("needs {}, but its owner's quota is {}", counted(task.fewest, slot), wait.count);
+    case Reason::kQuotaBusy:
+      return fmt::format("needs {}, and its owner's other tasks leave too little of their quota of {}",
+                         counted(task.fewest, slot), wait.count);
     case Reason::kBackOff:
       return "pauses before its next attempt";
     case Reason::kRegrouping:

@@ -2,6 +2,7 @@
 
 #include <compare>
 #include <cstdint>
+#include <limits>
 #include <string>
 #include <string_view>
 #include <variant>
@@ -11,7 +12,7 @@
 
 namespace sla2::coordinator {
 
-/// A job's place in the queue. The least goes first.
+/// A job's place among those of its owner. The least goes first.
 struct Standing {
   int priority = 0;
   /// Rises with each submission.
@@ -49,6 +50,10 @@ struct Snapshot {
     Time insists_until;
     /// The index of a worker to pass over if the others have room, or -1.
     int shunned = -1;
+    /// An index into the owners, as in an attempt.
+    int owner = 0;
+    /// It has had borrowers while it waits.
+    bool has_lent = false;
   };
 
   struct Attempt {
@@ -57,6 +62,18 @@ struct Snapshot {
     Standing standing;
     Time started_at;
     bool stopping = false;
+    int owner = 0;
+    /// All of its slots.
+    int ranks = slots;
+    /// The sequence of the job among whose borrowers it started, or 0.
+    int64_t lender = 0;
+  };
+
+  struct Owner {
+    /// The most slots that their attempts may hold.
+    int quota = std::numeric_limits<int>::max();
+    /// What their ended attempts have held lately, in any unit.
+    double recent_use = 0;
   };
 
   /// The workers that take new ranks.
@@ -64,6 +81,7 @@ struct Snapshot {
   /// In the order of their standing.
   std::vector<Task> queue;
   std::vector<Attempt> attempts;
+  std::vector<Owner> owners = std::vector<Owner>(1);
 };
 
 struct Seat {
@@ -81,6 +99,10 @@ struct Wait {
   enum class Reason {
     /// It needs more slots than the workers have in all, which is `count`.
     kTooLarge,
+    /// It needs more slots than its owner's quota, which is `count`.
+    kBeyondQuota,
+    /// Its owner's attempts and earlier tasks leave too little of their quota, which is `count`.
+    kQuotaBusy,
     /// Its back-off has not ended.
     kBackOff,
     /// It could start with `count` ranks, but hopes for as many as it had.
@@ -97,6 +119,8 @@ struct Wait {
   int count = 0;
   /// Indexes into the snapshot's attempts: those that are to save and stop for this task.
   std::vector<int> preempted;
+  /// Indexes into the queue: the tasks of its priority that start on slots which it waits for.
+  std::vector<int> borrowers;
 
   bool operator==(const Wait&) const = default;
 };
@@ -105,12 +129,18 @@ using Decision = std::variant<Placement, Wait>;
 
 /// One decision for each task of the queue. A gang gets all of its slots or none, on as few workers as possible.
 ///
+/// Within a priority, each owner's tasks go in their order. The next turn is that of the owner who holds the fewest
+/// slots, and of equals, who has used the least. A task that has lent its slots goes before those of other owners.
+///
 /// Run times are unknown, so backfill is a loan: while a task cannot start, later ones take the idle slots, and they
 /// are preempted as soon as that lets it start. Attempts of a lower priority are preempted on the same condition.
 std::vector<Decision> schedule(const Snapshot& snapshot, Time now);
 
 /// The free slots that are left after these decisions and that no task waits for.
 int spare_slots(const Snapshot& snapshot, const std::vector<Decision>& decisions);
+
+/// For each owner, the slots by which their attempts may grow after these decisions.
+std::vector<int> spare_quotas(const Snapshot& snapshot, const std::vector<Decision>& decisions);
 
 /// The largest gang that fits in this many slots, or 0.
 int gang_within(const Snapshot::Task& task, int slots);

@@ -33,10 +33,15 @@ struct Coordinator::Pool {
   /// From a worker's id to its index.
   std::unordered_map<std::string_view, int> worker_indexes;
 
-  void add_attempt(StoredJob& job, int index) {
+  void add_attempt(StoredJob& job, int index, int owner, int64_t lender) {
     const v1::TaskStatus& task = job.status.tasks(index);
-    Snapshot::Attempt attempt{0, standing_of(job), to_time(task.attempt_started_at()),
-                              task.state() == v1::TASK_STATE_STOPPING};
+    Snapshot::Attempt attempt{0,
+                              standing_of(job),
+                              to_time(task.attempt_started_at()),
+                              task.state() == v1::TASK_STATE_STOPPING,
+                              owner,
+                              task.ranks_size(),
+                              lender};
     for (const v1::RankStatus& rank : task.ranks()) {
       const auto found = worker_indexes.find(rank.worker_id());
       if (found == worker_indexes.end()) continue;
@@ -65,6 +70,8 @@ void Coordinator::enqueue(StoredJob& job, int task_index) {
   Snapshot::Task wish = gang_bounds(task.plan());
   if (task.preferred_ranks() > 0) wish.most = task.preferred_ranks();
   wish.standing = standing_of(job);
+  wish.owner = owners_.index_of(job.status.owner());
+  wish.has_lent = task.has_lent();
   wish.waiting_since = to_time(task.waiting_since());
   // A clock that was set back must not hold up a task that has no back-off.
   if (task.failures() > 0) wish.ready_at = to_time(task.ready_at());
@@ -89,9 +96,14 @@ void Coordinator::run_scheduler(Time now) {
   for (const auto& [standing, job] : holding_slots_) {
     Pool& pool = job->status.device() == v1::DEVICE_GPU ? gpus : processors;
     for (int index = 0; index < job->status.tasks_size(); ++index) {
-      if (holds_slots(job->status.tasks(index).state())) pool.add_attempt(*job, index);
+      const v1::TaskStatus& task = job->status.tasks(index);
+      if (!holds_slots(task.state())) continue;
+      const auto lender = jobs_.find(task.borrowed_from());
+      pool.add_attempt(*job, index, owners_.index_of(job->status.owner()),
+                       lender == jobs_.end() ? 0 : lender->second.sequence);
     }
   }
+  gpus.snapshot.owners = processors.snapshot.owners = owners_.at(now);
   // A new attempt would fence off strays before they have saved, also those that no worker has reported yet.
   const Time earliest = restored_at_ ? *restored_at_ + policy_.lease / 2 : Time::min();
   wake_at(earliest);
@@ -124,7 +136,7 @@ void Coordinator::run_scheduler(Time now) {
     const std::vector<Decision> decisions = schedule(pool->snapshot, now);
     board_.queues.put(pool->device, pool->left_waiting(decisions));
     carry_out(edit, *pool, decisions);
-    if (!just_saved_.empty()) grow_gangs(edit, *pool, spare_slots(pool->snapshot, decisions));
+    if (!just_saved_.empty()) grow_gangs(edit, *pool, decisions);
   }
   just_saved_.clear();
   commit(edit);
@@ -153,6 +165,12 @@ Coordinator::Pool Coordinator::gather_workers(v1::Device device, Time now) const
 }
 
 void Coordinator::carry_out(Edit& edit, const Pool& pool, const std::vector<Decision>& decisions) {
+  std::map<size_t, const QueuedTask*> lenders;
+  for (size_t i = 0; i < decisions.size(); ++i) {
+    const auto* wait = std::get_if<Wait>(&decisions[i]);
+    if (wait == nullptr) continue;
+    for (const int borrower : wait->borrowers) lenders[borrower] = pool.queue[i];
+  }
   for (size_t i = 0; i < decisions.size() && edit.jobs.size() < kMostJobsChanged; ++i) {
     const QueuedTask& queued = *pool.queue[i];
     if (const auto* wait = std::get_if<Wait>(&decisions[i])) {
@@ -173,20 +191,29 @@ void Coordinator::carry_out(Edit& edit, const Pool& pool, const std::vector<Deci
       rank.set_slot(seat.slot);
       gang.threads = std::min(gang.threads, offer.threads());
     }
+    if (const auto found = lenders.find(i); found != lenders.end()) {
+      const QueuedTask& lender = *found->second;
+      gang.lender = lender.job->status.id();
+      if (!lender.wish.has_lent) change(edit, *lender.job).lend(lender.index);
+    }
     change(edit, *queued.job).start(queued.index, gang);
   }
 }
 
 /// Only at a checkpoint, which spaces the restarts out and shows that the task can save.
-void Coordinator::grow_gangs(Edit& edit, const Pool& pool, int spare) {
+void Coordinator::grow_gangs(Edit& edit, const Pool& pool, const std::vector<Decision>& decisions) {
+  int spare = spare_slots(pool.snapshot, decisions);
+  std::vector<int> quotas = spare_quotas(pool.snapshot, decisions);
   for (size_t i = 0; i < pool.attempts.size(); ++i) {
     const auto& [job, index] = pool.attempts[i];
     const v1::TaskStatus& task = job->status.tasks(index);
     const Snapshot::Attempt& attempt = pool.snapshot.attempts[i];
-    const int size = gang_within(gang_bounds(task.plan()), attempt.slots + spare);
+    int& quota = quotas[attempt.owner];
+    const int size = gang_within(gang_bounds(task.plan()), std::min(attempt.slots + spare, attempt.ranks + quota));
     const bool goes_on = !attempt.stopping && task.saved_step() < task.plan().steps();
     if (size <= task.ranks_size() || !goes_on || !just_saved_.contains({job->status.id(), index})) continue;
     spare -= size - attempt.slots;
+    quota -= size - attempt.ranks;
     change(edit, *job).request_stop(index, v1::RESTART_CAUSE_GROWING, fmt::format("there is room for {} ranks", size));
   }
 }

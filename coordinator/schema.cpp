@@ -69,8 +69,14 @@ constexpr std::array kMigrations = {R"sql(
   ) STRICT;
   CREATE INDEX attempts_by_job ON attempts (job, sequence);
   CREATE TABLE pulse (                     -- one row
-    id   INTEGER PRIMARY KEY,
-    time INTEGER NOT NULL                  -- when the coordinator last ran, in nanoseconds since 1970
+    id        INTEGER PRIMARY KEY,
+    time      INTEGER NOT NULL,            -- when the coordinator last ran, in nanoseconds since 1970
+    restoring INTEGER NOT NULL             -- 1 while it takes this up as a backup; the time then stands still
+  ) STRICT;
+  CREATE TABLE users (
+    name       TEXT PRIMARY KEY,
+    user       TEXT NOT NULL,              -- sla2.v1.User
+    token_hash TEXT NOT NULL               -- SHA-256, in hexadecimal; empty once they are removed
   ) STRICT;
 )sql"};
 

@@ -1,11 +1,9 @@
 #include "coordinator/services.h"
 
 #include <grpcpp/grpcpp.h>
-#include <spdlog/spdlog.h>
 
-#include "base/error.h"
-#include "base/wording.h"
-#include "coordinator/lane.h"
+#include "coordinator/gate.h"
+#include "coordinator/user_service.h"
 #include "sla2/v1/service.grpc.pb.h"
 
 namespace sla2::coordinator {
@@ -17,132 +15,69 @@ using Reactor = grpc::ServerUnaryReactor;
 /// A worker has one call at a time, and a user's program seldom more.
 constexpr size_t kMostWaiting = 16'384;
 
-enum class Role { kUser, kWorker };
-
-grpc::Status status_of(const std::function<void()>& call) {
-  // The message travels in a header, and gRPC drops headers beyond 8 KiB.
-  const auto refuse = [](grpc::StatusCode code, const std::exception& error) {
-    return grpc::Status(code, printable_lines(error.what(), 2000));
-  };
-  try {
-    call();
-    return grpc::Status::OK;
-  } catch (const InputError& error) {
-    return refuse(grpc::INVALID_ARGUMENT, error);
-  } catch (const NotFound& error) {
-    return refuse(grpc::NOT_FOUND, error);
-  } catch (const QueueFull& error) {
-    return refuse(grpc::RESOURCE_EXHAUSTED, error);
-  } catch (const WorkerReplaced& error) {
-    return refuse(grpc::ALREADY_EXISTS, error);
-  } catch (const std::exception& error) {
-    spdlog::error("{}", error.what());
-    return refuse(grpc::INTERNAL, error);
-  }
-}
-
-/// Lets in the calls of one role, and turns their exceptions into statuses.
-class Gate {
- public:
-  Gate(const std::optional<CoordinatorCredentials>& credentials, Role role) : credentials_(credentials), role_(role) {}
-
-  Reactor* answer(Context* context, Lane& lane, const std::function<void()>& call) const {
-    Reactor* reactor = context->DefaultReactor();
-    run(context, lane, call, [reactor](const grpc::Status& status) { reactor->Finish(status); });
-    return reactor;
-  }
-
-  /// Calls `done` once, whether or not `call` ran.
-  void run(Context* context, Lane& lane, const std::function<void()>& call,
-           const std::function<void(const grpc::Status&)>& done) const {
-    const auto in_turn = [=] {
-      const bool is_abandoned = context->IsCancelled() || context->deadline() <= Clock::now();
-      done(is_abandoned ? grpc::Status(grpc::DEADLINE_EXCEEDED, "the call waited too long") : status_of(call));
-    };
-    if (const grpc::Status status = authorize(*context); !status.ok()) {
-      done(status);
-    } else if (!lane.add(in_turn)) {
-      done({grpc::UNAVAILABLE, "the coordinator has too many calls waiting"});
-    }
-  }
-
- private:
-  grpc::Status authorize(const grpc::ServerContextBase& context) const {
-    if (!credentials_) return grpc::Status::OK;
-    constexpr std::string_view kScheme = "Bearer ";
-    std::string_view token;
-    if (const auto header = context.client_metadata().find("authorization");
-        header != context.client_metadata().end()) {
-      const std::string_view value(header->second.data(), header->second.size());
-      if (value.starts_with(kScheme)) token = value.substr(kScheme.size());
-    }
-    const bool is_user = is_among(token, credentials_->user_tokens);
-    const bool is_worker = is_among(token, credentials_->worker_tokens);
-    if (role_ == Role::kUser ? is_user : is_worker) return grpc::Status::OK;
-    if (is_user) return {grpc::PERMISSION_DENIED, "these are a user's credentials, and a worker needs its own"};
-    if (is_worker) return {grpc::PERMISSION_DENIED, "these are a worker's credentials, and a user needs their own"};
-    return {grpc::UNAUTHENTICATED, "the coordinator does not accept this token"};
-  }
-
-  const std::optional<CoordinatorCredentials>& credentials_;
-  Role role_;
-};
-
 class JobService final : public v1::JobService::CallbackService {
  public:
   JobService(Coordinator& coordinator, const Gate& gate)
       : coordinator_(coordinator), reader_(coordinator.reader()), gate_(gate) {}
 
   Reactor* SubmitJob(Context* context, const v1::SubmitJobRequest* request, v1::SubmitJobResponse* response) override {
-    return gate_.answer(context, submissions_, [=, this] {
-      *response = coordinator_.submit(*request, Clock::now());
+    return gate_.answer(context, *request, submissions_, [=, this](const Caller& caller) {
+      *response = coordinator_.submit(*request, Clock::now(), caller);
       warn(*response, response->id());
     });
   }
 
   Reactor* GetJob(Context* context, const v1::GetJobRequest* request, v1::GetJobResponse* response) override {
-    return gate_.answer(context, lookups_, [=, this] {
+    return gate_.answer(context, *request, lookups_, [=, this](const Caller&) {
       *response->mutable_status() = reader_.job(request->id(), Clock::now(), request->with_attempts());
     });
   }
 
   Reactor* ListJobs(Context* context, const v1::ListJobsRequest* request, v1::ListJobsResponse* response) override {
-    return gate_.answer(context, listings_,
-                        [=, this] { *response = reader_.list_jobs(request->ended(), Clock::now()); });
+    return gate_.answer(context, *request, listings_,
+                        [=, this](const Caller&) { *response = reader_.list_jobs(request->ended(), Clock::now()); });
   }
 
   Reactor* CancelJob(Context* context, const v1::CancelJobRequest* request, v1::CancelJobResponse*) override {
-    return gate_.answer(context, changes_, [=, this] { coordinator_.cancel(*request, Clock::now()); });
+    return gate_.answer(context, *request, changes_,
+                        [=, this](const Caller&) { coordinator_.cancel(*request, Clock::now()); });
   }
 
   Reactor* PauseJob(Context* context, const v1::PauseJobRequest* request, v1::PauseJobResponse*) override {
-    return gate_.answer(context, changes_, [=, this] { coordinator_.pause(request->id(), Clock::now()); });
+    return gate_.answer(context, *request, changes_,
+                        [=, this](const Caller&) { coordinator_.pause(request->id(), Clock::now()); });
   }
 
   Reactor* ResumeJob(Context* context, const v1::ResumeJobRequest* request, v1::ResumeJobResponse*) override {
-    return gate_.answer(context, changes_, [=, this] { coordinator_.resume(request->id(), Clock::now()); });
+    return gate_.answer(context, *request, changes_,
+                        [=, this](const Caller&) { coordinator_.resume(request->id(), Clock::now()); });
   }
 
   Reactor* SetPriority(Context* context, const v1::SetPriorityRequest* request, v1::SetPriorityResponse*) override {
-    return gate_.answer(context, changes_,
-                        [=, this] { coordinator_.set_priority(request->id(), request->priority(), Clock::now()); });
+    return gate_.answer(context, *request, changes_, [=, this](const Caller& caller) {
+      coordinator_.set_priority(request->id(), request->priority(), Clock::now(), caller);
+    });
   }
 
   Reactor* ReadLog(Context* context, const v1::ReadLogRequest* request, v1::ReadLogResponse* response) override {
-    return gate_.answer(context, lookups_, [=, this] { *response = reader_.read_log(*request); });
+    return gate_.answer(context, *request, lookups_,
+                        [=, this](const Caller&) { *response = reader_.read_log(*request); });
   }
 
-  Reactor* ListWorkers(Context* context, const v1::ListWorkersRequest*, v1::ListWorkersResponse* response) override {
-    return gate_.answer(context, listings_, [=, this] { *response = reader_.list_workers(Clock::now()); });
+  Reactor* ListWorkers(Context* context, const v1::ListWorkersRequest* request,
+                       v1::ListWorkersResponse* response) override {
+    return gate_.answer(context, *request, listings_,
+                        [=, this](const Caller&) { *response = reader_.list_workers(Clock::now()); });
   }
 
   Reactor* GetUsage(Context* context, const v1::GetUsageRequest* request, v1::GetUsageResponse* response) override {
-    return gate_.answer(context, listings_, [=, this] { *response = reader_.usage(*request, Clock::now()); });
+    return gate_.answer(context, *request, listings_,
+                        [=, this](const Caller&) { *response = reader_.usage(*request, Clock::now()); });
   }
 
   Reactor* DrainWorker(Context* context, const v1::DrainWorkerRequest* request,
                        v1::DrainWorkerResponse* response) override {
-    return gate_.answer(context, changes_, [=, this] {
+    return gate_.answer(context, *request, changes_, [=, this](const Caller&) {
       coordinator_.drain(*request, Clock::now());
       if (!request->undo()) warn(*response, std::nullopt);
     });
@@ -150,7 +85,7 @@ class JobService final : public v1::JobService::CallbackService {
 
   Reactor* CordonWorker(Context* context, const v1::CordonWorkerRequest* request,
                         v1::CordonWorkerResponse* response) override {
-    return gate_.answer(context, changes_, [=, this] {
+    return gate_.answer(context, *request, changes_, [=, this](const Caller&) {
       coordinator_.cordon(request->name(), Clock::now());
       warn(*response, std::nullopt);
     });
@@ -224,10 +159,10 @@ class BackupService final : public v1::BackupService::CallbackService {
  public:
   BackupService(const Store& store, const Gate& gate) : store_(store), gate_(gate) {}
 
-  grpc::ServerWriteReactor<v1::BackupResponse>* Backup(Context* context, const v1::BackupRequest*) override {
+  grpc::ServerWriteReactor<v1::BackupResponse>* Backup(Context* context, const v1::BackupRequest* request) override {
     auto* stream = new BackupStream;
     gate_.run(
-        context, copies_, [=, this] { stream->take(store_.back_up()); },
+        context, *request, copies_, [=, this](const Caller&) { stream->take(store_.back_up()); },
         [stream](const grpc::Status& status) { stream->go_on(status); });
     return stream;
   }
@@ -243,8 +178,8 @@ class WorkerService final : public v1::WorkerService::CallbackService {
   WorkerService(Coordinator& coordinator, const Gate& gate) : coordinator_(coordinator), gate_(gate) {}
 
   Reactor* Heartbeat(Context* context, const v1::HeartbeatRequest* request, v1::HeartbeatResponse* response) override {
-    return gate_.answer(context, heartbeats_,
-                        [=, this] { *response = coordinator_.heartbeat(*request, Clock::now()); });
+    return gate_.answer(context, *request, heartbeats_,
+                        [=, this](const Caller&) { *response = coordinator_.heartbeat(*request, Clock::now()); });
   }
 
  private:
@@ -257,10 +192,12 @@ class WorkerService final : public v1::WorkerService::CallbackService {
 
 std::vector<std::unique_ptr<grpc::Service>> make_services(Coordinator& coordinator, const Store& store,
                                                           const std::optional<CoordinatorCredentials>& credentials) {
+  const Gate gate(credentials, coordinator.reader());
   std::vector<std::unique_ptr<grpc::Service>> services;
-  services.push_back(std::make_unique<JobService>(coordinator, Gate(credentials, Role::kUser)));
-  services.push_back(std::make_unique<BackupService>(store, Gate(credentials, Role::kUser)));
-  services.push_back(std::make_unique<WorkerService>(coordinator, Gate(credentials, Role::kWorker)));
+  services.push_back(std::make_unique<JobService>(coordinator, gate));
+  services.push_back(std::make_unique<BackupService>(store, gate));
+  services.push_back(std::make_unique<WorkerService>(coordinator, gate));
+  services.push_back(make_user_service(coordinator, gate));
   return services;
 }
 

@@ -95,8 +95,9 @@ void Store::add_attempt(const std::string& job_id, const v1::Attempt& attempt) {
   database_->run("INSERT INTO attempts (job, attempt) VALUES (?, ?)", {job_id, Blob{attempt.SerializeAsString()}});
 }
 
-void Store::put_pulse(Time now) {
-  database_->run("REPLACE INTO pulse VALUES (0, ?)", {now.time_since_epoch().count()});
+void Store::put_pulse(const Pulse& pulse) {
+  database_->run("REPLACE INTO pulse VALUES (0, ?, ?)",
+                 {pulse.time.time_since_epoch().count(), pulse.is_restoring ? 1 : 0});
 }
 
 void Store::put_worker(const v1::Worker& worker) {
@@ -111,6 +112,10 @@ void Store::put_worker_record(const v1::WorkerRecord& record) {
   } else {
     database_->run("REPLACE INTO worker_records (name, record) VALUES (?, ?)", {record.name(), to_json(record)});
   }
+}
+
+void Store::put_user(const StoredUser& stored) {
+  database_->run("REPLACE INTO users VALUES (?, ?, ?)", {stored.user.name(), to_json(stored.user), stored.token_hash});
 }
 
 void Store::append_log(const std::string& job_id, std::span<const v1::LogLine> lines) {

@@ -55,12 +55,14 @@ class Store {
   void add_rank_end(const std::string& job_id, int task, int rank, const v1::RankEnd& end);
   void add_attempt(const std::string& job_id, const v1::Attempt& attempt);
 
-  void put_pulse(Time now);
+  void put_pulse(const Pulse& pulse);
 
   void put_worker(const v1::Worker& worker);
   void remove_worker(const std::string& id);
   /// A blank record is removed.
   void put_worker_record(const v1::WorkerRecord& record);
+
+  void put_user(const StoredUser& stored);
 
   /// Passes over the lines of ranks that it already has.
   void append_log(const std::string& job_id, std::span<const v1::LogLine> lines);

@@ -10,6 +10,7 @@ v1::JobSummary summarize(const v1::JobStatus& job, Time now) {
   v1::JobSummary summary;
   summary.set_id(job.id());
   summary.set_name(job.name());
+  summary.set_owner(job.owner());
   summary.set_state(job.state());
   summary.set_priority(job.priority());
   *summary.mutable_submitted_at() = job.submitted_at();

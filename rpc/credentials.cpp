@@ -5,6 +5,7 @@
 #include <openssl/crypto.h>
 #include <openssl/pem.h>
 #include <openssl/rand.h>
+#include <openssl/sha.h>
 #include <openssl/x509v3.h>
 #include <sys/stat.h>
 
@@ -127,6 +128,36 @@ std::vector<std::string> read_tokens(const fs::path& path, std::string_view role
   return tokens;
 }
 
+using Files = std::map<std::string, std::string>;
+
+std::string lines(const std::vector<std::string>& tokens) { return fmt::format("{}\n", fmt::join(tokens, "\n")); }
+
+Files files_of(const ClientCredentials& client) {
+  return {{"ca.crt", client.authority}, {"token", lines({client.token})}};
+}
+
+void write_private_folders(const std::map<fs::path, Files>& folders) {
+  try {
+    for (const auto& [folder, files] : folders) {
+      if (fs::exists(fs::symlink_status(folder))) {
+        throw InputError(folder.string() + " exists; credentials are never overwritten");
+      }
+    }
+    for (const auto& [folder, files] : folders) {
+      create_folders(fs::absolute(folder).parent_path());
+      if (mkdir(folder.c_str(), S_IRWXU) != 0) {
+        throw std::system_error(errno, std::generic_category(), "cannot create " + folder.string());
+      }
+      for (const auto& [name, contents] : files) {
+        write_file(folder / name, contents);
+        fs::permissions(folder / name, fs::perms::owner_read | fs::perms::owner_write);
+      }
+    }
+  } catch (const std::system_error& error) {
+    throw InputError(error.what());
+  }
+}
+
 }  // namespace
 
 Credentials make_credentials(const std::vector<std::string>& hosts) {
@@ -136,46 +167,24 @@ Credentials make_credentials(const std::vector<std::string>& hosts) {
   const std::string certificate = to_pem([&](BIO* stream) { return PEM_write_bio_X509(stream, made.get()); });
   const std::string secret = to_pem(
       [&](BIO* stream) { return PEM_write_bio_PrivateKey(stream, key.get(), nullptr, nullptr, 0, nullptr, nullptr); });
-  const std::string user = random_hex() + random_hex();
-  const std::string worker = random_hex() + random_hex();
+  const std::string user = make_token();
+  const std::string worker = make_token();
   return {{certificate, secret, {user}, {worker}}, {certificate, worker}, {certificate, user}};
 }
 
 void write_credentials(const Credentials& credentials, const fs::path& folder) {
-  using Files = std::map<std::string, std::string>;
   const CoordinatorCredentials& coordinator = credentials.coordinator;
-  const auto lines = [](const std::vector<std::string>& tokens) {
-    return fmt::format("{}\n", fmt::join(tokens, "\n"));
-  };
-  const auto of_client = [&](const ClientCredentials& client) {
-    return Files{{"ca.crt", client.authority}, {"token", lines({client.token})}};
-  };
-  const std::map<std::string, Files> roles{{"coordinator",
-                                            {{"tls.crt", coordinator.certificate},
-                                             {"tls.key", coordinator.key},
-                                             {"user.token", lines(coordinator.user_tokens)},
-                                             {"worker.token", lines(coordinator.worker_tokens)}}},
-                                           {"user", of_client(credentials.user)},
-                                           {"worker", of_client(credentials.worker)}};
-  try {
-    for (const auto& [role, files] : roles) {
-      if (fs::exists(fs::symlink_status(folder / role))) {
-        throw InputError((folder / role).string() + " exists; credentials are never overwritten");
-      }
-    }
-    create_folders(folder);
-    for (const auto& [role, files] : roles) {
-      if (mkdir((folder / role).c_str(), S_IRWXU) != 0) {
-        throw std::system_error(errno, std::generic_category(), "cannot create " + (folder / role).string());
-      }
-      for (const auto& [name, contents] : files) {
-        write_file(folder / role / name, contents);
-        fs::permissions(folder / role / name, fs::perms::owner_read | fs::perms::owner_write);
-      }
-    }
-  } catch (const std::system_error& error) {
-    throw InputError(error.what());
-  }
+  write_private_folders({{folder / "coordinator",
+                          {{"tls.crt", coordinator.certificate},
+                           {"tls.key", coordinator.key},
+                           {"user.token", lines(coordinator.user_tokens)},
+                           {"worker.token", lines(coordinator.worker_tokens)}}},
+                         {folder / "user", files_of(credentials.user)},
+                         {folder / "worker", files_of(credentials.worker)}});
+}
+
+void write_credentials(const ClientCredentials& credentials, const fs::path& folder) {
+  write_private_folders({{folder.has_filename() ? folder : folder.parent_path(), files_of(credentials)}});
 }
 
 CoordinatorCredentials read_coordinator_credentials(const fs::path& folder) {
@@ -197,6 +206,14 @@ CoordinatorCredentials read_coordinator_credentials(const fs::path& folder) {
     }
   }
   return credentials;
+}
+
+std::string make_token() { return random_hex() + random_hex(); }
+
+std::string hash_of_token(std::string_view token) {
+  std::array<unsigned char, SHA256_DIGEST_LENGTH> hash{};
+  require(SHA256(reinterpret_cast<const unsigned char*>(token.data()), token.size(), hash.data()) != nullptr);
+  return fmt::format("{:02x}", fmt::join(hash, ""));
 }
 
 bool is_among(std::string_view token, const std::vector<std::string>& tokens) {

@@ -39,7 +39,16 @@ Credentials make_credentials(const std::vector<std::string>& hosts);
 /// Makes the folders coordinator, worker and user in this one, for their owner alone. Overwrites nothing.
 void write_credentials(const Credentials& credentials, const std::filesystem::path& folder);
 
+/// The same for the folder of one user.
+void write_credentials(const ClientCredentials& credentials, const std::filesystem::path& folder);
+
 CoordinatorCredentials read_coordinator_credentials(const std::filesystem::path& folder);
+
+/// 256 random bits, as hexadecimal digits.
+std::string make_token();
+
+/// SHA-256, likewise. A token is too long to be guessed, so it needs neither a salt nor a slow hash.
+std::string hash_of_token(std::string_view token);
 
 /// In a time that does not depend on how much of a token was guessed.
 bool is_among(std::string_view token, const std::vector<std::string>& tokens);

@@ -40,7 +40,7 @@ TEST(Scheduler, SpreadsAGangOverAsFewWorkersAsPossible) {
 
 TEST(Scheduler, LendsIdleSlotsWhileAGangCannotStart) {
   EXPECT_THAT(schedule({{{4, {0, 1, 2}}}, {waiting(4), {4}, {1}}, {running(1, 1h)}}, kNow),
-              ElementsAre(Wait{Reason::kSlotsBusy, 3}, Wait{Reason::kQueued, 1}, Placement{{0, 0}}));
+              ElementsAre(Wait{Reason::kSlotsBusy, 3, {}, {2}}, Wait{Reason::kQueued, 1}, Placement{{0, 0}}));
 }
 
 TEST(Scheduler, TakesLentSlotsBackOnlyWhenThatStartsTheGang) {

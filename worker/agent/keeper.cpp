@@ -62,7 +62,9 @@ void refuse_used_attempt(const v1::Assignment& assignment) {
   assignment.ParseFromString(read_file("/dev/fd/" + std::to_string(kAssignmentDescriptor)));
   const std::string& output = assignment.job().output();
   try {
-    StorageRoots({assignment.storage().begin(), assignment.storage().end()}).check(output);
+    StorageRoots({assignment.storage().begin(), assignment.storage().end()}, assignment.owner())
+        .for_writing()
+        .check(output);
     const OutputLock lock(output, assignment.job_id());
     if (!lock.complaint().empty()) std::fprintf(stderr, "[warning] %s\n", lock.complaint().c_str());
     // The other ranks would find the claim of their own leader.

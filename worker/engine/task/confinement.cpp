@@ -111,13 +111,14 @@ void check_confined(const v1::Job& whole_job, const v1::Task& task, const Storag
   check_inputs_confined(job, storage);
   // Any task may be the first, which compares the job's own inputs with those that it had.
   if (!task.variant().empty()) check_inputs_confined(whole_job, storage);
-  if (job.has_data()) storage.check_tree(job.data().cache());
+  const StorageRoots writable = storage.for_writing();
+  if (job.has_data()) writable.check_tree(job.data().cache());
   if (task.stage() == v1::STAGE_PREPARE)
     storage.check_tree(job.data().has_prompts() ? job.data().prompts() : job.data().path());
 
   // Every task writes the report, which reads all variants' results.
-  check_output_folder({whole_job, ""}, storage);
-  for (const v1::Job& variant : whole_job.variants()) check_output_folder({whole_job, variant.name()}, storage);
+  check_output_folder({whole_job, ""}, writable);
+  for (const v1::Job& variant : whole_job.variants()) check_output_folder({whole_job, variant.name()}, writable);
 }
 
 }  // namespace sla2::engine

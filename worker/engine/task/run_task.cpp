@@ -92,7 +92,7 @@ void claim(const v1::Assignment& assignment, const StorageRoots& storage, const 
   };
   const std::string& own = assignment.task().variant();
   check_confined(job, assignment.task(), storage);
-  storage.check(fence.draft(""));
+  storage.for_writing().check(fence.draft(""));
   // All at once, so that the report mixes no old results with new ones, and a stop leaves no change half made.
   if (claim_folder("")) {
     for (const v1::Job& variant : job.variants()) {
@@ -158,7 +158,7 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
               parallel::Communicator* ranks) {
   const v1::Task& task = assignment.task();
   const Stage& stage = *stages.at(plan_of(task.stage()).stage);
-  const StorageRoots storage({assignment.storage().begin(), assignment.storage().end()});
+  const StorageRoots storage({assignment.storage().begin(), assignment.storage().end()}, assignment.owner());
   const Fence fence(OutputPaths::attempts_folder(assignment.job(), task), assignment.job_id(), assignment.attempt());
   const auto claim_on_leader = [&] {
     if (assignment.rank() == 0) claim(assignment, storage, fence);
