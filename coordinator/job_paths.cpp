@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include "base/error.h"
+#include "base/object_address.h"
 #include "base/storage_roots.h"
 #include "job/spec/faults.h"
 #include "job/spec/settings.h"
@@ -12,6 +13,7 @@ namespace sla2::coordinator {
 namespace {
 
 void check_value(const v1::Rule& rule, const std::string& value, const StorageRoots& storage) {
+  if (rule.may_be_remote() && is_address(value)) return;
   const bool is_name = value == rule.word() || is_hub_name(value);
   if (rule.kind() != v1::Rule::KIND_PATH && (rule.kind() != v1::Rule::KIND_PATH_OR_NAME || is_name)) return;
   (rule.written() ? storage.for_writing() : storage).check(value);

@@ -10,6 +10,7 @@
 #include <optional>
 
 #include "base/error.h"
+#include "base/object_address.h"
 #include "base/text.h"
 #include "job/spec/shape.h"
 #include "model/files/hub_cache.h"
@@ -111,6 +112,7 @@ std::string parse_word(const Field& field, const std::string& text) {
 }
 
 std::string parse_path(const Rule& rule, std::string text, const fs::path& folder) {
+  if (has_scheme(text)) return text.substr(0, text.size() - (text.ends_with('/') && !text.ends_with("//") ? 1 : 0));
   if (text.empty() || text == rule.word() || folder.empty()) return text;
   const char* home = std::getenv("HOME");
   if (home != nullptr && text.starts_with("~/")) text.replace(0, 1, home);
@@ -137,9 +139,11 @@ void check_string(const Rule& rule, const std::string& text) {
   if (rule.kind() == Rule::KIND_SIZE) parse_size(text);
   const bool may_be_name = rule.kind() == Rule::KIND_PATH_OR_NAME;
   if (may_be_name && (text == rule.word() || is_hub_name(text))) return;
-  if ((may_be_name || rule.kind() == Rule::KIND_PATH) && !text.starts_with('/')) {
+  if ((!may_be_name && rule.kind() != Rule::KIND_PATH) || text.starts_with('/')) return;
+  if (!has_scheme(text))
     throw InputError("'" + text + "' is relative, and there is no job file to start from; give the whole path");
-  }
+  if (!rule.may_be_remote()) throw InputError("this key takes a path, and no address");
+  check_address(text);
 }
 
 }  // namespace

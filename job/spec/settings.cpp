@@ -193,7 +193,7 @@ Filter read_by(const std::string& stage) {
 bool is_a_move(const Difference& difference) {
   const auto& [key, rule, there, here] = difference;
   const bool is_path = rule.kind() == v1::Rule::KIND_PATH || rule.kind() == v1::Rule::KIND_PATH_OR_NAME;
-  return is_path && !there.empty() && !here.empty();
+  return is_path && !rule.written() && !there.empty() && !here.empty();
 }
 
 std::vector<Difference> compare(const Message& there, const Message& here, const Filter& counts) {
