@@ -4,6 +4,7 @@ sla2_library(sla2_coordinator
           scheduler.cpp scheduling_pass.cpp schema.cpp server.cpp services.cpp sqlite.cpp state_folder.cpp store.cpp
           summary.cpp
           gate.cpp job_paths.cpp owners.cpp user_service.cpp users.cpp
+          file_service.cpp output_files.cpp uploads.cpp
   PCH service
   PUBLIC sla2_rpc
   PRIVATE sla2_job_output SQLite::SQLite3 ${SLA2_GRPC_REFLECTION})

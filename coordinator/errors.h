@@ -24,6 +24,12 @@ class QueueFull : public std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+/// The storage is full.
+class NoRoom : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
 /// A newer worker has taken this one's name.
 class WorkerReplaced : public std::runtime_error {
  public:

@@ -62,6 +62,8 @@ grpc::Status status_of(const std::function<void()>& call) {
     return refuse(grpc::PERMISSION_DENIED, error);
   } catch (const QueueFull& error) {
     return refuse(grpc::RESOURCE_EXHAUSTED, error);
+  } catch (const NoRoom& error) {
+    return refuse(grpc::RESOURCE_EXHAUSTED, error);
   } catch (const WorkerReplaced& error) {
     return refuse(grpc::ALREADY_EXISTS, error);
   } catch (const std::exception& error) {

@@ -9,6 +9,16 @@ namespace {
 
 constexpr const char* kName = "sla2-coordinator";
 
+void add_size(CLI::App& app, const std::string& flag, int64_t& bytes, const std::string& help) {
+  // The sum of two must not overflow.
+  constexpr int64_t kMost = int64_t{1} << 60U;
+  app.add_option(flag, bytes, help)
+      ->type_name("SIZE")
+      ->transform(CLI::AsSizeValue(/*kb_is_1000=*/true).description(""))
+      ->check(CLI::Range(int64_t{0}, kMost).description(""))
+      ->default_str(fmt::format("{}GiB", bytes >> 30U));
+}
+
 int serve(int argc, char** argv) {
   ServerOptions options;
   std::string listen = kDefaultCoordinator;
@@ -48,6 +58,8 @@ int serve(int argc, char** argv) {
   app.add_option("--max-jobs", options.policy.most_jobs, "The most jobs that have not ended")
       ->capture_default_str()
       ->check(CLI::Range(1, 1'000'000));
+  add_size(app, "--max-upload", options.policy.most_upload_bytes, "The most that the files of one uploaded input hold");
+  add_size(app, "--max-fetch", options.policy.most_fetch_bytes, "The largest file that may be fetched");
   if (const auto status = parse_arguments(app, argc, argv)) return *status;
 
   if (state.empty()) throw InputError("--state is empty");

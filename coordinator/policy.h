@@ -30,6 +30,10 @@ struct Policy {
   int most_tasks = 256;
   /// The folders to which jobs are confined, as absolute paths. With none, they may go anywhere.
   std::vector<std::string> storage;
+  /// Of all the files of one input.
+  int64_t most_upload_bytes = int64_t{256} << 30U;
+  /// Of one file.
+  int64_t most_fetch_bytes = int64_t{256} << 30U;
 };
 
 }  // namespace sla2::coordinator

@@ -38,6 +38,8 @@ class Reader {
   /// The same for one user's jobs.
   std::vector<std::string> shortfalls_of(const std::string& user) const;
 
+  const Policy& policy() const { return policy_; }
+
   /// Adds the metrics of the present state.
   void describe(prometheus::Registry& registry, Time now) const;
 

@@ -13,6 +13,7 @@
 #include "coordinator/services.h"
 #include "rpc/channel.h"
 #include "rpc/metrics_endpoint.h"
+#include "sla2/v1/files.grpc.pb.h"
 #include "sla2/v1/service.grpc.pb.h"
 #include "sla2/v1/users.grpc.pb.h"
 
@@ -114,7 +115,8 @@ Server::Server(const ServerOptions& options) {
         fmt::format("cannot listen on {}: the port is in use, or the host is not this machine", options.listen.text()));
   }
   for (const char* service : {v1::JobService::service_full_name(), v1::BackupService::service_full_name(),
-                              v1::WorkerService::service_full_name(), v1::UserService::service_full_name()}) {
+                              v1::WorkerService::service_full_name(), v1::UserService::service_full_name(),
+                              v1::FileService::service_full_name()}) {
     parts_->server->GetHealthCheckService()->SetServingStatus(service, true);
   }
   parts_->clock = std::jthread([&parts = *parts_](const std::stop_token& stop) { parts.keep_time(stop); });

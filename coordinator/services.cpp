@@ -2,6 +2,8 @@
 
 #include <grpcpp/grpcpp.h>
 
+#include "coordinator/file_service.h"
+#include "coordinator/file_stream.h"
 #include "coordinator/gate.h"
 #include "coordinator/user_service.h"
 #include "sla2/v1/service.grpc.pb.h"
@@ -108,68 +110,20 @@ class JobService final : public v1::JobService::CallbackService {
   Lane listings_{1, kMostWaiting};
 };
 
-/// Sends a file at its reader's pace, and holds no thread meanwhile. It deletes itself.
-class BackupStream final : public grpc::ServerWriteReactor<v1::BackupResponse> {
- public:
-  void take(Descriptor file) {
-    const std::scoped_lock lock(mutex_);
-    file_.emplace(std::move(file));
-  }
-
-  void go_on(grpc::Status status) {
-    if (read_piece(status)) {
-      StartWrite(&response_);
-    } else {
-      Finish(status);
-    }
-  }
-
-  void OnWriteDone(bool ok) override { go_on(ok ? grpc::Status::OK : grpc::Status::CANCELLED); }
-
-  void OnDone() override {
-    {
-      const std::scoped_lock lock(mutex_);
-      file_.reset();
-    }
-    delete this;
-  }
-
- private:
-  /// False at the end of the file, and after a failure.
-  bool read_piece(grpc::Status& status) {
-    constexpr size_t kPieceBytes = size_t{1} << 20U;
-    const std::scoped_lock lock(mutex_);
-    if (!status.ok()) return false;
-    std::string& piece = *response_.mutable_piece();
-    status = status_of([&] {
-      piece.resize(kPieceBytes);
-      piece.resize(checked(read(file_.value().get(), piece.data(), piece.size()), "cannot read the backup"));
-    });
-    return status.ok() && !piece.empty();
-  }
-
-  /// The calls come on several threads. gRPC orders them too, but in code that ThreadSanitizer cannot see.
-  /// It is shared, since a stream's own would be made on yet another thread.
-  static inline std::mutex mutex_;
-  std::optional<Descriptor> file_;
-  v1::BackupResponse response_;
-};
-
 class BackupService final : public v1::BackupService::CallbackService {
  public:
   BackupService(const Store& store, const Gate& gate) : store_(store), gate_(gate) {}
 
   grpc::ServerWriteReactor<v1::BackupResponse>* Backup(Context* context, const v1::BackupRequest* request) override {
-    auto* stream = new BackupStream;
-    gate_.run(
-        context, *request, copies_, [=, this](const Caller&) { stream->take(store_.back_up()); },
-        [stream](const grpc::Status& status) { stream->go_on(status); });
-    return stream;
+    return FileStream<v1::BackupResponse>::start(gate_, context, *request, copies_, reads_, [this](const Caller&) {
+      return FileToSend<v1::BackupResponse>{store_.back_up(), "the backup"};
+    });
   }
 
  private:
   const Store& store_;
   Gate gate_;
+  Lane reads_{1, kMostWaiting};
   Lane copies_{1, 16};
 };
 
@@ -198,6 +152,7 @@ std::vector<std::unique_ptr<grpc::Service>> make_services(Coordinator& coordinat
   services.push_back(std::make_unique<BackupService>(store, gate));
   services.push_back(std::make_unique<WorkerService>(coordinator, gate));
   services.push_back(make_user_service(coordinator, gate));
+  services.push_back(make_file_service(coordinator.reader(), gate));
   return services;
 }
 
