@@ -8,6 +8,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/relative_path.h"
 
 namespace sla2 {
 namespace {
@@ -72,6 +73,8 @@ std::optional<CheckpointManifest> CheckpointFolder::manifest(int64_t step) const
                                    path(step).string(), manifest.version, kFormatVersion));
     }
     manifest.checksums = json.at("xxh3").get<std::map<std::string, std::string>>();
+    if (!std::ranges::all_of(manifest.checksums, [](const auto& file) { return stays_below(file.first); }))
+      return std::nullopt;
     for (const nlohmann::json& stored : manifest.version > 1 ? json.at("inputs") : nlohmann::json::array()) {
       v1::Artifact& input = *manifest.origin.add_inputs();
       input.set_role(stored.at("role").get<std::string>());

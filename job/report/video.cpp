@@ -5,12 +5,14 @@ extern "C" {
 }
 
 #include "base/files.h"
+#include "base/relative_path.h"
 #include "job/report/html.h"
 
 namespace sla2::html {
 
 std::string video(const std::filesystem::path& folder, const std::string& name) {
   constexpr uintmax_t kMostBytes = uintmax_t{32} << 20U;
+  if (!stays_below(name)) return element("p", name + " lies outside the output folder.");
   std::error_code error;
   const uintmax_t size = std::filesystem::file_size(folder / name, error);
   if (error) return element("p", name + " cannot be read: " + error.message());

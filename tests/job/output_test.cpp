@@ -26,6 +26,14 @@ class Output : public JobFixture {
   std::vector<int64_t> checkpoints() const { return CheckpointFolder(folder / "runs/job/checkpoints").steps(); }
 };
 
+TEST_F(Output, CheckpointThatListsAFileElsewhereIsDamaged) {
+  const CheckpointFolder saved(folder / "checkpoints");
+  for (const std::string name : {"weights", "../../weights", "/weights"}) {
+    folder.write("checkpoints/step-000001/checkpoint.json", CheckpointFolder::manifest_json(1, {}, {{name, ""}}));
+    EXPECT_EQ(saved.manifest(1).has_value(), name == "weights") << name;
+  }
+}
+
 TEST_F(Output, AutoMatchesTheQuantizationThatWasChosenForIt) {
   claim(load(kStart + "attention: {quantization: fp8}\nfinetune:"));
   save(1);

@@ -8,7 +8,9 @@
 
 #include "job/output/report_json.h"
 #include "job/report/chart.h"
+#include "job/report/video.h"
 #include "job/spec/job_file.h"
+#include "tests/support/scratch_folder.h"
 
 namespace sla2 {
 namespace {
@@ -55,6 +57,15 @@ std::vector<double> numbers_after(const std::string& svg, const std::string& mar
     numbers.push_back(std::stod(svg.substr(at, 16)));
   }
   return numbers;
+}
+
+TEST(ReportHtml, HoldsNoVideoFromOutsideItsFolder) {
+  const testing::ScratchFolder folder;
+  for (const char* name : {"run/a.mp4", "other/a.mp4"}) folder.write(name, "video");
+  EXPECT_THAT(html::video(folder / "run", "a.mp4"), HasSubstr("base64"));
+  for (const std::string& name : {std::string("../other/a.mp4"), (folder / "other/a.mp4").string()}) {
+    EXPECT_THAT(html::video(folder / "run", name), Not(HasSubstr("base64")));
+  }
 }
 
 TEST(ReportJson, KeepsZerosAndLeavesOutAbsentSections) {

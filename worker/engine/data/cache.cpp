@@ -9,6 +9,7 @@
 #include "base/digest.h"
 #include "base/error.h"
 #include "base/files.h"
+#include "base/relative_path.h"
 #include "model/files/safetensors.h"
 #include "worker/engine/data/newer_format.h"
 
@@ -47,6 +48,7 @@ std::string Cache::key(std::string_view kind, const std::vector<std::string>& so
 }
 
 Encoded Cache::read(const std::string& key) const {
+  if (!stays_below(key)) throw InputError("the list of prepared clips is damaged: it names " + path_of(key).string());
   const std::filesystem::path path = path_of(key);
   try {
     return read_entry(path);

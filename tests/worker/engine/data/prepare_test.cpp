@@ -237,6 +237,14 @@ TEST_F(Prepare, EachWindowAndCaptionIsASampleAndHoldingOutIsByClip) {
   }
 }
 
+TEST_F(Prepare, AListOfClipsReachesNoOtherCache) {
+  add_three_clips();
+  Manifest manifest = run();
+  manifest.training[0].latents.insert(0, "../cache/");
+  fs::create_directory(folder / "own");
+  EXPECT_THAT([&] { Dataset(manifest, folder / "own").training(0); }, ThrowsMessage<InputError>(HasSubstr("it names")));
+}
+
 TEST_F(Prepare, ADamagedEntryIsNeverTrainedOnAndIsEncodedAgain) {
   add_three_clips();
   const Manifest manifest = run();
