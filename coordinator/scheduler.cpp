@@ -7,6 +7,7 @@
 #include <map>
 #include <set>
 #include <tuple>
+#include <utility>
 
 #include "base/wording.h"
 
@@ -71,6 +72,12 @@ class Slots {
   std::set<std::pair<int, int>> by_count_;
 };
 
+/// Whether an attempt of the task's priority has slots that the task may take back.
+bool is_loan(const Snapshot::Attempt& attempt, const Snapshot::Task& task) {
+  if (attempt.started_at < task.waiting_since) return false;
+  return attempt.owner == task.owner ? attempt.standing > task.standing : attempt.lender == task.standing.sequence;
+}
+
 /// The attempts that run, and that no task has preempted yet.
 class Victims {
  public:
@@ -98,9 +105,7 @@ class Victims {
           (attempt.standing.priority > task.standing.priority || attempt.started_at < task.waiting_since)) {
         break;
       }
-      const bool is_loan =
-          attempt.owner == task.owner ? attempt.standing > task.standing : attempt.lender == task.standing.sequence;
-      if (taken_[order_[at]] || !(is_lower || is_loan)) continue;
+      if (taken_[order_[at]] || !(is_lower || is_loan(attempt, task))) continue;
       chosen.push_back(order_[at]);
       gained += attempt.slots;
     }
@@ -167,9 +172,10 @@ class Turns {
   Turns(const Snapshot& snapshot, int begin, int end) : snapshot_(snapshot) {
     for (int index = begin; index < end; ++index) lines_[snapshot.queue[index].owner].tasks.push_back(index);
     for (const Snapshot::Attempt& attempt : snapshot.attempts) {
-      if (attempt.standing.priority == snapshot.queue[begin].standing.priority) {
-        lines_[attempt.owner].share += attempt.ranks;
-      }
+      const auto found = lines_.find(attempt.owner);
+      if (found == lines_.end() || attempt.standing.priority != snapshot.queue[begin].standing.priority) continue;
+      Line& line = found->second;
+      (is_loan(attempt, snapshot.queue[line.tasks.front()]) ? line.borrowed : line.share) += attempt.ranks;
     }
     for (const auto& [owner, line] : lines_) offer(line);
   }
@@ -182,7 +188,7 @@ class Turns {
     Line& line = lines_.at(snapshot_.queue[next()].owner);
     heads_.erase(heads_.begin());
     line.tasks.pop_front();
-    line.share += slots;
+    line.share += slots + std::exchange(line.borrowed, 0);
     offer(line);
   }
 
@@ -190,6 +196,8 @@ class Turns {
   struct Line {
     std::deque<int> tasks;
     int64_t share = 0;
+    /// Held by the owner's tasks that overtook the first. They do not count against it, or it might never be next.
+    int64_t borrowed = 0;
   };
 
   void offer(const Line& line) {

@@ -65,6 +65,41 @@ TEST_F(StorageTest, FindsALinkDeepInATreeAndOutlastsACycle) {
               ThrowsMessage<InputError>(HasSubstr("b.txt leads outside")));
 }
 
+TEST_F(StorageTest, UserReadsAllButOtherHomesAndWritesOnlyInTheirOwn) {
+  folder.write("root/users/alice/a", "");
+  fs::create_symlink("../bob", folder / "root/users/alice/to-bob");
+  fs::create_symlink("../../clips", folder / "root/users/alice/to-clips");
+  const StorageRoots reading({folder / "alias", folder / "other"}, "alice");
+  const auto rights = [&](const char* path) {
+    storage = reading;
+    const std::string read = allows(path) ? "r" : "";
+    storage = reading.for_writing();
+    return read + (allows(path) ? "w" : "");
+  };
+  for (const char* path : {"root/users/alice", "alias/users/alice/new/run", "other/users/alice/run"}) {
+    EXPECT_EQ(rights(path), "rw") << path;
+  }
+  for (const char* path : {"root/clips", "root/users2/bob", "root/users/alice/to-clips/new", "other/x/users/bob"}) {
+    EXPECT_EQ(rights(path), "r") << path;
+  }
+  for (const char* path : {"root", "root/users", "root/users/bob", "root/users/alice2/run", "other/users/bob/run",
+                           "root/users/alice/../bob/run", "root/users/alice/to-bob/run", "root2"}) {
+    EXPECT_EQ(rights(path), "") << path;
+  }
+  EXPECT_THAT([&] { reading.check_tree(folder / "root/users/alice"); },
+              ThrowsMessage<InputError>(HasSubstr("to-bob leads within a home that is not alice's")));
+}
+
+TEST_F(StorageTest, HomesStayPrivateBehindALinkAndWithinAnotherRoot) {
+  fs::create_symlink("people", folder / "root/users");
+  storage = StorageRoots({folder / "root", folder / "root/clips/fast"}, "alice");
+  for (const char* path : {"root/people/bob", "root/clips/fast/users/bob", "root/clips"}) {
+    EXPECT_FALSE(allows(path)) << path;
+  }
+  EXPECT_TRUE(allows("root/people/alice"));
+  EXPECT_THROW(StorageRoots({}, "alice"), InputError);
+}
+
 TEST_F(StorageTest, NoRootOrTheTopOneAllowsAll) {
   EXPECT_NO_THROW(StorageRoots().check(folder / "root2"));
   EXPECT_NO_THROW(StorageRoots({"/"}).check(folder / "root2"));

@@ -118,6 +118,8 @@ def test_bash_completes_commands_flags_ids_and_workers(build, cluster, new_job):
         return subprocess.check_output(["bash", "-c", script, build / "bin/sla2", line], text=True).strip().splitlines()
 
     assert completions("sla2 s") == ["sample", "selftest", "show", "submit"]
+    assert completions("sla2 users ") == ["add", "list", "remove", "set"]
+    assert completions("sla2 users set alice --n") == ["--no-quota", "--new-token"]
     assert completions("sla2 logs --f") == ["--follow"]
     assert completions(f"sla2 pause --coordinator {cluster.address} ") == [id]
     assert completions(f"sla2 drain --coordinator {cluster.address} n") == ["node 7"]

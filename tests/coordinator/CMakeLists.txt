@@ -1,6 +1,6 @@
 sla2_test(coordinator_test
-  SOURCES accounting_test.cpp address_test.cpp coordinator_test.cpp job_change_test.cpp load_test.cpp metrics_test.cpp
-          restore_test.cpp scheduler_test.cpp steering_test.cpp store_test.cpp
+  SOURCES accounting_test.cpp address_test.cpp coordinator_test.cpp job_change_test.cpp job_paths_test.cpp load_test.cpp metrics_test.cpp
+          restore_test.cpp users_test.cpp scheduler_test.cpp steering_test.cpp store_test.cpp
   PCH service
   PRIVATE sla2_job_output sla2_coordinator)
 

@@ -103,6 +103,28 @@ TEST_F(CoordinatorTest, TimeSinceTheBackupIsNeitherWorkNorWaiting) {
   }
 }
 
+TEST_F(CoordinatorTest, RulesOfARestoreOutlastARestartUntilItIsOver) {
+  const std::string id = coordinator->submit(job_request(0), now).id();
+  orders(process("recorded", 1h));
+  pass(100s, {process("recorded", 1h)});
+  now += 72h;
+  restart();
+  coordinator->take_as_restored(now);
+  pass(6s);
+  restart();
+  pass(3s, {process("live", 2h)});
+  EXPECT_THAT(orders(process("live", 2h)), SizeIs(0));
+  EXPECT_FALSE(status(id).tasks(0).has_failure());
+  EXPECT_FALSE(reader().list_workers(now).workers(0).has_lost_at());
+  const v1::SlotSeconds cost = status(id).attempts(0).slot_seconds();
+  EXPECT_NEAR(cost.working() + cost.redone(), 100, 5);
+
+  pass(15s, {process("live", 2h)});
+  restart();
+  coordinator->submit(job_request(1), now);
+  EXPECT_THAT(orders(worker("idle")), SizeIs(1));
+}
+
 TEST_F(CoordinatorTest, LeadersLastFiguresOutliveARestartBeforeTheOtherRanksEnd) {
   const std::string id = coordinator->submit(job_request(0, 2), now).id();
   const std::vector<v1::RankOrder> gang = run_until("pretrain", {worker("a", 2)});
