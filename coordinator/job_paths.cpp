@@ -12,37 +12,63 @@
 namespace sla2::coordinator {
 namespace {
 
-void check_value(const v1::Rule& rule, const std::string& value, const StorageRoots& storage) {
-  if (rule.may_be_remote() && is_address(value)) return;
-  const bool is_name = value == rule.word() || is_hub_name(value);
-  if (rule.kind() != v1::Rule::KIND_PATH && (rule.kind() != v1::Rule::KIND_PATH_OR_NAME || is_name)) return;
-  (rule.written() ? storage.for_writing() : storage).check(value);
+/// The workers have one set of keys for everybody, so each bucket has homes as a storage root does.
+void check_bucket(const std::string& address, bool is_written, const std::string& owner) {
+  if (owner.empty()) return;
+  const std::string bucket = address.substr(0, address.find('/', address.find("//") + 2));
+  const std::filesystem::path home = StorageRoots::home_in(bucket, owner);
+  const std::string folder = address + '/';
+  if (folder.starts_with(home.string() + '/')) return;
+  if (is_written) {
+    throw InputError(
+        fmt::format("{} lies outside the home of {}, who writes only in {}", address, owner, home.string()));
+  }
+  const std::string homes = home.parent_path().string() + '/';
+  if (folder.starts_with(homes) || homes.starts_with(folder)) {
+    throw InputError(
+        fmt::format("{} lies in or above a home that is not {}'s; those are in {}", address, owner, homes));
+  }
 }
 
-void check_section(const settings::Message& section, const std::string& name, const StorageRoots& storage) {
-  for (const settings::Field* field : settings::fields_of(*section.GetDescriptor())) {
-    const std::string key = join_keys(name, field->name());
-    if (field->message_type() != nullptr) {
-      for (const settings::Message* part : settings::sections_of(section, *field)) check_section(*part, key, storage);
-      continue;
-    }
-    for (const settings::Value& value : settings::values_of(section, *field)) {
-      try {
-        if (const auto* text = std::get_if<std::string>(&value)) check_value(settings::rule_of(*field), *text, storage);
-      } catch (const InputError& error) {
-        throw InputError(fmt::format("{}: {}", key, error.what()));
+class PathCheck {
+ public:
+  PathCheck(const std::vector<std::string>& roots, const std::string& owner) : storage_(roots, owner), owner_(owner) {}
+
+  void check(const settings::Message& section, const std::string& name) const {
+    for (const settings::Field* field : settings::fields_of(*section.GetDescriptor())) {
+      const std::string key = join_keys(name, field->name());
+      if (field->message_type() != nullptr) {
+        for (const settings::Message* part : settings::sections_of(section, *field)) check(*part, key);
+        continue;
+      }
+      for (const settings::Value& value : settings::values_of(section, *field)) {
+        try {
+          if (const auto* text = std::get_if<std::string>(&value)) check_text(settings::rule_of(*field), *text);
+        } catch (const InputError& error) {
+          throw InputError(fmt::format("{}: {}", key, error.what()));
+        }
       }
     }
   }
-}
+
+ private:
+  void check_text(const v1::Rule& rule, const std::string& text) const {
+    if (rule.may_be_remote() && is_address(text)) return check_bucket(text, rule.written(), owner_);
+    const bool is_name = text == rule.word() || is_hub_name(text);
+    if (rule.kind() != v1::Rule::KIND_PATH && (rule.kind() != v1::Rule::KIND_PATH_OR_NAME || is_name)) return;
+    (rule.written() ? storage_.for_writing() : storage_).check(text);
+  }
+
+  StorageRoots storage_;
+  std::string owner_;
+};
 
 }  // namespace
 
 void check_paths(const v1::Job& job, const std::vector<std::string>& roots, const std::string& owner) {
-  const StorageRoots storage(roots, owner);
-  if (!storage.is_confined()) return;
-  check_section(job, "", storage);
-  for (const v1::Job& variant : job.variants()) check_section(variant, "variants." + variant.name(), storage);
+  const PathCheck paths(roots, owner);
+  paths.check(job, "");
+  for (const v1::Job& variant : job.variants()) paths.check(variant, "variants." + variant.name());
 }
 
 }  // namespace sla2::coordinator

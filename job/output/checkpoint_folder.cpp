@@ -8,7 +8,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
-#include "base/relative_path.h"
+#include "base/object_address.h"
 
 namespace sla2 {
 namespace {

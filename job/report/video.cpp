@@ -5,7 +5,7 @@ extern "C" {
 }
 
 #include "base/files.h"
-#include "base/relative_path.h"
+#include "base/object_address.h"
 #include "job/report/html.h"
 
 namespace sla2::html {

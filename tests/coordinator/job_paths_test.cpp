@@ -64,5 +64,14 @@ TEST(JobPaths, EveryKeyKeepsOutOfOtherHomesAndWritesOnlyInItsOwners) {
   }
 }
 
+TEST(JobPaths, BucketHasHomesAsARootDoes) {
+  using Keys = std::set<std::string>;
+  EXPECT_EQ(keys_allowing("s3://bucket/users/alice", false), Keys({"data.path", "model.base", "export.to"}));
+  EXPECT_EQ(keys_allowing("s3://bucket/users2/bob", false), Keys({"data.path", "model.base"}));
+  for (const char* address : {"s3://bucket", "s3://bucket/users", "s3://bucket/users/alice2/run"}) {
+    EXPECT_EQ(keys_allowing(address, false), Keys()) << address;
+  }
+}
+
 }  // namespace
 }  // namespace sla2::coordinator

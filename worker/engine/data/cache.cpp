@@ -9,7 +9,7 @@
 #include "base/digest.h"
 #include "base/error.h"
 #include "base/files.h"
-#include "base/relative_path.h"
+#include "base/object_address.h"
 #include "model/files/safetensors.h"
 #include "worker/engine/data/newer_format.h"
 
