@@ -6,10 +6,19 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from sla2._caller import set_guard
 from sla2._folder import FIRST, SECOND, Part, find_model
 from sla2._intervals import IntervalLayers
 from sla2._linear import LinearQuantization, chooses_int8, set_int8
-from sla2._matching import check_inputs, check_pipeline, check_whole, expert_for, is_pipeline, transformers_of
+from sla2._matching import (
+    check_inputs,
+    check_pipeline,
+    check_whole,
+    expert_for,
+    is_pipeline,
+    takes_settings,
+    transformers_of,
+)
 from sla2._operator import Quantization
 from sla2._pipeline import follow_sampling, restore_sampling
 from sla2._router import read_router
@@ -58,14 +67,14 @@ def _change_for(
 def _set_attention(transformer: Any, routing: Routing | None) -> None:
     if routing is None:
         if hasattr(transformer, "sla2_attention"):
-            transformer.sla2_attention.restore(transformer)
+            transformer.sla2_attention.restore()
             del transformer.sla2_attention
         return
     if hasattr(transformer, "sla2_attention"):
-        transformer.sla2_attention.route_by(routing)
+        transformer.sla2_attention.routing = routing
     else:
         transformer.sla2_attention = SparseAttention(transformer, routing)
-    transformer.sla2_attention.set_processors(transformer)
+    transformer.sla2_attention.set_processors()
 
 
 def _set_intervals(transformer: Any, layers: IntervalLayers | None) -> None:
@@ -73,7 +82,7 @@ def _set_intervals(transformer: Any, layers: IntervalLayers | None) -> None:
         transformer.sla2_intervals.detach()
         del transformer.sla2_intervals
     if layers:
-        layers.attach(transformer)
+        layers.attach()
         transformer.sla2_intervals = layers
 
 
@@ -129,8 +138,9 @@ def apply(
         _set_intervals(transformer, change.layers)
         set_int8(transformer, change.is_int8)
         keep_on_saving(transformer, change.files, part if sampling.has_experts else None)
+        set_guard(transformer, is_pipeline(pipeline) and sampling.is_trained_in)
         transformer.sla2_sampling = sampling
-    if is_pipeline(pipeline) and (sampling.trained_guidance or sampling.defaults):
+    if is_pipeline(pipeline) and takes_settings(pipeline) and (sampling.trained_guidance or sampling.defaults):
         follow_sampling(pipeline)
 
 
@@ -144,4 +154,5 @@ def remove(pipeline: Any) -> None:
             _set_intervals(transformer, None)
             set_int8(transformer, False)
             restore_saving(transformer)
+            set_guard(transformer, False)
             del transformer.sla2_sampling

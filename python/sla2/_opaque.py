@@ -9,9 +9,7 @@ from typing import Any
 
 import torch
 
-from sla2._routing import Routing
-
-_routings: weakref.WeakValueDictionary[int, Routing] = weakref.WeakValueDictionary()
+_attentions: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 # The operators read numbers on the host, and copy a router to the device when the size changes.
 _TAGS = (torch.Tag.cudagraph_unsafe,)
 
@@ -20,17 +18,18 @@ def as_tensor(number: int) -> torch.Tensor:
     return torch.tensor([number], device="cpu")
 
 
-def key_of(routing: Routing) -> torch.Tensor:
-    """What the operator finds a routing by, for as long as that lives."""
-    _routings[id(routing)] = routing
-    return as_tensor(id(routing))
+def key_of(attention: Any) -> torch.Tensor:
+    """What the operator finds a `SparseAttention` by, for as long as that lives."""
+    _attentions[id(attention)] = attention
+    return as_tensor(id(attention))
 
 
 def _attend(
     q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, key: torch.Tensor, layer: torch.Tensor, grid: torch.Tensor
 ) -> torch.Tensor:
-    """`Routing.attend`. Only the shape of `grid` counts."""
-    return _routings[int(key)].attend(int(layer), tuple(grid.shape), q, k, v).contiguous()
+    """`SparseAttention.attend`. Only the shape of `grid` counts."""
+    heads: torch.Tensor = _attentions[int(key)].attend(int(layer), tuple(grid.shape), q, k, v)
+    return heads.contiguous()
 
 
 def _gradients(

@@ -41,7 +41,7 @@ def _sampling_of(transformers: list[Any]) -> Sampling:
     """It goes with the weights, so it ends when the transformers are replaced or lose it."""
     own = [getattr(transformer, "sla2_sampling", None) for transformer in transformers]
     sampling: Sampling = next(filter(None, own), Sampling())
-    if any(each != sampling for each in own) and any(x and (x.intervals or x.trained_guidance) for x in own):
+    if any(each != sampling for each in own) and any(x and x.is_trained_in for x in own):
         raise ValueError(
             "The two experts no longer take the same steps; call sla2.apply or sla2.remove on the pipeline"
         )

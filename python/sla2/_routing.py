@@ -10,6 +10,8 @@ import torch
 from sla2._operator import Quantization
 from sla2._router import QUERY_BLOCK, Grid, Router, Tensors, query_blocks, resample_alpha, token_order
 
+_ALL = slice(None)
+
 
 @dataclass(frozen=True)
 class _Fitted:
@@ -30,13 +32,15 @@ class Routing:
         self.quantization = quantization
         self._fitted: dict[torch.device, _Fitted] = {}
 
-    def attend(self, layer: int, grid: Grid, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
-        """q, k, v and the result are [batch, tokens, heads, dim], in raster order."""
+    def attend(
+        self, layer: int, grid: Grid, q: torch.Tensor, k: torch.Tensor, v: torch.Tensor, own_heads: slice = _ALL
+    ) -> torch.Tensor:
+        """q, k, v and the result are [batch, tokens, own heads, dim], in raster order."""
         router, fitted = self.router, self._fit(grid, q.device)
         qkv = [x.transpose(1, 2) for x in (q, k, v)]
         if router.order != "raster":
             qkv = [x[:, :, fitted.orders[layer % 2]] for x in qkv]
-        weights = [tensor[layer] for tensor in fitted.tensors.values()]
+        weights = [tensor[layer, own_heads] for tensor in fitted.tensors.values()]
         settings = grid, layer, router.sparsity[layer], self.quantization
         heads: torch.Tensor = torch.ops.sla2.method(*qkv, router.method, list(fitted.tensors), weights, *settings)
         return (heads if router.order == "raster" else heads[:, :, fitted.places[layer % 2]]).transpose(1, 2)

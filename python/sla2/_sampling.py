@@ -34,6 +34,11 @@ class Sampling:
     def steps(self) -> int:
         return int(self.defaults["num_inference_steps"])
 
+    @property
+    def is_trained_in(self) -> bool:
+        """Whether other steps or guidance would spoil the video."""
+        return bool(self.intervals or self.trained_guidance)
+
     def sigmas_for(self, steps: int) -> tuple[float, ...]:
         """Where each step starts. Empty if that follows from the shift."""
         if not self.intervals and not self.sigmas:

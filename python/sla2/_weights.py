@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from safetensors import SafetensorError, safe_open
 
+from sla2._hooks import hooks_of
+
 # Linear layers, because training with a LoRA changes nothing else.
 _LINEARS = ("attn1.to_q", "attn1.to_v", "ffn.net.2")
 _ROWS = 64
@@ -15,8 +17,7 @@ FLOATS = (torch.float64, torch.float32, torch.bfloat16, torch.float16)
 
 def _is_offloaded_to_disk(transformer: Any) -> bool:
     """diffusers' group offloading then leaves uninitialised tensors behind, which look like any others."""
-    registries = [module._diffusers_hook for module in transformer.modules() if hasattr(module, "_diffusers_hook")]
-    groups = [getattr(hook, "group", None) for registry in registries for hook in registry.hooks.values()]
+    groups = [getattr(hook, "group", None) for module in transformer.modules() for hook in hooks_of(module).values()]
     return any(getattr(group, "offload_to_disk_path", None) for group in groups)
 
 

@@ -12,49 +12,19 @@ import pytest
 import torch
 from diffusers import WanPipeline, WanTransformer3DModel
 from diffusers.models.transformers.transformer_wan import WanAttnProcessor
-from safetensors.torch import save_file
 from torch._dynamo.testing import CompileCounterWithBackend
 
 from model import tiny_wan
+from python.routers import KINDS, write_router
 
 pytestmark = pytest.mark.filterwarnings(
     "error:.*trained with other weights", "ignore:.*alpha is resampled", "ignore:.*sample it without any"
 )
 
-MATRIX = (1, 128, 128)
-LINEAR = {"proj_q": MATRIX, "proj_k": MATRIX, "alpha_logit": (1, 3)}
-CENTROID = {"proj_q": MATRIX, "proj_k": MATRIX, "alpha_gain": (1,), "alpha_bias": (1,)}
-KINDS = {
-    "raster": ({}, LINEAR),
-    "tiles": ({"order": "tiles"}, LINEAR),
-    "centroid": ({"order": "tiles", "tail": "centroid"}, CENTROID),
-    "sla": ({"method": "sla"}, {"proj_linear": MATRIX}),
-    "vsa": ({"method": "vsa"}, {"gate": MATRIX, "gate_bias": (1, 128)}),
-    "vmoba": ({"method": "vmoba"}, {}),
-}
 TRAINED = (3, 9, 10)
 # More than the eight graphs that a compiled function may have, down to less than one block.
 GRIDS = [TRAINED, (2, 7, 11), (4, 5, 13), (2, 8, 16), (2, 3, 5), (5, 6, 7), (2, 9, 15), (3, 11, 4), (4, 9, 10), TRAINED]
 SAMPLING = {"format_version": 1, "steps": 4, "trained_guidance": 2}
-
-
-def write_router(folder, kind="raster", layers=2, sampling=None):
-    metadata, shapes = KINDS[kind]
-    torch.manual_seed(0)
-    tensors = {
-        f"blocks.{layer}.{name}": torch.randn(shape) * (0.1 if shape == MATRIX else 1)
-        for layer in range(layers)
-        for name, shape in shapes.items()
-    }
-    config = {"format_version": 1, "method": metadata.get("method", "sla2"), "sparsity": 0.5, "grid": "3x9x10"}
-    levels = {"layers": layers, "layer_sparsity": ",".join(str(0.3 + 0.05 * layer) for layer in range(layers))}
-    (folder / "sla2").mkdir(parents=True)
-    stored = {key: str(value) for key, value in (config | levels | metadata).items()}
-    save_file(tensors, folder / "sla2/router.safetensors", stored)
-    (folder / "sla2/config.json").write_text(json.dumps(config | {"quantization": "none"}))
-    if sampling:
-        (folder / "sampling.json").write_text(json.dumps(sampling))
-    return folder
 
 
 def load(model, subfolder="transformer", **options):
@@ -153,6 +123,17 @@ def test_repeated_blocks_share_their_graphs(sla2, tmp_path):
     transformer.compile_repeated_blocks(fullgraph=True, backend=backend)
     torch.testing.assert_close([predict(transformer, grid) for grid in GRIDS[:4]], expected, rtol=0, atol=1e-5)
     assert backend.frame_count == 2
+
+
+def test_thirty_layers_of_any_method_and_sparsity_are_one_graph(sla2, tmp_path):
+    transformer = tiny_wan.dit(heads=1, head_dim=32, layers=30).requires_grad_(False)
+    compiled, backend = copy.deepcopy(transformer), CompileCounterWithBackend("eager")
+    compiled.compile_repeated_blocks(fullgraph=True, backend=backend)
+    for kind in KINDS:
+        for each in (transformer, compiled):
+            sla2.apply(each, write_router(tmp_path / kind, kind, layers=30, head_dim=32), linear="int8")
+        assert torch.equal(predict(compiled), predict(transformer)), kind
+    assert backend.frame_count == 1
 
 
 @pytest.mark.parametrize("kind", ["raster", "centroid"])
@@ -318,13 +299,14 @@ def test_one_remove_undoes_two_applies(sla2, pipeline, transformer, exported, tm
     def state():
         modules = list(transformer.modules())
         attributes = [set(vars(owner)) for owner in (pipeline, *modules)]
-        return type(pipeline), attributes, [dict(m._forward_pre_hooks) for m in modules], transformer.attn_processors
+        hooks = [{**module._forward_pre_hooks, **module._forward_hooks} for module in modules]
+        return type(pipeline), attributes, hooks, transformer.attn_processors
 
     transformer.blocks[1].attn1.set_processor(WanAttnProcessor())
     transformer.rope.register_forward_pre_hook(lambda *_: None)
     stock = generate(pipeline)
     before = state()
-    sla2.apply(pipeline, exported)
+    sla2.apply(pipeline, exported, linear="int8")
     sla2.apply(pipeline, write_router(tmp_path / "guided", "centroid", sampling=SAMPLING))
     assert not torch.equal(generate(pipeline), stock)
 
