@@ -25,7 +25,8 @@ class Int8Linear(torch.nn.Linear):
         # An unknown hook keeps this method bound after the layer has had its own class back.
         if type(self) is torch.nn.Linear:
             return torch.nn.Linear.forward(self, input)
-        if not _is_plain(self.weight, self.weight.dtype):
+        # Tracing has subclasses of its own.
+        if not torch.compiler.is_compiling() and not _is_plain(self.weight, self.weight.dtype):
             raise ValueError("A layer was quantized after sla2.apply had made it 8-bit; apply again with linear='none'")
         result: torch.Tensor = torch.ops.sla2.int8_linear(input.to(self.weight.dtype), self.weight, self.bias)
         return result

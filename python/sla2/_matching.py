@@ -8,16 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from sla2._folder import FIRST, INDEX, PARTS, SECOND, Part, part_named_by
+from sla2._pipeline import sampling_class
 from sla2._sampling import Sampling
 
 
 def is_pipeline(pipeline: Any) -> bool:
     return hasattr(pipeline, FIRST.transformer)
-
-
-def takes_settings(pipeline: Any) -> bool:
-    """A modular pipeline's call does not name them, and its guidance is a component."""
-    return {"num_inference_steps", "guidance_scale"} <= inspect.signature(pipeline.__call__).parameters.keys()
 
 
 def transformers_of(pipeline: Any) -> dict[Part, Any]:
@@ -82,7 +78,7 @@ def check_pipeline(pipeline: Any, model: Path, sampling: Sampling, name: str) ->
     if config.in_channels > config.out_channels and "image" not in inspect.signature(pipeline.__call__).parameters:
         kind = type(pipeline).__name__
         raise ValueError(f"This model starts from a picture; load it as a WanImageToVideoPipeline, not a {kind}")
-    if sampling.is_trained_in and not takes_settings(pipeline):
+    if sampling.is_trained_in and not sampling_class(type(pipeline)):
         raise ValueError(
             f"The model in {name} has its own steps or guidance, which sla2 cannot give a {type(pipeline).__name__}. "
             "Use a WanPipeline, or give sla2.apply the transformer and sample as its warning says"

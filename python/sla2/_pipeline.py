@@ -48,9 +48,23 @@ def _sampling_of(transformers: list[Any]) -> Sampling:
     return sampling
 
 
+def sampling_class(pipeline_class: type) -> Any:
+    """It or its nearest base whose call names the steps and the guidance. A modular pipeline has none."""
+    names = {"num_inference_steps", "guidance_scale"}
+    return next((x for x in pipeline_class.__mro__ if names <= inspect.signature(x.__call__).parameters.keys()), None)
+
+
 @functools.cache
 def _following(pipeline_class: Any) -> type:
     """Python looks for __call__ on the class alone, so it takes a subclass to change one pipeline's."""
+    # With the stock name, which save_pretrained writes into model_index.json.
+    name, members = (
+        pipeline_class.__name__,
+        {"__module__": pipeline_class.__module__, "sla2_stock_class": pipeline_class},
+    )
+    if (base := sampling_class(pipeline_class)) is not pipeline_class:
+        # A user's subclass that passes its arguments on reaches ours through super().
+        return type(name, (pipeline_class, _following(base)), members)
 
     @functools.wraps(pipeline_class.__call__)
     def call(pipeline: Any, *args: Any, **kwargs: Any) -> Any:
@@ -76,9 +90,7 @@ def _following(pipeline_class: Any) -> type:
             for layers in few_step:
                 layers.plan(sampling.steps)
 
-    # With the stock name, which save_pretrained writes into model_index.json.
-    members = {"__call__": call, "__module__": pipeline_class.__module__, "sla2_stock_class": pipeline_class}
-    return type(pipeline_class.__name__, (pipeline_class,), members)
+    return type(name, (pipeline_class,), members | {"__call__": call})
 
 
 def follow_sampling(pipeline: Any) -> None:

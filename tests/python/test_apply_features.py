@@ -313,6 +313,21 @@ def test_a_pipeline_from_a_guided_one_may_not_guide_again(sla2, converted, tmp_p
             generate(wrong, width=160, height=144, **start)
 
 
+def test_a_subclass_that_passes_its_arguments_on_takes_the_models_steps(sla2, converted):
+    class Scaled(WanPipeline):
+        def __call__(self, factor, **settings):
+            return [factor * super().__call__(**settings)[0]]
+
+    model = converted("wan21", True)
+    pipeline = loaded(model)
+    own = Scaled(**pipeline.components)
+    for each in (pipeline, own, own):
+        sla2.apply(each, model)
+    assert torch.equal(generate(own, factor=2), 2 * generate(pipeline))
+    sla2.remove(own)
+    assert type(own) is Scaled
+
+
 def test_a_modular_pipeline_is_refused_a_models_own_steps(sla2, converted):
     pipeline = diffusers.WanBlocks().sub_blocks["denoise"].init_pipeline()
     ordinary = loaded(converted("wan21"))
