@@ -28,6 +28,7 @@ struct Arguments {
   std::string request_id;
   std::string engine;
   std::string metrics;
+  std::string web;
   std::string backup;
   /// Which lines of a log.
   std::optional<std::string> task;

@@ -37,6 +37,7 @@ class CommandLine {
     run.add_option("--engine", arguments_.engine, "The engine. Default: sla2-engine beside this program")
         ->type_name("PATH");
     add_metrics(run, arguments_.metrics);
+    add_address(run, "--web", arguments_.web, "Serve a web page of the job here; port 0 picks a free one");
     with_json(with_verbose(run));
 
     with_json(with_job_file(add("check", "Validate a job, and print what running it would do and need", check_job)));

@@ -105,9 +105,11 @@ int run_job(const Arguments& arguments) {
   agent::AgentOptions options = worker_options(arguments, job);
   // The job's log says all that the user needs.
   spdlog::set_level(spdlog::level::err);
+  coordinator::ServerOptions server_options{.listen = {kLoopback, 0}, .plain_web_on_loopback = true};
+  if (!arguments.web.empty()) server_options.web = Address::parse(arguments.web);
   // They keep this machine's other users out.
-  const Credentials credentials = make_credentials({});
-  coordinator::ServerOptions server_options{.listen = {kLoopback, 0}, .credentials = credentials.coordinator};
+  const Credentials credentials = make_credentials({server_options.web.value_or(server_options.listen).host});
+  server_options.credentials = credentials.coordinator;
   // Somebody is watching, and would rather hear of a failure soon.
   server_options.policy.retry.longest_backoff = std::chrono::seconds(4);
   if (!arguments.metrics.empty()) server_options.metrics = Address::parse(arguments.metrics);
@@ -127,6 +129,10 @@ int run_job(const Arguments& arguments) {
   lock.reset();
   const std::string id = client.submit(request).id();
   lock.emplace(job.output(), id);
+  // A browser sends no server what follows the #.
+  if (const auto url = server.web_url()) {
+    fmt::print(stderr, "web page on {}#/jobs/{}?token={}\n", *url, id, credentials.user.token);
+  }
 
   RunLog log(job.output());
   enum class Stop { kNo, kSave, kAtOnce };

@@ -83,6 +83,8 @@ void Archive::each_ended(int64_t most, const std::function<void(int64_t, v1::Job
                  });
 }
 
+int64_t Archive::count_ended() const { return database_->integer("SELECT count(*) FROM jobs WHERE ended IS NOT NULL"); }
+
 std::vector<v1::Attempt> Archive::attempts(const std::string& job_id, int most) const {
   std::vector<v1::Attempt> attempts;
   database_->run("SELECT attempt FROM attempts WHERE job = ? ORDER BY sequence DESC LIMIT ?", {job_id, most},

@@ -46,6 +46,7 @@ class Archive {
   std::optional<std::pair<std::string, v1::Job>> find_request(const std::string& request_id) const;
   /// Passes on each job's sequence and summary, from the one that ended last backwards.
   void each_ended(int64_t most, const std::function<void(int64_t, v1::JobSummary&)>& take) const;
+  int64_t count_ended() const;
   /// The last ones of a job that have ended, in that order.
   std::vector<v1::Attempt> attempts(const std::string& job_id, int most) const;
   /// Passes on the last ones of all jobs, each with its job's owner.

@@ -24,6 +24,7 @@ int serve(int argc, char** argv) {
   std::string listen = kDefaultCoordinator;
   std::string state;
   std::string metrics;
+  std::string web;
   std::string credentials;
   double lease = to_seconds(options.policy.lease);
   double backoff = to_seconds(options.policy.retry.backoff);
@@ -37,8 +38,9 @@ int serve(int argc, char** argv) {
       ->type_name("FILE")
       ->check(CLI::ExistingFile);
   add_metrics(app, metrics);
+  add_address(app, "--web", web, "Serve the web page here; port 0 picks a free one");
   add_credentials(app, credentials, "coordinator");
-  app.add_flag("--insecure", options.insecure, "Allow --listen beyond loopback without --credentials");
+  app.add_flag("--insecure", options.insecure, "Allow --listen and --web beyond loopback without --credentials");
   app.add_option("--storage", options.policy.storage, "A folder that jobs may read and write; may be repeated")
       ->type_name("DIR")
       ->allow_extra_args(false)
@@ -66,6 +68,7 @@ int serve(int argc, char** argv) {
   options.listen = Address::parse(listen);
   options.state = state;
   if (!metrics.empty()) options.metrics = Address::parse(metrics);
+  if (!web.empty()) options.web = Address::parse(web);
   if (!credentials.empty()) options.credentials = read_coordinator_credentials(credentials);
   for (std::string& root : options.policy.storage) {
     root = std::filesystem::absolute(root);
@@ -84,6 +87,7 @@ int serve(int argc, char** argv) {
   const Server server(options);
   announce("listening on " + server.address().text());
   if (const auto address = server.metrics_address()) announce("metrics on " + address->text());
+  if (const auto url = server.web_url()) announce("web page on " + *url);
 
   wait_for_stop_signal();
   spdlog::info("stopping; ranks go on, and a coordinator with this state or a backup takes them back");

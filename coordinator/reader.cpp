@@ -58,6 +58,20 @@ class Reasons {
   std::map<v1::Device, std::shared_ptr<const std::vector<Board::WaitingTask>>> queues_;
 };
 
+v1::JobSummary summarize_live(const Board::Job& job, const Reasons& reasons, Time now) {
+  v1::JobSummary summary = summarize(job.status, now);
+  const auto& tasks = job.status.tasks();
+  const auto current = std::ranges::find(tasks, summary.current().name(), &v1::TaskStatus::name);
+  reasons.add_to(*summary.mutable_current(), job, current - tasks.begin());
+  return summary;
+}
+
+/// `search` is folded.
+bool matches(const auto& job, const std::string& search) {
+  const auto has = [&](const std::string& text) { return folded(text).find(search) != std::string::npos; };
+  return search.empty() || has(job.id()) || has(job.name()) || has(job.owner());
+}
+
 void add_attempts(v1::JobStatus& job, const std::vector<v1::Attempt>& ended, Time now) {
   job.mutable_attempts()->Assign(ended.begin(), ended.end());
   for (const v1::TaskStatus& task : job.tasks()) {
@@ -121,16 +135,45 @@ v1::JobStatus Reader::stored_job(const std::string& id) const {
 std::map<int64_t, v1::JobSummary> Reader::summaries(int64_t ended, Time ended_since, Time now) const {
   std::map<int64_t, v1::JobSummary> ordered;
   const Reasons reasons(board_);
-  for (const auto& job : board_.jobs.all()) {
-    v1::JobSummary& summary = ordered[job->sequence] = summarize(job->status, now);
-    const auto& tasks = job->status.tasks();
-    const auto current = std::ranges::find(tasks, summary.current().name(), &v1::TaskStatus::name);
-    reasons.add_to(*summary.mutable_current(), *job, current - tasks.begin());
-  }
+  for (const auto& job : board_.jobs.all()) ordered[job->sequence] = summarize_live(*job, reasons, now);
   archive_.each_ended(ended, [&](int64_t sequence, v1::JobSummary& summary) {
     if (to_time(summary.ended_at()) >= ended_since) ordered[sequence] = std::move(summary);
   });
   return ordered;
+}
+
+/// Only the page's jobs are summarized. Only a search reads all that have ended.
+v1::ListJobsResponse Reader::list_jobs(const v1::JobPage& page, Time now) const {
+  if (page.offset() < 0 || page.size() < 1 || page.size() > kMostListed) {
+    throw InputError(fmt::format("a page has from 1 to {} jobs, and no negative offset", kMostListed));
+  }
+  const std::string search = folded(page.search());
+  v1::ListJobsResponse response;
+  int64_t count = 0;
+  const auto is_on_page = [&](const auto& job) {
+    return matches(job, search) && count++ >= page.offset() && response.jobs_size() < page.size();
+  };
+  if (page.ended()) {
+    const int64_t total = archive_.count_ended();
+    archive_.each_ended(search.empty() ? int64_t{page.offset()} + page.size() : total,
+                        [&](int64_t, v1::JobSummary& summary) {
+                          if (is_on_page(summary)) *response.add_jobs() = std::move(summary);
+                        });
+    if (search.empty()) count = std::max(count, total);
+  } else {
+    auto jobs = board_.jobs.all();
+    std::ranges::sort(jobs, {}, [](const auto& job) {
+      const v1::JobState state = job->status.state();
+      return std::tuple(state == v1::JOB_STATE_PAUSED, state == v1::JOB_STATE_QUEUED,
+                        Standing{job->status.priority(), job->sequence});
+    });
+    const Reasons reasons(board_);
+    for (const auto& job : jobs) {
+      if (is_on_page(job->status)) *response.add_jobs() = summarize_live(*job, reasons, now);
+    }
+  }
+  response.set_total(count);
+  return response;
 }
 
 v1::ListJobsResponse Reader::list_jobs(int ended, Time now) const {

@@ -21,6 +21,7 @@ class Reader {
 
   v1::JobStatus job(const std::string& id, Time now, bool with_attempts = false) const;
   v1::ListJobsResponse list_jobs(int ended, Time now) const;
+  v1::ListJobsResponse list_jobs(const v1::JobPage& page, Time now) const;
   v1::ReadLogResponse read_log(const v1::ReadLogRequest& request) const;
   v1::ListWorkersResponse list_workers(Time now) const;
   v1::GetUsageResponse usage(const v1::GetUsageRequest& request, Time now) const;

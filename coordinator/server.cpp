@@ -11,6 +11,7 @@
 
 #include "base/error.h"
 #include "coordinator/services.h"
+#include "coordinator/web/site.h"
 #include "rpc/channel.h"
 #include "rpc/metrics_endpoint.h"
 #include "sla2/v1/files.grpc.pb.h"
@@ -29,6 +30,11 @@ std::shared_ptr<grpc::ServerCredentials> transport(const std::optional<Coordinat
   grpc::SslServerCredentialsOptions options;
   options.pem_key_cert_pairs.push_back({credentials->key, credentials->certificate});
   return grpc::SslServerCredentials(options);
+}
+
+std::optional<web::Tls> web_transport(const ServerOptions& options) {
+  if (!options.credentials || (options.plain_web_on_loopback && options.web->is_loopback())) return std::nullopt;
+  return web::Tls{options.credentials->certificate, options.credentials->key};
 }
 
 /// Each worker has a connection, and the usual soft limit is 1,024.
@@ -69,18 +75,21 @@ struct Server::Parts {
   std::vector<std::unique_ptr<grpc::Service>> services = make_services(coordinator, store, options.credentials);
   std::optional<MetricsEndpoint> metrics;
   std::unique_ptr<grpc::Server> server;
+  std::optional<web::Site> site;
   std::jthread clock;
 };
 
 void check_exposure(const ServerOptions& options) {
-  if (options.listen.is_loopback()) return;
+  const Address& exposed = options.listen.is_loopback() && options.web ? *options.web : options.listen;
+  if (exposed.is_loopback()) return;
   if (!options.credentials && !options.insecure) {
     throw InputError(fmt::format(
         "{} is not a loopback address, so it needs TLS and tokens: make them with `sla2 credentials`, and give "
-        "--credentials. With --insecure instead, whoever reaches the port can run jobs as the workers' user",
-        options.listen.text()));
+        "--credentials. With --insecure instead, whoever reaches the port can {}",
+        exposed.text(), options.listen.is_loopback() ? "read and cancel every job" : "run jobs as the workers' user"));
   }
-  if (options.policy.storage.empty()) {
+  // The page takes no jobs, and so no paths.
+  if (!options.listen.is_loopback() && options.policy.storage.empty()) {
     throw InputError(fmt::format("{} is not a loopback address, so --storage must name the folders that jobs may use",
                                  options.listen.text()));
   }
@@ -119,10 +128,17 @@ Server::Server(const ServerOptions& options) {
                               v1::FileService::service_full_name()}) {
     parts_->server->GetHealthCheckService()->SetServingStatus(service, true);
   }
+  if (options.web) {
+    grpc::ChannelArguments arguments;
+    arguments.SetMaxReceiveMessageSize(kMostMessageBytes);
+    parts_->site.emplace(*options.web, web_transport(options), options.credentials.has_value(),
+                         parts_->server->InProcessChannel(arguments));
+  }
   parts_->clock = std::jthread([&parts = *parts_](const std::stop_token& stop) { parts.keep_time(stop); });
 }
 
 Server::~Server() {
+  parts_->site.reset();
   parts_->clock = {};
   parts_->server->Shutdown(Clock::now() + std::chrono::milliseconds(200));
 }
@@ -132,6 +148,11 @@ Address Server::address() const { return parts_->options.listen; }
 std::optional<Address> Server::metrics_address() const {
   if (!parts_->metrics) return std::nullopt;
   return parts_->metrics->address();
+}
+
+std::optional<std::string> Server::web_url() const {
+  if (!parts_->site) return std::nullopt;
+  return parts_->site->url();
 }
 
 }  // namespace sla2::coordinator

@@ -36,8 +36,10 @@ class JobService final : public v1::JobService::CallbackService {
   }
 
   Reactor* ListJobs(Context* context, const v1::ListJobsRequest* request, v1::ListJobsResponse* response) override {
-    return gate_.answer(context, *request, listings_,
-                        [=, this](const Caller&) { *response = reader_.list_jobs(request->ended(), Clock::now()); });
+    return gate_.answer(context, *request, listings_, [=, this](const Caller&) {
+      *response = request->has_page() ? reader_.list_jobs(request->page(), Clock::now())
+                                      : reader_.list_jobs(request->ended(), Clock::now());
+    });
   }
 
   Reactor* CancelJob(Context* context, const v1::CancelJobRequest* request, v1::CancelJobResponse*) override {

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from support.cluster import eventually
 from support.fake_jobs import HOLD, fail, progress
+from support.web import WEB, Site
 
 ROOT = Path(__file__).resolve().parents[2]
 OUR_FRAME = re.compile(rf" {re.escape(str(ROOT))}/(?!build/generated)")
@@ -29,7 +30,7 @@ def is_ours(report):
 
 def test_no_two_threads_race(new_cluster, new_job, tmp_path, monkeypatch):
     monkeypatch.setenv("TSAN_OPTIONS", f"log_path={tmp_path}/race exitcode=0")
-    cluster = new_cluster()
+    cluster = new_cluster(*WEB)
     daemons = [cluster.start_worker(slots=2, name=name) for name in "ab"] + [cluster.coordinator]
     assert all("libtsan" in Path(f"/proc/{daemon.process.pid}/maps").read_text() for daemon in daemons)
     done = threading.Event()
@@ -39,9 +40,13 @@ def test_no_two_threads_race(new_cluster, new_job, tmp_path, monkeypatch):
             look()
 
     with ThreadPoolExecutor(8) as pool:
-        watchers = [
-            pool.submit(watch, look) for look in (cluster.jobs, cluster.workers, *(each.scrape for each in daemons))
+        looks = [
+            cluster.jobs,
+            cluster.workers,
+            Site(cluster.coordinator.web_url).queue,
+            *(each.scrape for each in daemons),
         ]
+        watchers = [pool.submit(watch, look) for look in looks]
         try:
             held = new_job({"pretrain.*": [progress(1, 10), *HOLD]}, ranks=3)
             retried = new_job({"*.1.0": fail("by chance"), "*": [progress(1, 2)]}, levels=(0.9, 0.95, 0.97))

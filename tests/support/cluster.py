@@ -14,6 +14,7 @@ import subprocess
 import time
 import urllib.request
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -72,6 +73,11 @@ class Daemon:
         line = stdout.readline().decode()
         assert line.startswith(prefix), f"{line!r}\n{self.log.read_text()}"
         return line.removeprefix(prefix).strip()
+
+    @cached_property
+    def web_url(self) -> str:
+        """Of a coordinator with --web."""
+        return self.read_address("web page on ")
 
     def scrape(self) -> str:
         without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
