@@ -10,7 +10,7 @@ sla2_library(sla2_coordinator
           web/gateway.cpp web/http_server.cpp web/site.cpp
   PCH service
   PUBLIC sla2_rpc
-  PRIVATE sla2_job_output sla2_page_files nlohmann_json::nlohmann_json PkgConfig::microhttpd
+  PRIVATE sla2_job_preflight sla2_page_files nlohmann_json::nlohmann_json PkgConfig::microhttpd
           SQLite::SQLite3 ${SLA2_GRPC_REFLECTION})
 
 sla2_program(sla2_coordinator_main PCH plain OUTPUT_NAME sla2-coordinator SOURCES main.cpp PRIVATE sla2_coordinator CLI11::CLI11)

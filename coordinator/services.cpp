@@ -2,6 +2,7 @@
 
 #include <grpcpp/grpcpp.h>
 
+#include "coordinator/admission.h"
 #include "coordinator/file_service.h"
 #include "coordinator/file_stream.h"
 #include "coordinator/gate.h"
@@ -24,7 +25,11 @@ class JobService final : public v1::JobService::CallbackService {
 
   Reactor* SubmitJob(Context* context, const v1::SubmitJobRequest* request, v1::SubmitJobResponse* response) override {
     return gate_.answer(context, *request, submissions_, [=, this](const Caller& caller) {
-      *response = coordinator_.submit(*request, Clock::now(), caller);
+      v1::SubmitJobRequest resolved = *request;
+      const std::vector<std::string> doubts = resolve_request(resolved, reader_.policy(), caller.name);
+      *response = coordinator_.submit(resolved, Clock::now(), caller);
+      response->set_output(resolved.job().output());
+      response->mutable_warnings()->Add(doubts.begin(), doubts.end());
       warn(*response, response->id());
     });
   }

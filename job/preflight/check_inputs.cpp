@@ -97,7 +97,7 @@ bool has_same_clips(const v1::Job& job, const v1::Job& variant) {
   return variant.data().SerializeAsString() == job.data().SerializeAsString();
 }
 
-void check_files(const v1::Job& job, bool with_clips, Faults faults) {
+void check_files(const v1::Job& job, bool with_clips, Faults faults, const StorageRoots& storage) {
   const auto check = [&](const char* key, bool is_given, const std::function<void()>& look) {
     try {
       if (is_given) look();
@@ -138,7 +138,7 @@ void check_files(const v1::Job& job, bool with_clips, Faults faults) {
     can_list = true;
   });
   check(job.data().has_prompts() ? "data.prompts" : "data.path", job.has_data() && can_list && with_clips, [&] {
-    if (const std::string refusal = find_clips(job).refusal(); !refusal.empty()) throw InputError(refusal);
+    if (const std::string refusal = find_clips(job, storage).refusal(); !refusal.empty()) throw InputError(refusal);
   });
   check("data.cache", job.has_data() && fs::path(job.data().cache()).parent_path() != job.output(),
         [&] { check_writable(job.data().cache()); });
@@ -148,18 +148,20 @@ void check_files(const v1::Job& job, bool with_clips, Faults faults) {
   check("finetune.from", job.finetune().has_from(), [&] {
     for (const v1::Task& task : stage_tasks(plan_of(v1::STAGE_FINETUNE), job)) check_starting_checkpoint(job, task);
   });
-  check("evaluate.prompts_file", job.evaluate().has_prompts_file(), [&] { evaluation_prompts(job); });
+  check("evaluate.prompts_file", job.evaluate().has_prompts_file(), [&] { evaluation_prompts(job, storage); });
   // Each variant would repeat the job's own faults.
   faults.throw_if_any();
   for (const v1::Job& variant : job.variants()) {
     check(("variants." + variant.name()).c_str(), true,
-          [&] { check_files(variant, !has_same_clips(job, variant), {}); });
+          [&] { check_files(variant, !has_same_clips(job, variant), {}, storage); });
   }
   faults.throw_if_any();
 }
 
 }  // namespace
 
-void check_inputs(const v1::Job& job, Faults faults) { check_files(job, /*with_clips=*/true, std::move(faults)); }
+void check_inputs(const v1::Job& job, Faults faults, const StorageRoots& storage) {
+  check_files(job, /*with_clips=*/true, std::move(faults), storage);
+}
 
 }  // namespace sla2

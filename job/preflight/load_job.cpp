@@ -8,35 +8,46 @@
 #include "base/text.h"
 #include "job/plan/fitting.h"
 #include "job/preflight/check_inputs.h"
+#include "job/preflight/confinement.h"
 #include "job/preflight/inheritance.h"
 
 namespace sla2 {
 namespace {
 
-v1::Job read(const std::filesystem::path& path, const std::vector<std::string>& overrides, const v1::Rerun& rerun,
-             Faults& faults) {
+v1::Job resolve(JobDraft& draft, const v1::Rerun& rerun, const Confinement& confinement) {
   // The job comes before its variants, and its folder has the digests for all.
   std::optional<Artifacts> artifacts;
-  const auto fill_in = [&](v1::Job& job) {
+  return resolve_draft(draft, [&](v1::Job& job) {
+    confinement.check_paths(job);
+    check_draft_confined(job, confinement.storage);
     const bool is_variant = artifacts.has_value();
-    inherit(job, is_variant ? *artifacts : artifacts.emplace(job.output()), rerun, is_variant);
-  };
-  return read_job_file(path, overrides, fill_in, faults);
+    inherit(job, is_variant ? *artifacts : artifacts.emplace(job.output(), confinement.storage), rerun, is_variant);
+  });
 }
 
 }  // namespace
 
 v1::Job load_job(const std::filesystem::path& path, const std::vector<std::string>& overrides, const v1::Rerun& rerun) {
-  Faults faults;
-  return read(path, overrides, rerun, faults);
+  JobDraft draft = read_draft(path, overrides);
+  return resolve(draft, rerun, {});
 }
 
 v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<std::string>& overrides,
                          const v1::Rerun& rerun, int processes) {
-  Faults faults;
-  v1::Job job = read(path, overrides, rerun, faults);
-  for (const std::string& doubt : faults.doubts()) spdlog::warn("{}", doubt);
-  check_inputs(job, std::move(faults));
+  JobDraft draft = read_draft(path, overrides);
+  return check_draft(draft, rerun, {}, processes);
+}
+
+v1::Job check_draft(JobDraft& draft, const v1::Rerun& rerun, const Confinement& confinement, int processes) {
+  const StorageRoots& storage = confinement.storage;
+  v1::Job job = resolve(draft, rerun, confinement);
+  for (const std::string& doubt : draft.faults.doubts()) spdlog::warn("{}", doubt);
+  // It may have inherited paths.
+  for (const std::string& variant : variant_names(job)) {
+    confinement.check_paths(variant_of(job, variant));
+    check_inputs_confined(variant_of(job, variant), storage);
+  }
+  check_inputs(job, draft.faults, storage);
   // One of them may have been found by its name alone.
   if (const model::ModelSpec spec = model_spec(job); spec.has_experts() && job.model().has_base()) {
     const std::vector<std::string> experts = transformer_sources(job.model());
@@ -44,13 +55,13 @@ v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<st
                  printable(experts.back()));
   }
   fit_to_memory(job, processes);
-  require_leave(job, review_all(job, rerun), rerun);
+  require_leave(job, review_all(job, rerun, storage), rerun);
   return job;
 }
 
-std::vector<TaskRevision> review_all(const v1::Job& job, const v1::Rerun& rerun) {
+std::vector<TaskRevision> review_all(const v1::Job& job, const v1::Rerun& rerun, const StorageRoots& storage) {
   std::vector<TaskRevision> all;
-  const Artifacts artifacts(job.output());
+  const Artifacts artifacts(job.output(), storage);
   for (const std::string& variant : variant_names(job)) {
     for (TaskRevision& one : review(variant_of(job, variant), artifacts, rerun, !job.variants().empty())) {
       one.task = as_task_of(variant, one.task);

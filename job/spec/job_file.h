@@ -16,12 +16,6 @@ namespace sla2 {
 // of a model that default to the base model's own, may be absent. All functions here throw InputError, with a line for
 // each fault.
 
-/// Reads a job file and resolves it. Each override is the argument of a `--set`: `key.path=value`.
-/// The value null removes a key or section, and a relative path in an override starts at the working folder.
-/// `fill_in` sees the job and each variant before their defaults are set.
-v1::Job read_job_file(const std::filesystem::path& path, const std::vector<std::string>& overrides,
-                      const std::function<void(v1::Job&)>& fill_in, Faults& faults);
-
 /// Resolves a job that came from no file, and so must have absolute paths. A resolved job comes back as it is.
 v1::Job resolve_job(v1::Job job);
 

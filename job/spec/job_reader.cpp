@@ -7,6 +7,7 @@
 #include <numeric>
 
 #include "base/error.h"
+#include "base/paths.h"
 #include "base/text.h"
 #include "job/spec/setting_values.h"
 
@@ -88,8 +89,10 @@ void doubt_prompts(const YamlNode& node, const std::string& key, const fs::path&
   }
   for (const YamlNode& prompt : node.type == Type::kList ? node.children : std::vector{node}) {
     std::error_code no_path;
-    const bool is_file =
-        fs::is_regular_file((prompt.from_override ? fs::current_path() : folder) / prompt.text, no_path);
+    const fs::path start = prompt.from_override ? fs::current_path() : folder;
+    const fs::path file = (start / prompt.text).lexically_normal();
+    // The coordinator reads job files too, and must not tell what lies elsewhere.
+    const bool is_file = !start.empty() && lies_in(file, start) && fs::is_regular_file(file, no_path);
     if (is_file || lower_case(prompt.text).ends_with(".txt")) {
       faults.doubt(key, fmt::format("'{}' is taken as a prompt; give a file of prompts as prompts_file", prompt.text));
     }

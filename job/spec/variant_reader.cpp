@@ -8,8 +8,6 @@
 #include "base/error.h"
 #include "base/text.h"
 #include "job/spec/job_reader.h"
-#include "job/spec/job_rules.h"
-#include "job/spec/variants.h"
 
 namespace sla2 {
 namespace {
@@ -55,21 +53,14 @@ std::vector<YamlNode> take_variants(YamlNode& document) {
   return variants;
 }
 
-void read_variants(const std::vector<YamlNode>& variants, const YamlNode& document, const std::filesystem::path& folder,
-                   const std::function<void(v1::Job&)>& fill_in, v1::Job& job) {
-  for (const YamlNode& changes : variants) {
-    // The changes go into the document and not the job, so that defaults follow the keys that they derive from.
-    YamlNode changed = document;
-    apply_changes(changes, "", changed);
-    Faults faults("in the variant " + printable(changes.key));
-    v1::Job variant = read_job(changed, folder, faults);
-    faults.throw_if_any();
-    faults.locate("variants", changes.place);
-    variant.set_name(changes.key);
-    variant.set_output(variant_folder(job, variant.name()));
-    if (fill_in) fill_in(variant);
-    add_variant(job, std::move(variant), faults);
-  }
+v1::Job read_variant(const YamlNode& changes, YamlNode document, const std::filesystem::path& folder, Faults& faults) {
+  // The changes go into the document and not the job, so that defaults follow the keys that they derive from.
+  apply_changes(changes, "", document);
+  v1::Job variant = read_job(document, folder, faults);
+  faults.throw_if_any();
+  faults.locate("variants", changes.place);
+  variant.set_name(changes.key);
+  return variant;
 }
 
 }  // namespace sla2

@@ -13,10 +13,10 @@
 #include "job/output/shared_tasks.h"
 #include "job/output/stored_run.h"
 #include "job/plan/estimate.h"
+#include "job/preflight/confinement.h"
 #include "job/spec/job_ranks.h"
 #include "worker/engine/device/gpu.h"
 #include "worker/engine/device/precision.h"
-#include "worker/engine/task/confinement.h"
 #include "worker/engine/task/together.h"
 
 namespace sla2::engine {

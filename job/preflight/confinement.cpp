@@ -1,11 +1,12 @@
-#include "worker/engine/task/confinement.h"
+#include "job/preflight/confinement.h"
 
+#include "job/output/given_inputs.h"
 #include "job/output/stored_run.h"
+#include "job/spec/job_model.h"
 #include "model/files/stored_lora.h"
 #include "model/files/stored_parts.h"
-#include "worker/engine/task/task_inputs.h"
 
-namespace sla2::engine {
+namespace sla2 {
 namespace {
 
 namespace fs = std::filesystem;
@@ -80,13 +81,13 @@ void check_output_folder(const OutputPaths& paths, const StorageRoots& storage) 
 
 void check_inputs_confined(const v1::Job& job, const StorageRoots& storage) {
   if (!storage.is_confined()) return;
-  const model::PipelineSources parts = part_sources(job);
+  const std::string& codec = codec_source(job.model());
   check_base(job.model(), storage);
-  check_part(parts.text_encoder, model::Part::kTextEncoder, storage);
+  check_part(text_encoder_source(job.model()), model::Part::kTextEncoder, storage);
   for (const v1::GivenLora& lora : job.model().loras()) {
     for (const fs::path& file : model::lora_files(lora.path())) storage.check(file);
   }
-  if (parts.codec != model::kPixelsCodec) check_part(parts.codec, model::Part::kCodec, storage);
+  if (codec != model::kPixelsCodec) check_part(codec, model::Part::kCodec, storage);
   if (job.calibrate().has_recordings()) storage.check_tree(job.calibrate().recordings());
   if (job.evaluate().has_prompts_file()) storage.check(job.evaluate().prompts_file());
   if (job.finetune().has_from()) {
@@ -105,6 +106,23 @@ void check_inputs_confined(const v1::Job& job, const StorageRoots& storage) {
   }
 }
 
+void check_draft_confined(const v1::Job& draft, const StorageRoots& storage) {
+  if (!storage.is_confined()) return;
+  v1::Job models;
+  *models.mutable_model() = draft.model();
+  check_inputs_confined(models, storage);
+  // Which tasks there are is not known yet, so this takes in all that any of them may have left.
+  const auto check_run = [](const fs::path& run, const StorageRoots& allowed) {
+    for (const char* name : {OutputPaths::kJob, "shared.json", "tasks", "checkpoints", "routers"})
+      allowed.check_tree(run / name);
+  };
+  if (draft.has_output()) check_run(draft.output(), storage.for_writing());
+  if (draft.calibrate().has_from()) check_run(draft.calibrate().from(), storage);
+  if (!draft.finetune().has_from()) return;
+  storage.check_tree(draft.finetune().from());
+  if (const std::optional<fs::path> run = run_around(draft.finetune().from())) check_run(*run, storage);
+}
+
 void check_confined(const v1::Job& whole_job, const v1::Task& task, const StorageRoots& storage) {
   if (!storage.is_confined()) return;
   const v1::Job& job = variant_of(whole_job, task.variant());
@@ -121,4 +139,4 @@ void check_confined(const v1::Job& whole_job, const v1::Task& task, const Storag
   for (const v1::Job& variant : whole_job.variants()) check_output_folder({whole_job, variant.name()}, writable);
 }
 
-}  // namespace sla2::engine
+}  // namespace sla2

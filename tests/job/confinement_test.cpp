@@ -1,11 +1,11 @@
-#include "worker/engine/task/confinement.h"
+#include "job/preflight/confinement.h"
 
 #include <gmock/gmock.h>
 
 #include "base/error.h"
 #include "tests/support/scratch_folder.h"
 
-namespace sla2::engine {
+namespace sla2 {
 namespace {
 
 namespace fs = std::filesystem;
@@ -63,4 +63,4 @@ TEST(Confinement, ANameIsNoWayToAPathOfTheWorkers) {
 }
 
 }  // namespace
-}  // namespace sla2::engine
+}  // namespace sla2
