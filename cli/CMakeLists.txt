@@ -1,6 +1,7 @@
 sla2_library(sla2_cli
   SOURCES client.cpp commands.cpp completion.cpp folder_views.cpp follow.cpp json.cpp progress.cpp run.cpp
           terminal.cpp users.cpp views.cpp
+          fetch.cpp submit.cpp upload.cpp
   PCH service
   PUBLIC sla2_agent
   PRIVATE sla2_job_preflight sla2_coordinator ICU::uc nlohmann_json::nlohmann_json)

@@ -13,9 +13,11 @@ namespace sla2::cli {
 namespace {
 
 using Stub = v1::JobService::Stub;
+using FileStub = v1::FileService::Stub;
 using UserStub = v1::UserService::Stub;
 
-constexpr auto kAnswerLimit = std::chrono::seconds(30);
+/// For calls that carry, link or check many files. A dead connection is noticed sooner.
+constexpr auto kFilesLimit = std::chrono::minutes(30);
 constexpr auto kBackupLimit = std::chrono::hours(1);
 constexpr auto kRetryPause = std::chrono::milliseconds(200);
 constexpr int kTries = 3;
@@ -27,13 +29,13 @@ Client::Client(const Remote& coordinator, std::chrono::milliseconds connect_limi
 
 template <typename ServiceStub, typename Request, typename Response>
 Response Client::call(grpc::Status (ServiceStub::*method)(grpc::ClientContext*, const Request&, Response*),
-                      const Request& request) {
+                      const Request& request, std::chrono::seconds limit) {
   const std::string address = coordinator_.address.text();
   for (int tries = 1;; ++tries) {
     const bool connected = channel_->WaitForConnected(Clock::now() + connect_limit_);
     if (connected) {
       Response response;
-      const grpc::Status status = (ServiceStub(channel_).*method)(call_within(kAnswerLimit).get(), request, &response);
+      const grpc::Status status = (ServiceStub(channel_).*method)(call_within(limit).get(), request, &response);
       if (status.ok()) return response;
       if (!is_unanswered(status)) fail(status);
     }
@@ -65,7 +67,9 @@ std::string Client::diagnose() {
   return cause + ". Start sla2-coordinator, or check --coordinator and --credentials";
 }
 
-v1::SubmitJobResponse Client::submit(const v1::SubmitJobRequest& request) { return call(&Stub::SubmitJob, request); }
+v1::SubmitJobResponse Client::submit(const v1::SubmitJobRequest& request) {
+  return request.is_draft() ? call(&Stub::SubmitJob, request, kFilesLimit) : call(&Stub::SubmitJob, request);
+}
 
 std::string Client::resolve(const std::string& text) {
   std::string unknown;
@@ -168,6 +172,48 @@ void Client::back_up(const std::function<void(std::string_view)>& on_piece) {
   const auto pieces = backups->Backup(context.get(), {});
   for (v1::BackupResponse response; pieces->Read(&response);) on_piece(response.piece());
   if (const grpc::Status status = pieces->Finish(); !status.ok()) fail(status);
+}
+
+v1::GetHomeResponse Client::home() { return call(&FileStub::GetHome, v1::GetHomeRequest()); }
+
+v1::PlaceFilesResponse Client::place_files(const v1::PlaceFilesRequest& request) {
+  return call(&FileStub::PlaceFiles, request, kFilesLimit);
+}
+
+v1::UploadResponse Client::upload(const v1::UploadRequest& request) {
+  return call(&FileStub::Upload, request, kFilesLimit);
+}
+
+std::vector<v1::OutputFile> Client::list_files(const std::string& id, const std::string& path) {
+  v1::ListFilesRequest request;
+  request.set_id(id);
+  request.set_path(path);
+  std::vector<v1::OutputFile> files;
+  do {
+    const v1::ListFilesResponse page = call(&FileStub::ListFiles, request);
+    files.insert(files.end(), page.files().begin(), page.files().end());
+    request.set_page(page.next_page());
+  } while (!request.page().empty());
+  return files;
+}
+
+void Client::fetch(const v1::FetchRequest& request, const std::function<bool(const v1::FetchResponse&)>& on_response) {
+  // No deadline, since a large file may take any time.
+  grpc::ClientContext context;
+  FileStub files(channel_);
+  const auto responses = files.Fetch(&context, request);
+  for (v1::FetchResponse response; responses->Read(&response);) {
+    if (on_response(response)) continue;
+    context.TryCancel();
+    responses->Finish();
+    return;
+  }
+  const grpc::Status status = responses->Finish();
+  if (status.ok()) return;
+  if (!is_unanswered(status)) fail(status);
+  std::this_thread::sleep_for(kRetryPause);
+  // It returns once the coordinator is back.
+  job(request.id());
 }
 
 v1::ListWorkersResponse Client::workers() { return call(&Stub::ListWorkers, v1::ListWorkersRequest()); }

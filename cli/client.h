@@ -6,6 +6,7 @@
 #include <string>
 
 #include "rpc/credentials.h"
+#include "sla2/v1/files.grpc.pb.h"
 #include "sla2/v1/service.grpc.pb.h"
 #include "sla2/v1/users.grpc.pb.h"
 
@@ -45,13 +46,21 @@ class Client {
   /// Passes on a backup's bytes in pieces. If it throws, they are not all.
   void back_up(const std::function<void(std::string_view)>& on_piece);
 
+  v1::GetHomeResponse home();
+  v1::PlaceFilesResponse place_files(const v1::PlaceFilesRequest& request);
+  v1::UploadResponse upload(const v1::UploadRequest& request);
+  std::vector<v1::OutputFile> list_files(const std::string& id, const std::string& path);
+  /// Passes on responses for as long as `on_response` gives true. If the connection is lost it returns early, and the
+  /// caller asks again from where it has got to.
+  void fetch(const v1::FetchRequest& request, const std::function<bool(const v1::FetchResponse&)>& on_response);
+
   /// Passes on the pages from the request's cursor to the present end of the log, and moves the cursor there.
   void read_log(v1::ReadLogRequest& request, const std::function<void(const v1::ReadLogResponse&)>& on_page);
 
  private:
   template <typename ServiceStub, typename Request, typename Response>
   Response call(grpc::Status (ServiceStub::*method)(grpc::ClientContext*, const Request&, Response*),
-                const Request& request);
+                const Request& request, std::chrono::seconds limit = std::chrono::seconds(30));
 
   /// Throws what the coordinator has answered instead of a result.
   [[noreturn]] void fail(const grpc::Status& status) const;

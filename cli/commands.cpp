@@ -33,18 +33,6 @@ int print_state(const v1::JobStatus& job, const Arguments& arguments) {
   return print(arguments.json ? to_json(job) : fmt::format("{} {}", job.id(), short_name(job.state())));
 }
 
-/// `notice` is told if the job's ranks have not gone at once.
-v1::JobStatus await_stop(Client& client, const std::string& id, const std::string& notice) {
-  client.be_patient(tell);
-  v1::JobStatus job = client.job(id);
-  if (job.state() == v1::JOB_STATE_STOPPING && !notice.empty()) tell(notice);
-  while (job.state() == v1::JOB_STATE_STOPPING) {
-    std::this_thread::sleep_for(kPollInterval);
-    job = client.job(id);
-  }
-  return job;
-}
-
 /// A backup may replace only an earlier one. A live database has a write-ahead log, as its header says.
 void check_backup_path(const std::filesystem::path& path) {
   const std::string name = printable(path.string());
@@ -60,6 +48,17 @@ void check_backup_path(const std::filesystem::path& path) {
 }
 
 }  // namespace
+
+v1::JobStatus await_stop(Client& client, const std::string& id, const std::string& notice) {
+  client.be_patient(tell);
+  v1::JobStatus job = client.job(id);
+  if (job.state() == v1::JOB_STATE_STOPPING && !notice.empty()) tell(notice);
+  while (job.state() == v1::JOB_STATE_STOPPING) {
+    std::this_thread::sleep_for(kPollInterval);
+    job = client.job(id);
+  }
+  return job;
+}
 
 int check_job(const Arguments& arguments) {
   v1::Rerun anything = arguments.rerun;
@@ -81,31 +80,6 @@ int clean_output(const Arguments& arguments) {
     if (!arguments.dry_run) std::filesystem::remove_all(entry.path);
   }
   return print(arguments.json ? cleaning_json(cleaning) : cleaning_text(cleaning, arguments.dry_run));
-}
-
-int submit_job(const Arguments& arguments) {
-  const v1::SubmitJobRequest request = request_for(arguments);
-  Client client = connect(arguments);
-  v1::SubmitJobResponse submitted = client.submit(request);
-  while (submitted.has_replacing()) {
-    await_stop(client, submitted.replacing(),
-               fmt::format("waiting for job {} to save and stop", submitted.replacing()));
-    // It has gone on meanwhile.
-    require_leave(request.job(), review_all(request.job(), request.rerun()), request.rerun());
-    submitted = client.submit(request);
-  }
-  warn(submitted.warnings());
-  return print(arguments.json ? submission_json(submitted) : submitted.id());
-}
-
-v1::SubmitJobRequest request_for(const Arguments& arguments) {
-  v1::SubmitJobRequest request;
-  *request.mutable_job() = load_checked_job(arguments.job_file, arguments.overrides, arguments.rerun);
-  warn(twin_levels(request.job()));
-  request.set_request_id(arguments.request_id.empty() ? random_id() : arguments.request_id);
-  if (arguments.rerun.discard() || arguments.rerun.has_from_step()) *request.mutable_rerun() = arguments.rerun;
-  request.set_replace(arguments.replace);
-  return request;
 }
 
 int list_jobs(const Arguments& arguments) {

@@ -24,6 +24,8 @@ struct Arguments {
   RemoteFlags coordinator;
   std::string folder;
   std::vector<std::string> hosts;
+  /// What to fetch.
+  std::vector<std::string> parts;
   std::string shell;
   std::string request_id;
   std::string engine;
@@ -44,6 +46,7 @@ struct Arguments {
   bool follow = false;
   bool force = false;
   bool replace = false;
+  bool upload = false;
   bool all = false;
   bool dry_run = false;
 };
@@ -53,6 +56,7 @@ int run_job(const Arguments& arguments);
 int check_job(const Arguments& arguments);
 int clean_output(const Arguments& arguments);
 int submit_job(const Arguments& arguments);
+int fetch_results(const Arguments& arguments);
 int list_jobs(const Arguments& arguments);
 int show_job(const Arguments& arguments);
 int print_log(const Arguments& arguments);
@@ -74,6 +78,11 @@ int list_users(const Arguments& arguments);
 int print_caller(const Arguments& arguments);
 int create_credentials(const Arguments& arguments);
 int print_completion(const Arguments& arguments);
+
+class Client;
+
+/// Waits until the job's ranks have gone. `notice` is told if they have not at once.
+v1::JobStatus await_stop(Client& client, const std::string& id, const std::string& notice);
 
 /// Loads and checks the job file.
 v1::SubmitJobRequest request_for(const Arguments& arguments);

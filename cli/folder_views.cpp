@@ -1,6 +1,7 @@
 #include "cli/folder_views.h"
 
 #include <fmt/format.h>
+#include <google/protobuf/util/json_util.h>
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
@@ -90,7 +91,14 @@ std::string check_json(const Forecast& forecast) {
     if (one.step > 0) entry["after_step"] = one.step;
     if (!one.why.empty()) entry["why"] = printable(one.why);
   }
+  // A job file spells an enum's values and the variants otherwise than protobuf does.
+  std::string message;
+  google::protobuf::util::JsonPrintOptions options;
+  options.preserve_proto_field_names = true;
+  if (!google::protobuf::util::MessageToJsonString(forecast.job, &message, options).ok())
+    throw std::runtime_error("cannot write the job as JSON");
   return Json{{"job", Json::parse(job_to_json(forecast.job))},
+              {"job_message", Json::parse(message)},
               {"tasks", tasks},
               {"discards", discarded(forecast)},
               {"memory_per_rank_gib", forecast.estimate.memory_per_rank_gib},

@@ -76,7 +76,9 @@ Json convert(const Message& message) {
 
 std::string to_json(const Message& message) { return convert(message).dump(2); }
 
-std::string submission_json(const v1::SubmitJobResponse& submitted) { return Json{{"id", submitted.id()}}.dump(2); }
+std::string submission_json(const v1::SubmitJobResponse& submitted) {
+  return Json{{"id", submitted.id()}, {"output", submitted.output()}}.dump(2);
+}
 
 std::string workers_json(const v1::ListWorkersResponse& workers) {
   const auto flatten = [](const auto& summaries) {

@@ -51,8 +51,17 @@ class CommandLine {
     CLI::App& submit = with_json(with_job_file(add_remote("submit", "Queue a job, and print its id", submit_job)));
     submit.add_flag("--replace", arguments_.replace,
                     "Save and stop the job that has the output folder, and go on from there");
+    submit.add_flag("--upload", arguments_.upload,
+                    "Send the inputs that are on this machine, and keep the output in your home on the cluster");
     submit
         .add_option("--request-id", arguments_.request_id, "A submit that repeats this text gets the first one's job")
+        ->check(check_text);
+
+    CLI::App& fetch = with_json(with_id(add_remote("fetch", "Copy a job's results to this machine", fetch_results)));
+    fetch.add_option("folder", arguments_.folder, "Where to put them")->type_name("DIR")->required();
+    fetch
+        .add_option("part", arguments_.parts,
+                    "report, or a file or folder of the job's output. Default: report samples model")
         ->check(check_text);
 
     with_json(add_remote("list", "List jobs", list_jobs))
