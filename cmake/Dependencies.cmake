@@ -44,6 +44,8 @@ sla2_find_module(libgrpc++-dev grpc grpc++)
 sla2_find_module("libavcodec-dev;libavformat-dev;libavutil-dev;libswscale-dev" libav
   libavcodec libavformat libavutil libswscale)
 sla2_find_module(libmicrohttpd-dev microhttpd libmicrohttpd)
+sla2_find_module(libavfilter-dev avfilter libavfilter)
+sla2_find_module(libavif-dev avif libavif)
 sla2_find_module(libzip-dev libzip libzip)
 sla2_find_module(libopenmpi-dev mpi ompi-c)
 sla2_find_module(libsentencepiece-dev sentencepiece sentencepiece)

@@ -6,6 +6,7 @@
 #include <array>
 #include <climits>
 #include <map>
+#include <set>
 #include <span>
 #include <system_error>
 #include <tuple>
@@ -14,6 +15,7 @@
 #include "base/files.h"
 #include "base/text.h"
 #include "job/clips/caption_table.h"
+#include "job/clips/limits.h"
 #include "job/clips/table_paths.h"
 
 namespace sla2 {
@@ -21,9 +23,6 @@ namespace {
 
 namespace fs = std::filesystem;
 using Names = std::span<const std::string_view>;
-
-constexpr uintmax_t kMostCaptionKib = 64;
-constexpr uintmax_t kMostTableKib = 512 * 1024;
 
 constexpr auto kTableStems = std::to_array<std::string_view>({"metadata", "captions", "videos2caption"});
 constexpr auto kTestStems = std::to_array<std::string_view>({"test", "val", "valid", "validation", "eval"});
@@ -60,24 +59,54 @@ std::string_view first_line_beyond_ascii(std::string_view text) {
   return text.substr(0, text.find('\n'));
 }
 
-bool is_a_path(const std::string& text) {
-  return !text.empty() && text.size() < PATH_MAX && text.find('\0') == std::string::npos;
+// Why the text is no path, as words that follow "it". Empty if it is one.
+std::string fault_of_path(const std::string& text) {
+  if (text.empty() || text.size() >= PATH_MAX || text.find('\0') != std::string::npos) return "names no clip";
+  const size_t folders = std::ranges::count_if(text, [](char c) { return c == '/' || c == '\\'; });
+  return folders > kMostNesting ? fmt::format("names a clip over {} folders deep, which is the most", kMostNesting)
+                                : "";
 }
 
-// `where` is the row's place and its table.
-void add_row(TableRow& row, bool is_found, const std::string& where, TableClip& clip) {
-  for (std::string& caption : row.captions) {
-    if (caption.size() > kMostCaptionKib * 1024) {
-      row.fault = fmt::format("has a caption of over {} KiB", kMostCaptionKib);
-    } else if (std::ranges::count(clip.captions, caption) == 0) {
-      clip.captions.push_back(std::move(caption));
+// JSON can spell these, which decode_text() refuses in other files.
+bool is_control(unsigned char c) { return c < '\t' || (c > '\r' && c < ' '); }
+
+// Of the rows that have one clip and one scene. `table` is their file's name.
+Description describe(const std::vector<const TableRow*>& rows, const std::string& table) {
+  Description description{.scene = rows[0]->scene};
+  const auto fail = [&](const TableRow& row, const std::string& fault) {
+    description.fault = fmt::format("{} of {} {}", row.place, table, fault);
+  };
+  std::set<std::string_view> seen;
+  for (const TableRow* row : rows) {
+    if (!row->fault.empty()) fail(*row, row->fault);
+    for (const std::string& caption : row->captions) {
+      if (caption.size() > kMostCaptionKib * 1024) {
+        fail(*row, fmt::format("has a caption of over {} KiB", kMostCaptionKib));
+      } else if (std::ranges::any_of(caption, is_control)) {
+        fail(*row, "has a caption that is not text");
+      } else if (seen.insert(caption).second) {
+        description.captions.push_back(caption);
+      }
+      if (seen.size() <= kMostCaptionsOfClip) continue;
+      description.captions.clear();
+      fail(*row, fmt::format("gives it over {} captions, which is the most", kMostCaptionsOfClip));
+      return description;
     }
   }
-  if (!is_found) {
-    clip.fault = where + " names it, but there is no such file";
-  } else if (!row.fault.empty()) {
-    clip.fault = where + " " + row.fault;
+  if (description.captions.empty() && description.fault.empty()) fail(*rows[0], "has an empty caption");
+  return description;
+}
+
+// Of the rows that have one clip.
+std::vector<Description> describe_scenes(const std::vector<const TableRow*>& rows, const std::string& table) {
+  std::map<Scene, std::vector<const TableRow*>> by_scene;
+  for (const TableRow* row : rows) by_scene[row->scene].push_back(row);
+  std::vector<Description> scenes;
+  scenes.reserve(by_scene.size());
+  for (const auto& scene : by_scene) {
+    scenes.emplace_back(describe(scene.second, table)).scene.is_alone = by_scene.size() == 1;
   }
+  return scenes;
 }
 
 }  // namespace
@@ -103,6 +132,13 @@ std::vector<fs::path> other_tables(const Folder& folder) {
   // More than this are records of single clips, such as downloaders leave.
   constexpr size_t kMost = 8;
   std::vector<fs::path> tables = tables_in(folder, false);
+  if (tables.size() > kMost) {
+    std::set<fs::path> stems;
+    for (const fs::path& name : folder.files) {
+      if (is_media(name)) stems.insert({name, name.stem()});
+    }
+    std::erase_if(tables, [&](const fs::path& table) { return stems.contains(table.stem()); });
+  }
   if (tables.size() > kMost) tables.clear();
   std::erase_if(tables, [](const fs::path& table) { return is_one_of(table.stem(), kTestStems); });
   return tables;
@@ -121,6 +157,18 @@ fs::path CaptionFiles::find_beside(const fs::path& clip, bool may_share_stem) {
     if (const auto file = finder_.find(folder, clip.stem() += ending)) return *file;
   }
   return {};
+}
+
+fs::path CaptionFiles::find_record(const fs::path& clip, bool may_share_stem) {
+  const fs::path folder = clip.parent_path();
+  if (const auto file = finder_.find(folder, clip.filename() += ".json")) return *file;
+  return may_share_stem ? finder_.find(folder, clip.stem() += ".json").value_or("") : "";
+}
+
+fs::path CaptionFiles::find_inside(const fs::path& folder) {
+  constexpr auto kNames = std::to_array<std::string_view>({"caption.txt", "prompt.txt"});
+  const std::vector<fs::path> files = find_all(finder_, folder, kNames);
+  return files.empty() ? find_beside(folder / folder.filename(), false) : files[0];
 }
 
 std::string CaptionFiles::read_text(const fs::path& file, uintmax_t most_kib) {
@@ -153,6 +201,21 @@ std::string CaptionFiles::read_caption(const fs::path& file) {
   return caption;
 }
 
+std::vector<Description> CaptionFiles::read_record(const fs::path& file) {
+  try {
+    const CaptionTable record = parse_record(read_text(file, kMostRecordKib));
+    std::vector<const TableRow*> rows;
+    rows.reserve(record.rows.size());
+    for (const TableRow& row : record.rows) rows.push_back(&row);
+    for (const std::string& note : record.notes) {
+      if (noted_of_records_.insert(note).second) notes.push_back(fmt::format("{} {}", name_of(file), note));
+    }
+    return describe_scenes(rows, name_of(file));
+  } catch (const InputError& error) {
+    throw InputError(name_of(file) + " " + error.what());
+  }
+}
+
 std::pair<fs::path, fs::path> CaptionFiles::pair_up(const fs::path& file) {
   if (is_one_of(file.filename(), kCaptionLists)) {
     const std::vector<fs::path> lists = find_all(finder_, file.parent_path(), kClipLists);
@@ -168,7 +231,7 @@ std::pair<fs::path, fs::path> CaptionFiles::pair_up(const fs::path& file) {
   return {file, {}};
 }
 
-std::vector<TableClip> CaptionFiles::read_table(const fs::path& file) {
+Table CaptionFiles::read_table(const fs::path& file) {
   const auto blaming = [&](const fs::path& culprit, const auto& work) {
     try {
       return work();
@@ -186,12 +249,19 @@ std::vector<TableClip> CaptionFiles::read_table(const fs::path& file) {
   const std::string name = name_of(table);
   const std::string text = text_of(table);
   const std::string captions = list.empty() ? "" : text_of(list);
-  CaptionTable parsed = blaming(table, [&] { return list.empty() ? parse_table(text) : parse_lists(text, captions); });
+  const CaptionTable parsed =
+      blaming(table, [&] { return list.empty() ? parse_table(text) : parse_lists(text, captions); });
   for (const std::string& note : parsed.notes) notes.push_back(fmt::format("{} {}", name, note));
 
+  Table result;
   std::vector<std::string> paths;
+  std::map<std::string_view, size_t> place_of_path;
   for (const TableRow& row : parsed.rows) {
-    if (is_a_path(row.path)) paths.push_back(row.path);
+    if (const std::string fault = fault_of_path(row.path); !fault.empty()) {
+      result.clips.push_back({table.string() + ", " + row.place, {{.fault = "it " + fault}}});
+    } else if (place_of_path.emplace(row.path, paths.size()).second) {
+      paths.push_back(row.path);
+    }
   }
   const std::vector<NamedFile> files =
       blaming(table, [&] { return find_named_files(paths, table.parent_path(), root_, storage_, finder_); });
@@ -199,25 +269,23 @@ std::vector<TableClip> CaptionFiles::read_table(const fs::path& file) {
     notes.push_back(fmt::format("{} names folders that do not exist, so {} is taken to mean {}, and others likewise",
                                 name, printable(paths[moved - files.begin()]), name_of(moved->path)));
   }
-  std::vector<TableClip> clips;
-  std::map<std::string, size_t> positions;
-  std::vector<std::string> first_places;
-  auto named = files.begin();
-  for (TableRow& row : parsed.rows) {
-    const std::string where = row.place + " of " + name;
-    if (!is_a_path(row.path)) {
-      clips.push_back({.file = table.string() + ", " + row.place, .fault = "it names no clip"});
-    } else {
-      const size_t position = positions.try_emplace(named->path, clips.size()).first->second;
-      if (position == clips.size()) clips.push_back({.file = named->path});
-      add_row(row, (named++)->is_found, where, clips[position]);
+  std::map<std::string_view, std::vector<const TableRow*>> rows_of_file;
+  for (const TableRow& row : parsed.rows) {
+    const auto place = place_of_path.find(row.path);
+    if (place != place_of_path.end()) rows_of_file[files[place->second].path.native()].push_back(&row);
+  }
+  for (const auto& [clip, rows] : rows_of_file) {
+    std::vector<Description> scenes = describe_scenes(rows, name);
+    if (!files[place_of_path.at(rows[0]->path)].is_found) {
+      scenes.resize(1);
+      scenes[0].fault = fmt::format("{} of {} names it, but there is no such file", rows[0]->place, name);
     }
-    first_places.resize(clips.size(), where);
+    result.clips.push_back({std::string(clip), std::move(scenes)});
   }
-  for (size_t i = 0; i < clips.size(); ++i) {
-    if (clips[i].captions.empty() && clips[i].fault.empty()) clips[i].fault = first_places[i] + " has an empty caption";
+  for (const std::string& other : parsed.mentioned) {
+    result.mentioned.push_back((table.parent_path() / with_slashes(other)).lexically_normal());
   }
-  return clips;
+  return result;
 }
 
 }  // namespace sla2

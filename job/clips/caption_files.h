@@ -2,27 +2,42 @@
 
 #include <cstdint>
 #include <filesystem>
+#include <set>
 #include <string>
 #include <utility>
 #include <vector>
 
 #include "base/storage_roots.h"
 #include "job/clips/input_files.h"
+#include "job/clips/scene.h"
 
 namespace sla2 {
 
 /// The tables in a folder that have the names that trainers give them. A pair of lists stands as its list of clips.
 std::vector<std::filesystem::path> usual_tables(const Folder& folder);
-/// The other files in it that could be tables, but for those of a test or validation split.
+/// The other files in it that could be tables, but for those of a test or validation split, and for the records of
+/// single clips if there are many.
 std::vector<std::filesystem::path> other_tables(const Folder& folder);
 
-/// What one table says of one clip.
+/// What is said of one scene of a clip, or of all of it.
+struct Description {
+  Scene scene;
+  std::vector<std::string> captions;
+  /// Why it cannot be used, if that shows already.
+  std::string fault;
+};
+
 struct TableClip {
   /// Absolute.
   std::string file;
-  std::vector<std::string> captions;
-  /// Why the clip cannot be used, if the table shows that.
-  std::string fault;
+  /// At least one, in the order of their starts.
+  std::vector<Description> scenes;
+};
+
+struct Table {
+  std::vector<TableClip> clips;
+  /// The other videos and pictures that it names. Absolute.
+  std::vector<std::filesystem::path> mentioned;
 };
 
 /// Reads the caption files and tables of one data folder.
@@ -37,11 +52,18 @@ class CaptionFiles {
 
   /// For a.mp4, the first there is of a.mp4.txt, a.txt and a.caption. Empty if there is none.
   std::filesystem::path find_beside(const std::filesystem::path& clip, bool may_share_stem);
+  /// Likewise a.mp4.json or a.json.
+  std::filesystem::path find_record(const std::filesystem::path& clip, bool may_share_stem);
+  /// For a folder of frames, a file such as caption.txt in it.
+  std::filesystem::path find_inside(const std::filesystem::path& folder);
   /// Throws an InputError that completes "its caption ...".
   std::string read_caption(const std::filesystem::path& file);
+  /// What the JSON file beside a clip says of it. Empty if it has no place for a caption, or is a table of several
+  /// clips. Throws an InputError that names the file.
+  std::vector<Description> read_record(const std::filesystem::path& file);
 
   /// Reads a table, or the pair of lists of which the file is one. Throws an InputError that names the file at fault.
-  std::vector<TableClip> read_table(const std::filesystem::path& file);
+  Table read_table(const std::filesystem::path& file);
 
   /// Guesses and choices that the user should know of.
   std::vector<std::string> notes;
@@ -55,6 +77,8 @@ class CaptionFiles {
   std::string code_page_;
   const StorageRoots& storage_;
   FileFinder finder_;
+  /// Records are alike, so each note is made of the first alone.
+  std::set<std::string> noted_of_records_;
 };
 
 }  // namespace sla2

@@ -3,281 +3,145 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <array>
-#include <nlohmann/json.hpp>
 #include <optional>
-#include <span>
 
-#include "base/activity.h"
 #include "base/error.h"
 #include "base/text.h"
 #include "job/clips/csv.h"
 #include "job/clips/input_files.h"
+#include "job/clips/json_table.h"
+#include "job/clips/limits.h"
 
 namespace sla2 {
 namespace {
 
-using Json = nlohmann::json;
-
-// Each in order of preference, as bare() spells them. Videos go before pictures, which tables for image-to-video
-// models list beside them.
-constexpr auto kPathColumns = std::to_array<std::string_view>(
-    {"video", "videopath", "videofile", "videos", "filename", "filepath", "file", "path", "mediapath", "clip",
-     "clippath", "videoname", "videoid", "image", "imagepath", "imagefile", "images"});
-constexpr auto kCaptionColumns = std::to_array<std::string_view>(
-    {"prompt", "caption", "text", "cap", "prompts", "captions", "longcaption", "description", "shortcaption"});
-
-constexpr auto kTimeColumns = std::to_array<std::string_view>({"start", "starttime", "startframe", "timestamp"});
-
-// What pandas, databases and spreadsheets write for a missing value.
-constexpr auto kNoValue = std::to_array<std::string_view>({"", "nan", "null", "n/a", "#n/a", "<na>", "\\n"});
-
 constexpr int kMostTitleRows = 20;
-constexpr const char* kColumnsNeeded =
-    "a column of clips, such as video or file_name, and one of captions, such as prompt or text";
 
-// "Video Path", "videoPath" and "video_path" are one name.
-std::string bare(const std::string& header) {
-  std::string name = lower_case(std::string(trimmed(header)));
-  std::erase_if(name, [](char c) { return c == ' ' || c == '_' || c == '-' || c == '#'; });
-  return name;
+// A comment, or the line under the header of a Markdown table.
+bool is_decoration(const std::vector<std::string>& cells) {
+  const auto is_rule = [](const std::string& cell) { return cell.find_first_not_of(":-") == std::string::npos; };
+  return (cells.size() == 1 && cells[0].starts_with('#') && !is_media(cells[0])) || std::ranges::all_of(cells, is_rule);
 }
 
-std::vector<size_t> find_columns(const std::vector<std::string>& header, std::span<const std::string_view> wanted) {
-  std::vector<std::string> names(header.size());
-  std::ranges::transform(header, names.begin(), bare);
-  std::vector<size_t> columns;
-  for (const std::string_view name : wanted) {
-    for (size_t i = 0; i < names.size(); ++i) {
-      if (names[i] == name) columns.push_back(i);
-    }
+CaptionTable read_rows(CsvReader reader, const std::vector<std::string>& header) {
+  // A table of too many is refused before its rows fill the memory.
+  if (reader.most_rows_left() > kMostRows) {
+    size_t count = 0;
+    for (CsvReader ahead = reader; ahead.next();) check_row_count(++count);
   }
-  return columns;
-}
-
-size_t choose_caption(const std::vector<std::string>& header, const std::vector<size_t>& columns, CaptionTable& table) {
-  if (columns.size() > 1) {
-    const std::string& chosen = header[columns[0]];
-    const std::string& other = header[columns[1]];
-    if (bare(chosen) == bare(other)) throw InputError("has two columns named " + printable(chosen) + "; rename one");
-    table.notes.insert(printable(fmt::format("has both {0} and {1}; the captions are taken from {0}", chosen, other)));
-  }
-  if (!find_columns(header, kTimeColumns).empty()) {
-    table.notes.insert("gives start times, which are not used; if its captions are of scenes, cut the clips first");
-  }
-  return columns[0];
-}
-
-// The first column's path, unless a later column gives the same one with its folder.
-void offer_path(std::string_view path, TableRow& row) {
-  const bool is_fuller = path.ends_with("/" + row.path) || path.ends_with("\\" + row.path);
-  if (row.path.empty() || is_fuller) row.path = path;
-}
-
-void add_caption(std::string_view text, TableRow& row) {
-  std::string caption(trimmed(text));
-  if (std::ranges::count(kNoValue, lower_case(caption)) == 0) row.captions.push_back(std::move(caption));
-}
-
-// Delimited text
-
-void read_rows(CsvReader reader, const std::vector<std::string>& header, CaptionTable& table) {
-  const std::vector<size_t> paths = find_columns(header, kPathColumns);
-  const size_t caption = choose_caption(header, find_columns(header, kCaptionColumns), table);
-  while (std::optional<CsvRow> line = reader.next()) {
-    note_work();
-    std::vector<std::string>& cells = line->cells;
-    const bool is_comment = cells[0].starts_with('#') && !is_media(cells[0]) && cells.size() == 1;
+  CaptionTable table;
+  const Columns columns(header);
+  const size_t caption = columns.choose_caption(header, table);
+  while (const std::optional<CsvRow> line = reader.next()) {
+    const std::vector<std::string>& cells = line->cells;
     // Tables that were joined end to end repeat their header.
-    if (is_comment || cells == header) continue;
-    TableRow& row = table.rows.emplace_back(TableRow{.place = fmt::format("line {}", line->line)});
+    if (is_decoration(cells) || cells == header) continue;
+    const auto cell = [&](size_t column) { return column < cells.size() ? cells[column] : ""; };
+    TableRow row{.place = fmt::format("line {}", line->line)};
+    for (const size_t column : columns.paths()) row.offer_path(cell(column));
+    row.add_caption(cell(caption));
+    columns.read_scene(cell, row);
     if (cells.size() > header.size()) row.fault = "has more cells than there are columns; put its caption in quotes";
-    cells.resize(header.size());
-    for (const size_t column : paths) offer_path(cells[column], row);
-    add_caption(cells[caption], row);
+    for (const std::string& text : cells) table.mention_if_media(text, row);
+    table.add(std::move(row));
   }
+  return table;
 }
 
 bool is_header(const std::vector<std::string>& cells) {
-  return !find_columns(cells, kPathColumns).empty() && !find_columns(cells, kCaptionColumns).empty();
+  const Columns columns(cells);
+  return !columns.paths().empty() && columns.has_caption();
 }
 
 bool is_clip_and_caption(const std::vector<std::string>& cells) {
   return cells.size() == 2 && is_media(cells[0]) && !is_media(cells[1]) && cells[1].find(' ') != std::string::npos;
 }
 
-// A wrong separator can make a sound quote look open.
-std::optional<CsvRow> try_next(CsvReader& reader) {
-  try {
-    return reader.next();
-  } catch (const InputError&) {
-    return std::nullopt;
-  }
-}
-
 // The separator is the one with which a header shows.
 CaptionTable parse_delimited(std::string_view text) {
   constexpr std::string_view kSeparators = "\t;|,";
-  CaptionTable table;
+  std::string cause = fmt::format("has no header that names {}", kColumnsNeeded);
+  // A wrong separator can make a sound quote look open.
+  const auto try_next = [&](CsvReader& reader) -> std::optional<CsvRow> {
+    try {
+      return reader.next();
+    } catch (const TooManyCells& error) {
+      cause = error.what();
+      return std::nullopt;
+    } catch (const InputError&) {
+      return std::nullopt;
+    }
+  };
   for (const char separator : kSeparators) {
     CsvReader reader(text, separator);
     for (int i = 0; i <= kMostTitleRows; ++i) {
       const std::optional<CsvRow> row = try_next(reader);
       if (!row || std::ranges::any_of(row->cells, [](const std::string& cell) { return is_media(cell); })) break;
-      if (!is_header(row->cells)) continue;
-      read_rows(reader, row->cells, table);
-      return table;
+      if (is_header(row->cells)) return read_rows(reader, row->cells);
     }
   }
   for (const char separator : kSeparators) {
     CsvReader reader(text, separator);
     if (const std::optional<CsvRow> row = try_next(reader); !row || !is_clip_and_caption(row->cells)) continue;
-    read_rows(CsvReader(text, separator), {"video", "prompt"}, table);
-    return table;
+    return read_rows(CsvReader(text, separator), {"video", "prompt"});
   }
-  throw InputError(fmt::format("has no header that names {}", kColumnsNeeded));
+  throw InputError(cause);
 }
 
-// JSON
-
-void add_captions(const Json& value, TableRow& row) {
-  const auto add = [&](const Json& caption) {
-    if (caption.is_string()) {
-      add_caption(caption.get_ref<const std::string&>(), row);
-    } else if (!caption.is_null()) {
-      row.fault = "has a caption that is not text";
-    }
-  };
-  if (!value.is_array()) return add(value);
-  for (const Json& caption : value) add(caption);
+CaptionTable parse_unfenced(std::string_view text) {
+  const std::string_view body = trimmed(text);
+  if (body.empty()) throw InputError("is empty");
+  if (body.starts_with("version https://git-lfs")) throw InputError("is a Git LFS pointer; run git lfs pull");
+  const bool is_list = body.starts_with('[') && trimmed(body.substr(1, 256)).find_first_of("{[]\"") == 0;
+  return body.starts_with('{') || is_list || body.starts_with("//") ? parse_json_table(text) : parse_delimited(text);
 }
 
-// Returns whether the record has a key for a clip and one for a caption.
-bool read_record(const Json& record, TableRow row, CaptionTable& table) {
-  note_work();
-  std::vector<std::string> keys;
-  if (record.is_object()) {
-    for (const auto& member : record.items()) keys.push_back(member.key());
-  }
-  if (record.is_null() || (record.is_object() && keys.empty())) return false;
-  const std::vector<size_t> paths = find_columns(keys, kPathColumns);
-  for (const size_t column : paths) {
-    const Json& path = record[keys[column]];
-    if (path.is_string()) offer_path(trimmed(path.get_ref<const std::string&>()), row);
-    if (row.path.empty() && path.is_number_integer()) row.path = path.dump();
-  }
-  const std::vector<size_t> captions = find_columns(keys, kCaptionColumns);
-  if (!captions.empty()) add_captions(record[keys[choose_caption(keys, captions, table)]], row);
-  const bool is_known = !row.path.empty() && !captions.empty();
-  table.rows.push_back(std::move(row));
-  return is_known;
-}
+bool is_fence(std::string_view line) { return line.starts_with("```") || line.starts_with("~~~"); }
 
-bool is_keyed_by_clip(const Json& value) {
-  if (!value.is_object()) return false;
-  for (const auto& member : value.items()) {
-    if (is_media(trimmed(member.key()))) return true;
+// What a chat model answers with: a fence among the first lines, before anything that could be a row or open a quote.
+bool is_fenced(std::string_view text) {
+  for (int i = 0; i <= kMostTitleRows && !text.empty(); ++i) {
+    const std::string_view line = take_line(text);
+    if (is_fence(line)) return true;
+    if (line.starts_with('{') || line.starts_with('[') || std::ranges::count(line, '"') % 2 != 0) break;
   }
   return false;
 }
 
-// Returns whether any row has both a clip and a place for its caption.
-bool read_value(const Json& value, const std::string& line, CaptionTable& table) {
-  bool is_known = false;
-  if (is_keyed_by_clip(value)) {
-    for (const auto& member : value.items()) {
-      TableRow row{.place = line.empty() ? "an entry" : line, .path = std::string(trimmed(member.key()))};
-      if (member.value().is_object()) {
-        is_known = read_record(member.value(), std::move(row), table) || is_known;
-      } else {
-        add_captions(member.value(), table.rows.emplace_back(std::move(row)));
-        is_known = true;
-      }
+// All else becomes empty lines, so that each line keeps its number.
+std::string inside_fences(std::string_view text) {
+  std::string inside;
+  for (bool is_inside = false; !text.empty(); inside += '\n') {
+    const std::string_view whole = text.substr(0, text.find('\n'));
+    if (is_fence(take_line(text))) {
+      is_inside = !is_inside;
+    } else if (is_inside) {
+      inside += whole;
     }
-    return is_known;
   }
-  if (!line.empty() && !value.is_array()) return read_record(value, {.place = line}, table);
-  const auto holds_records = [](const Json& list) { return list.is_array() && !list.empty() && list[0].is_object(); };
-  const Json* records = &value;
-  // finetrainers keeps its records under "data".
-  if (value.is_object() && std::count_if(value.begin(), value.end(), holds_records) == 1) {
-    records = &*std::find_if(value.begin(), value.end(), holds_records);
-  }
-  if (!records->is_array()) return read_record(value, {.place = "record 1"}, table);
-  for (size_t i = 0; i < records->size(); ++i) {
-    is_known = read_record((*records)[i], {.place = fmt::format("record {}", i + 1)}, table) || is_known;
-  }
-  return is_known;
+  return inside;
 }
 
 std::vector<std::string_view> lines_of(std::string_view text) {
+  const std::string_view body = trimmed(text);
+  text = text.substr(0, body.empty() ? 0 : body.data() + body.size() - text.data());
+  check_row_count(std::ranges::count(text, '\n') + 1);
   std::vector<std::string_view> lines;
-  for (size_t at = 0; at < text.size();) {
-    const size_t end = std::min(text.find('\n', at), text.size());
-    lines.push_back(trimmed(text.substr(at, end - at)));
-    at = end + 1;
-  }
-  while (!lines.empty() && lines.back().empty()) lines.pop_back();
+  while (!text.empty()) lines.push_back(take_line(text));
   return lines;
-}
-
-// Python writes NaN and Infinity, which JSON lacks.
-std::string with_nulls(std::string_view text) {
-  constexpr auto kWords = std::to_array<std::string_view>({"NaN", "Infinity", "-Infinity"});
-  std::string json;
-  for (bool is_quoted = false; !text.empty();) {
-    const auto word =
-        std::ranges::find_if(kWords, [&](std::string_view w) { return !is_quoted && text.starts_with(w); });
-    const size_t length = word != kWords.end() ? word->size() : std::min<size_t>(text[0] == '\\' ? 2 : 1, text.size());
-    json += word != kWords.end() ? "null" : text.substr(0, length);
-    if (text[0] == '"') is_quoted = !is_quoted;
-    text.remove_prefix(length);
-  }
-  return json;
-}
-
-Json parse_value(std::string_view text, size_t first_line) {
-  try {
-    return Json::parse(text, nullptr, /*allow_exceptions=*/true, /*ignore_comments=*/true);
-  } catch (const Json::parse_error& error) {
-    // The library's message gives its own place first, and ends with all that it last read.
-    std::string_view cause = error.what();
-    if (const size_t start = cause.find(" - "); start != std::string_view::npos) cause.remove_prefix(start + 3);
-    const auto breaks = std::ranges::count(text.substr(0, error.byte - 1), '\n');
-    throw InputError(fmt::format("is not valid JSON on line {}: {}", first_line + breaks,
-                                 printable(cause.substr(0, cause.find("; last read")))));
-  } catch (const Json::out_of_range&) {
-    throw InputError("has a number that is too large for JSON");
-  }
-}
-
-CaptionTable parse_json(std::string_view text) {
-  const std::vector<std::string_view> lines = lines_of(text);
-  const auto is_blank = [](std::string_view line) { return line.empty() || line.starts_with("//"); };
-  const auto first = std::ranges::find_if_not(lines, is_blank);
-  CaptionTable table;
-  bool is_known = false;
-  if (lines.end() - first > 1 && Json::accept(*first)) {
-    for (size_t i = 0; i < lines.size(); ++i) {
-      if (is_blank(lines[i])) continue;
-      is_known = read_value(parse_value(lines[i], i + 1), fmt::format("line {}", i + 1), table) || is_known;
-    }
-  } else {
-    is_known = read_value(parse_value(text, 1), "", table);
-  }
-  if (!is_known) throw InputError(fmt::format("has no records with {}", kColumnsNeeded));
-  return table;
 }
 
 }  // namespace
 
 CaptionTable parse_table(std::string_view text) {
-  const std::string_view body = trimmed(text);
-  if (body.empty()) throw InputError("is empty");
-  if (body.starts_with("version https://git-lfs")) throw InputError("is a Git LFS pointer; run git lfs pull");
-  const bool is_list = body.starts_with('[') && trimmed(body.substr(1, 256)).find_first_of("{[]\"") == 0;
-  return body.starts_with('{') || is_list || body.starts_with("//") ? parse_json(with_nulls(text))
-                                                                    : parse_delimited(text);
+  if (!is_fenced(text)) return parse_unfenced(text);
+  // A fence that was only left at the end has nothing in it.
+  const std::string inside = inside_fences(text);
+  return parse_unfenced(trimmed(inside).empty() ? text : inside);
+}
+
+CaptionTable parse_record(std::string_view text) {
+  return is_fenced(text) ? parse_json_record(inside_fences(text)) : parse_json_record(text);
 }
 
 CaptionTable parse_lists(std::string_view clips, std::string_view captions) {
@@ -301,8 +165,8 @@ CaptionTable parse_lists(std::string_view clips, std::string_view captions) {
   for (size_t i = 0; i < paths.size(); ++i) {
     if (paths[i].empty()) continue;
     TableRow row{.place = fmt::format("line {}", i + 1), .path = std::string(paths[i])};
-    add_caption(texts[is_line_for_line ? i : table.rows.size()], row);
-    table.rows.push_back(std::move(row));
+    row.add_caption(texts[is_line_for_line ? i : table.rows.size()]);
+    table.add(std::move(row));
   }
   return table;
 }

@@ -1,9 +1,11 @@
 #include "job/clips/csv.h"
 
+#include <fmt/core.h>
+
 #include <algorithm>
 
-#include "base/error.h"
 #include "base/text.h"
+#include "job/clips/limits.h"
 
 namespace sla2 {
 
@@ -11,7 +13,12 @@ std::optional<CsvRow> CsvReader::next() {
   while (!rest_.empty()) {
     CsvRow row{.line = line_};
     for (bool goes_on = true; goes_on;) {
-      row.cells.emplace_back(trimmed(take_cell()));
+      const std::string cell = take_cell();
+      if (row.cells.size() < kMostColumns) {
+        row.cells.emplace_back(trimmed(cell));
+      } else if (!trimmed(cell).empty()) {
+        throw TooManyCells(fmt::format("has over {} cells on line {}, which is the most", kMostColumns, row.line));
+      }
       goes_on = rest_.starts_with(separator_);
       if (!rest_.empty()) rest_.remove_prefix(1);
     }

@@ -3,12 +3,14 @@
 #include <algorithm>
 #include <array>
 #include <set>
+#include <span>
 #include <string_view>
 #include <utility>
 
 #include "base/activity.h"
 #include "base/error.h"
 #include "base/text.h"
+#include "job/clips/limits.h"
 
 namespace sla2 {
 namespace {
@@ -59,6 +61,7 @@ struct Walk {
   // They are followed last, so that a folder keeps its own name.
   std::vector<fs::path> links;
   std::vector<Folder> folders;
+  size_t depth = 0;
 
   void enter_if_new(const fs::path& path) {
     std::error_code ignored;
@@ -67,6 +70,10 @@ struct Walk {
 
   void enter(const fs::path& path) {
     storage.check(path);
+    if (depth++ > kMostNesting) {
+      throw InputError(printable(path.string()) + " lies over " + std::to_string(kMostNesting) +
+                       " folders deep, which is the most");
+    }
     const size_t index = folders.size();
     folders.push_back({.path = path});
     for (const fs::directory_entry& entry : visible_entries(path)) {
@@ -79,6 +86,7 @@ struct Walk {
         enter_if_new(entry.path());
       }
     }
+    --depth;
   }
 };
 
@@ -102,6 +110,14 @@ std::vector<Folder> walk_folders(const fs::path& root, const std::vector<fs::pat
   return std::move(walk.folders);
 }
 
+std::vector<fs::path> pictures_in(const fs::path& folder) {
+  std::vector<fs::path> pictures;
+  for (const fs::directory_entry& entry : visible_entries(folder)) {
+    if (is_picture(entry.path())) pictures.push_back(entry.path());
+  }
+  return pictures;
+}
+
 const FileFinder::Listing& FileFinder::list(const fs::path& folder) {
   const auto [place, is_new] = listings_.try_emplace(folder);
   Listing& listing = place->second;
@@ -111,6 +127,7 @@ const FileFinder::Listing& FileFinder::list(const fs::path& folder) {
     const std::string name = entry.path().filename();
     listing.names.emplace(folded(name), name);
     if (entry.is_directory(unreadable)) listing.subfolders.push_back(entry.path());
+    if (is_picture(name)) ++listing.pictures;
   }
   return listing;
 }
@@ -129,13 +146,18 @@ std::optional<fs::path> FileFinder::find(fs::path folder, const fs::path& relati
 
 std::optional<fs::path> FileFinder::find_clip(const fs::path& folder, const fs::path& relative) {
   if (is_media(relative)) return find(folder, relative);
-  for (const std::string_view ending : kVideoEndings) {
-    if (auto found = find(folder, relative.string().append(ending))) return found;
-  }
-  for (const std::string_view ending : kPictureEndings) {
-    if (auto found = find(folder, relative.string().append(ending))) return found;
-  }
-  return std::nullopt;
+  const std::optional<fs::path> parent = find(folder, relative.parent_path());
+  if (!parent) return std::nullopt;
+  const std::string stem = relative.filename();
+  const auto with_ending = [&](std::span<const std::string_view> endings) -> std::optional<fs::path> {
+    for (const std::string_view ending : endings) {
+      if (auto found = find(*parent, stem + std::string(ending))) return found;
+    }
+    return std::nullopt;
+  };
+  if (auto video = with_ending(kVideoEndings)) return video;
+  if (auto frames = find(*parent, stem); frames && !stem.empty() && holds_frames(*frames)) return frames;
+  return with_ending(kPictureEndings);
 }
 
 std::vector<fs::path> find_recordings(const fs::path& folder) {

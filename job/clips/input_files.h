@@ -23,9 +23,13 @@ struct Folder {
 };
 
 /// `root` and the folders below it, each before those that it holds. Links are followed. The `excluded` folders and
-/// the output of any job are left out. Throws InputError if a folder cannot be read or lies outside the storage.
+/// the output of any job are left out. Throws InputError if a folder cannot be read, lies too deep or lies outside
+/// the storage.
 std::vector<Folder> walk_folders(const std::filesystem::path& root, const std::vector<std::filesystem::path>& excluded,
                                  const StorageRoots& storage);
+
+/// The full paths of a folder's own pictures, sorted. Throws InputError if it cannot be read.
+std::vector<std::filesystem::path> pictures_in(const std::filesystem::path& folder);
 
 /// Finds files as Windows and macOS do: whatever their letter case, and however their accents are composed.
 /// It lists each folder once, and takes one that cannot be read for empty.
@@ -33,9 +37,10 @@ class FileFinder {
  public:
   /// What `relative` leads to from `folder`. An exact name goes first, and of several inexact ones none is chosen.
   std::optional<std::filesystem::path> find(std::filesystem::path folder, const std::filesystem::path& relative);
-  /// The same for a clip, whose ending `relative` may leave out.
+  /// The same for a clip, whose ending `relative` may leave out, and which may be a folder of pictures.
   std::optional<std::filesystem::path> find_clip(const std::filesystem::path& folder,
                                                  const std::filesystem::path& relative);
+  bool holds_frames(const std::filesystem::path& folder) { return list(folder).pictures > 1; }
   const std::vector<std::filesystem::path>& subfolders(const std::filesystem::path& folder);
 
  private:
@@ -43,6 +48,7 @@ class FileFinder {
     /// Each name, under its folded form.
     std::multimap<std::string, std::string> names;
     std::vector<std::filesystem::path> subfolders;
+    size_t pictures = 0;
   };
 
   const Listing& list(const std::filesystem::path& folder);

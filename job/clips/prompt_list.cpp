@@ -8,12 +8,14 @@
 #include <nlohmann/json.hpp>
 #include <sstream>
 #include <system_error>
+#include <utility>
 
 #include "base/digest.h"
 #include "base/error.h"
 #include "base/files.h"
 #include "base/text.h"
 #include "job/clips/input_files.h"
+#include "job/clips/limits.h"
 #include "job/spec/job_model.h"
 
 namespace sla2 {
@@ -59,6 +61,9 @@ std::vector<Prompt> lines_of(const fs::path& file, model::PictureInput pictures,
     throw InputError("is a table or JSON; give a text file with a prompt on each line");
   };
   if (std::ranges::count(kTableEndings, lower_case(file.extension())) > 0 || is_json(trimmed(text))) refuse_structure();
+  if (std::cmp_greater(std::ranges::count(trimmed(text), '\n') + 1, kMostRows)) {
+    throw InputError(fmt::format("has over {} lines, which is the most", kMostRows));
+  }
 
   std::vector<Prompt> prompts;
   std::istringstream lines(text);

@@ -17,14 +17,6 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// A drive letter becomes a first folder, which is nowhere to be found.
-fs::path with_slashes(std::string path) {
-  // Windows' "Copy as path" adds quotes.
-  if (path.size() > 2 && path.starts_with('"') && path.ends_with('"')) path = path.substr(1, path.size() - 2);
-  std::ranges::replace(path, '\\', '/');
-  return fs::path(path).lexically_normal();
-}
-
 bool lies_in(const fs::path& path, const fs::path& folder) {
   return std::ranges::mismatch(folder, path).in1 == folder.end();
 }
@@ -39,7 +31,7 @@ class PathFinder {
       if (auto found = finder_.find_clip(folder_, path)) return found;
     }
     fs::path full = (folder_ / path).lexically_normal();
-    if (!is_there(full) || fs::is_directory(full)) return std::nullopt;
+    if (!is_there(full) || (fs::is_directory(full) && !finder_.holds_frames(full))) return std::nullopt;
     if (lies_in(full, root_)) return full;
     // The data folder may have a second name, through a link.
     const fs::path real = fs::canonical(full.parent_path()) / full.filename();
@@ -103,6 +95,15 @@ class PathFinder {
 };
 
 }  // namespace
+
+// A drive letter becomes a first folder, which is nowhere to be found.
+fs::path with_slashes(std::string path) {
+  // Windows' "Copy as path" adds quotes.
+  if (path.size() > 2 && path.starts_with('"') && path.ends_with('"')) path = path.substr(1, path.size() - 2);
+  std::ranges::replace(path, '\\', '/');
+  const fs::path normal = fs::path(path).lexically_normal();
+  return normal.has_filename() ? normal : normal.parent_path();
+}
 
 std::vector<NamedFile> find_named_files(const std::vector<std::string>& paths, const fs::path& folder,
                                         const fs::path& root, const StorageRoots& storage, FileFinder& finder) {

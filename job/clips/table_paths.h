@@ -17,6 +17,9 @@ struct NamedFile {
   bool is_moved = false;
 };
 
+/// A path that may have been written on Windows, in its normal form.
+std::filesystem::path with_slashes(std::string path);
+
 /// The file that each of a table's paths means. They may come from Windows, from a machine where the data lay
 /// elsewhere, or from a trainer that adds a subfolder to them. `folder` holds the table, and is `root` or lies below
 /// it. Throws an InputError, which completes "the file ...", if they fit two subfolders alike.

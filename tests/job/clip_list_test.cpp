@@ -8,6 +8,9 @@
 #include <regex>
 
 #include "job/clips/caption_table.h"
+#include "job/clips/frame_folder.h"
+#include "job/clips/limits.h"
+#include "job/clips/prompt_list.h"
 #include "tests/job/job_fixture.h"
 #include "tests/support/saved_as.h"
 
@@ -234,7 +237,8 @@ TEST_F(Listing, AnAmbiguousTableGetsItsCause) {
       {"metadata.json", "[\n{\"video\": \"a.mp4\",}]", "is not valid JSON on line 2"},
       {"metadata.jsonl", "{\"video\": \"a.mp4\"}\n\n{\"video\": ", "is not valid JSON on line 3"},
       {"videos2caption.json", R"([{"latent_path": "0.pt", "caption": "A cat"}])", "has no records with a column"},
-      {"metadata.json", std::string(100'000, '[') + std::string(100'000, ']'), "has no records"},
+      {"metadata.json", std::string(100'000, '[') + std::string(100'000, ']'), "has brackets nested over 64 deep"},
+      {"metadata.jsonl", "```json\n{\"video\": \"a.mp4\"}\n{\"video\": \n```", "is not valid JSON on line 3"},
   };
   for (const auto& [name, contents, cause] : cases) {
     EXPECT_THAT(with(name, contents)[""], StartsWith(fmt::format("{} {}", name, cause)));
@@ -295,7 +299,7 @@ TEST_F(Listing, EachChoiceThatCouldSurpriseIsNoted) {
   write("videos/metadata.csv", "file,description,start\ncat.mp4,Subscribe,5");
   write("stills.jsonl", R"({"image_path": "/old/images/1.png", "caption": "One"})");
   write("test.jsonl", R"({"image_path": "images/2.png", "caption": "Two"})");
-  EXPECT_THAT(list().notes, ElementsAre(HasSubstr("share and 0 more"), HasSubstr("more/a.dv"), HasSubstr("start times"),
+  EXPECT_THAT(list().notes, ElementsAre(HasSubstr("share and 0 more"), HasSubstr("more/a.dv"),
                                         HasSubstr("/old/images/1.png is taken to mean images/1.png"),
                                         "captions are taken from stills.jsonl", HasSubstr("such as videos/cat.txt")));
   EXPECT_THAT(outcome(), AllOf(Contains(Pair("images/1.png", "One")), Contains(Pair("images/2.png", StartsWith("!")))));
@@ -305,17 +309,155 @@ TEST_F(Listing, EachChoiceThatCouldSurpriseIsNoted) {
 TEST_F(Listing, WhatWasNeverMeantForTrainingIsReportedButNotCounted) {
   write("videos/cat.txt", "A cat");
   write("videos/dog.txt", "A dog");
-  touch({"videos/cat.jpg", "masks/1.png", "masks/2.png", "masks/3.png"});
-  EXPECT_EQ(outcome().at("videos/cat.jpg"), "!it is taken for a thumbnail of cat.mp4");
+  touch({"art/1.png", "art/2.png", "art/3.png"});
   touch({"1.mp4", "2.mp4"});
   EXPECT_EQ(list().refusal(), "");
   touch({"3.mp4"});
   EXPECT_THAT(list().refusal(),
-              AllOf(StartsWith("most of the 5 clips"), HasSubstr("3.mp4: it has no caption"), Not(HasSubstr("masks"))));
+              AllOf(StartsWith("most of the 5 clips"), HasSubstr("3.mp4: it has no caption"), Not(HasSubstr("art/"))));
   EXPECT_THAT(error_of([&] { load_checked_job(folder / "job.yaml"); }), HasSubstr("2: data.path: most of the 5"));
   write("metadata.csv", "video,prompt\n1.mp4,One");
   EXPECT_EQ(outcome().at("2.mp4"), "!it has no caption, and metadata.csv does not list it");
   EXPECT_THAT(list().refusal(), IsEmpty());
+}
+
+TEST_F(Listing, WhatOtherTrainersKeepWithTheClipsIsNotListed) {
+  write("videos/cat.txt", "A cat");
+  write("videos/dog.txt", "A dog");
+  touch({"videos/cat.jpg", "videos/cat.mp4.png", "videos/cat-masklabel.png", "videos/dog_mask.mp4",
+         "videos/dog.control_0.mp4", "videos/depth_dog.mp4", "masks/cat.mp4", "control_videos/a/1.mp4",
+         "starts/dog.png", "videos/cat.mp4.tensors.pth", "videos/cat.npz", "videos/cat_0832x0480_wan.safetensors",
+         "dataset.toml"});
+  EXPECT_EQ(outcome(), kPets);
+  EXPECT_THAT(list().notes, ElementsAre(HasSubstr("control_videos/a/1.mp4 and 8 more")));
+  touch({"other/cat.mp4", "videos/cat_2.mp4", "videos/bird_mask.mp4"});
+  EXPECT_EQ(outcome().size(), 5);
+  EXPECT_EQ(with("metadata.csv", "video,prompt,vace_video\nvideos/cat.mp4,A cat,other\\cat.mp4").size(), 4);
+  EXPECT_EQ(with("masks/cat.txt", "A mask").at("masks/cat.mp4"), "A mask");
+}
+
+TEST_F(Listing, AJsonFileBesideAClipHoldsItsCaption) {
+  const std::vector<std::pair<std::string, std::string>> records{
+      {R"({"caption": "A cat", "fps": NaN, "tags": [{"name": "pet"}]})", "A cat"},
+      {R"({"video_id": "its-source", "Prompt": " A cat "})", "A cat"},
+      {R"({"captions": [{"text": "A cat"}, {"text": "A pet"}]})", "A cat | A pet"},
+      {R"(["A cat", "A pet"])", "A cat | A pet"},
+      {R"("A cat")", "A cat"},
+      {"```json\n{\"text\": \"A cat\"}\n```", "A cat"},
+      {saved_as(R"({"caption": "A cat"})", "UTF-16"), "A cat"},
+      {R"({"caption": "\u001b[32mA cat"})", "!record 1 of videos/cat.json has a caption that is not text"},
+      {R"({"caption": ""})", "!record 1 of videos/cat.json has an empty caption"},
+      {R"({"width": 640})", "!it has no caption: videos/cat.json has no key such as caption or prompt"},
+      {"", "!it has no caption: videos/cat.json is empty"},
+  };
+  write("videos/dog.mp4.JSON", R"({"caption": "A dog"})");
+  for (const auto& [record, caption] : records) {
+    EXPECT_EQ(with("videos/cat.json", record), (Outcome{{"videos/cat.mp4", caption}, {"videos/dog.mp4", "A dog"}}));
+  }
+  write("videos/cat.json", R"({"caption": "A cat"})");
+  EXPECT_THAT(list().notes, IsEmpty());
+  EXPECT_EQ(with("metadata.json", R"({"licence": "CC0"})"), kPets);
+  EXPECT_EQ(with("videos/cat.txt", "The text goes first").at("videos/cat.mp4"), "The text goes first");
+  EXPECT_EQ(with("videos/all.csv", "video,prompt\ncat.mp4,And a table").at("videos/cat.mp4"), "And a table");
+}
+
+TEST_F(Listing, AllTheLinesOfACaptionFileAreOneCaption) {
+  write("videos/cat.txt", "A cat\n\nthat sits\n");
+  write("videos/dog.txt", "A\ndog");
+  EXPECT_EQ(outcome().at("videos/cat.mp4"), "A cat\n\nthat sits");
+  EXPECT_THAT(list().notes, ElementsAre(StartsWith("videos/cat.txt has several lines")));
+}
+
+TEST_F(Listing, ATableMayComeAsAChatModelWritesIt) {
+  const std::string lines = R"({"video": "videos/cat.mp4", "prompt": "A cat"})"
+                            "\n"
+                            R"({"video": "videos/dog.mp4", "prompt": "A dog"})";
+  const std::string csv = "video,prompt\nvideos/cat.mp4,A cat\nvideos/dog.mp4,A dog";
+  for (const std::string& table : {lines, csv}) {
+    for (const std::string& text : {"```jsonl\n" + table + "\n```\n",
+                                    "Here it is:\n\n~~~\n" + table + "\n~~~\nAnything else?", "```\n" + table}) {
+      EXPECT_EQ(with("metadata.jsonl", text), kPets) << text;
+    }
+  }
+  EXPECT_EQ(with("metadata.csv", "| video | prompt |\n|---|:--|\n| cat.mp4 | A cat |\n| dog.mp4 | A dog |"), kPets);
+  EXPECT_EQ(with("metadata.csv", "video,prompt\ncat.mp4,\"A\n```\ncat\"").at("videos/cat.mp4"), "A\n```\ncat");
+}
+
+TEST_F(Listing, AFolderOfNumberedFramesIsOneClip) {
+  fs::remove_all(folder / "clips/videos");
+  touch({"shot/f9.png", "shot/f10.png", "shot/f011.PNG", "shot/cover.jpg"});
+  const std::vector<std::pair<std::string, std::string>> captions{
+      {"shot.txt", "A shot"},
+      {"shot.json", R"({"caption": "A shot"})"},
+      {"shot/caption.txt", "A shot"},
+      {"metadata.csv", "video,prompt\nshot/,A shot"},
+      {"set.jsonl", R"({"video_path": "D:\\old\\shot", "caption": "A shot"})"}};
+  for (const auto& [name, contents] : captions) EXPECT_EQ(with(name, contents), (Outcome{{"shot", "A shot"}})) << name;
+  const fs::path shot = folder / "clips/shot";
+  EXPECT_THAT(frames_in(shot), ElementsAre(shot / "f9.png", shot / "f10.png", shot / "f011.PNG"));
+
+  write("shot.txt", "A shot");
+  EXPECT_THAT(with("shot/f9.txt", "A still"),
+              AllOf(Contains(Pair("shot/f9.png", "A still")), Not(Contains(Key("shot")))));
+  EXPECT_THAT(with("shot.mp4", ""), AllOf(Contains(Pair("shot.mp4", "A shot")), Not(Contains(Key("shot")))));
+  EXPECT_THAT(with("shot/f09.jpg", "").at("shot"), HasSubstr("f09.jpg and f9.png have the same number"));
+  touch({"shot/depth1.png", "shot/depth2.png"});
+  EXPECT_THAT(outcome().at("shot"), HasSubstr("two series of frames, from depth1.png and from f9.png"));
+  touch({"empty/notes.md"});
+  EXPECT_THAT(with("metadata.csv", "video,prompt\nempty,A").at("empty"), HasSubstr("a folder without numbered frames"));
+}
+
+TEST(Table, TimesAreReadHoweverTheyAreNamedAndWritten) {
+  const auto row_of = [](const std::string& names, const std::string& cells) {
+    return parse_table(fmt::format("video;prompt;{}\na.mp4;A;{}", names, cells)).rows.at(0);
+  };
+  const std::vector<std::pair<std::string, std::string>> alike{
+      {"start;end", "62.5;64"},
+      {"End Time;Start Time", "1:04;0:01:02.500"},
+      {"clip_start;clip_end", "62,5;64s"},
+      {"start_ms;end_ms", "62500;64000"},
+      {"start_sec;duration", "62.5;1.5"},
+      {"Start Frame;Start Time (seconds);End Frame;End Time (seconds)", "1;62.5;2;64"},
+      {"timestamp;gender", "['0:01:02.500', '0:01:04.000'];none"}};
+  for (const auto& [names, cells] : alike) EXPECT_EQ(row_of(names, cells).scene, (Scene{62.5, 64})) << names;
+  EXPECT_EQ(parse_table(R"({"a.mp4": [{"text": "A", "timestamps": [62.5, 64]}]})").rows.at(0).scene, (Scene{62.5, 64}));
+  EXPECT_EQ(row_of("frame_start;frame_end", "10;20").scene, (Scene{10, 20, true}));
+  EXPECT_EQ(row_of("start_frame;end_frame", "first.png;last.png").fault, "");
+  EXPECT_TRUE(row_of("start;end", "NaN;").scene.is_whole());
+  EXPECT_TRUE(row_of("timestamp;duration", "2024-01-31 12:00;5").scene.is_whole());
+  for (const char* time : {"soon", "-1", "1:75", "0:00:01:12", "1e99", "2024-01-31"}) {
+    EXPECT_THAT(row_of("start", time).fault, StartsWith(fmt::format("has '{}' for a time", time)));
+  }
+  EXPECT_THAT(row_of("start;end", "5;5").fault, HasSubstr("not after its start"));
+  EXPECT_THAT(row_of("timestamp", "[['0:01', '0:02'], ['0:03', '0:04']]").fault, HasSubstr("several scenes"));
+}
+
+TEST_F(Listing, FoldersAndPromptsHaveLimits) {
+  std::string lines;
+  for (size_t i = 0; i <= kMostRows; ++i) lines += "a\n";
+  EXPECT_THAT(error_of([&] { read_prompts(folder.write("prompts.txt", lines), model::PictureInput::kNone); }),
+              HasSubstr("over 2000000 lines"));
+  std::string deep;
+  for (size_t i = 0; i < kMostNesting; ++i) deep += "a/";
+  EXPECT_THAT(with(deep + "a.mp4", ""), Contains(Key(deep + "a.mp4")));
+  EXPECT_THAT(with(deep + "a/a.mp4", "")[""], HasSubstr("over 64 folders deep"));
+}
+
+TEST_F(Listing, NoRecordOrFrameLeadsOutOfTheStorage) {
+  const fs::path secret = folder.write("private/1.png", R"({"caption": "Private"})");
+  folder.write("private/2.png", "");
+  const auto confined = [&] { return error_of([&] { find_clips(load(kStart), StorageRoots({folder / "clips"})); }); };
+  touch({"shot/1.png", "shot/2.png"});
+  write("shot.txt", "A shot");
+  ASSERT_EQ(confined(), "");
+  for (const char* link : {"clips/videos/cat.json", "clips/shot/3.png", "clips/shot.json"}) {
+    if (fs::path(link).filename() == "shot.json") fs::remove(folder / "clips/shot.txt");
+    fs::create_symlink(secret, folder / link);
+    EXPECT_THAT(confined(), HasSubstr("outside")) << link;
+    fs::remove(folder / link);
+  }
+  write("metadata.csv", "video,prompt\n../private,x");
+  EXPECT_THAT(confined(), HasSubstr("outside"));
 }
 
 TEST_F(Listing, NoTableOrLinkLeadsOutOfTheStorage) {

@@ -1,9 +1,9 @@
 # Files to pixels. It needs no LibTorch, and so builds and is tested quickly.
 sla2_library(sla2_decoding PCH plain
-  SOURCES cache_index.cpp clip.cpp gang.cpp holdout.cpp manifest.cpp picture.cpp png_exif.cpp survey.cpp
-          video_file.cpp
+  SOURCES avif_file.cpp cache_index.cpp clip.cpp filters.cpp footage.cpp gang.cpp holdout.cpp manifest.cpp picture.cpp
+          still_tags.cpp survey.cpp timeline.cpp video_file.cpp
   PUBLIC sla2_job_clips sla2_job_output
-  PRIVATE PkgConfig::libav)
+  PRIVATE PkgConfig::avfilter PkgConfig::avif PkgConfig::libav)
 
 # sla2_wan comes first, so that its static protobuf reaches the linker before the shared one.
 sla2_library(sla2_data PCH engine

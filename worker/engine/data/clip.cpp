@@ -1,100 +1,27 @@
 #include "worker/engine/data/clip.h"
 
+extern "C" {
+#include <libavutil/imgutils.h>
+}
+
 #include <fmt/core.h>
 
 #include <algorithm>
 #include <cmath>
-#include <optional>
 #include <set>
 #include <utility>
 
+#include "base/digest.h"
 #include "base/error.h"
 #include "base/text.h"
-#include "job/clips/input_files.h"
 #include "job/clips/prompt_list.h"
 #include "worker/engine/data/picture.h"
-#include "worker/engine/data/png_exif.h"
+#include "worker/engine/data/timeline.h"
 #include "worker/engine/data/unusable.h"
-#include "worker/engine/data/video_file.h"
 
 namespace sla2::data {
 
 namespace fs = std::filesystem;
-
-// The frame that is shown at each tick. As in FFmpeg's fps filter, each frame's time is rounded to a tick, and each
-// tick takes the last frame due by then. It holds two frames, however long the clip is.
-class Timeline {
- public:
-  Timeline(fs::path path, double fps) : path_(std::move(path)), tick_(av_inv_q(av_d2q(fps, 1'000'000))) {
-    rewind();
-    orientation = orientation_of(*shown_, video_->display_matrix());
-    if (const int tag = png_orientation(path_); tag > 1) orientation = exif_orientation(std::to_string(tag));
-    size = displayed_size(*shown_, orientation);
-    is_still = !following_ && (is_picture(path_) || lower_case(path_.extension()) == ".gif");
-  }
-
-  // Null past the end.
-  const AVFrame* at(int64_t tick) {
-    if (tick < last_tick_) rewind();
-    last_tick_ = tick;
-    if (following_ && tick_of(following_->pts) < tick - ticks_in(kSeekBeyondSeconds, {1, 1})) seek(tick);
-    while (following_ && tick_of(following_->pts) <= tick) shown_ = std::exchange(following_, video_->next());
-    const bool is_over = !following_ && tick >= tick_of(video_->end_pts()) && tick > tick_of(shown_->pts);
-    return is_over ? nullptr : shown_.get();
-  }
-
-  // An estimate, in ticks, that takes a pass over the file.
-  int64_t length() const { return ticks_in(VideoFile::measure(path_), video_->time_base()); }
-
-  Orientation orientation;
-  std::array<double, 2> size{};
-  bool is_still = false;
-
- private:
-  static constexpr int64_t kSeekBeyondSeconds = 10;
-
-  int64_t ticks_in(int64_t span, AVRational unit) const { return av_rescale_q(span, unit, tick_); }
-  int64_t tick_of(int64_t pts) const { return ticks_in(av_sat_sub64(pts, origin_), video_->time_base()); }
-
-  void rewind() {
-    video_.emplace(path_);
-    shown_ = video_->next();
-    if (!shown_) throw Unusable("none of its frames can be decoded");
-    origin_ = shown_->pts;
-    following_ = video_->next();
-  }
-
-  // Only a short cut. Where it does not land between here and the tick, decoding goes on frame by frame.
-  void seek(int64_t tick) {
-    if (!may_seek_) return;
-    // Indexes go by the order of decoding, which runs a little ahead.
-    const int64_t early = av_rescale_q(tick - ticks_in(1, {1, 1}), tick_, video_->time_base());
-    try {
-      may_seek_ = video_->seek(av_sat_add64(origin_, early));
-      if (!may_seek_) return;
-      Frame landed = video_->next();
-      if (landed && tick_of(landed->pts) <= tick) {
-        may_seek_ = landed->pts > shown_->pts;
-        shown_ = std::move(landed);
-        following_ = video_->next();
-        return;
-      }
-      may_seek_ = false;
-    } catch (const Unusable&) {
-      may_seek_ = false;
-    }
-    rewind();
-  }
-
-  fs::path path_;
-  AVRational tick_;
-  std::optional<VideoFile> video_;
-  Frame shown_;
-  Frame following_;
-  int64_t origin_ = 0;
-  int64_t last_tick_ = 0;
-  bool may_seek_ = true;
-};
 
 namespace {
 
@@ -118,6 +45,116 @@ auto or_refuse(const fs::path& picture, const auto& read) {
   }
 }
 
+struct Ticks {
+  int64_t first = 0;
+  int64_t end = INT64_MAX;
+};
+
+// Those that show nothing from outside the scene.
+Ticks ticks_of(const Scene& scene, const Timeline& timeline, double fps) {
+  if (scene.is_whole() || timeline.is_still) return {};
+  const double ticks_per_unit = fps * (scene.counts_frames ? timeline.frame_interval() : 1);
+  const double start = scene.start * ticks_per_unit;
+  const double end = scene.end * ticks_per_unit;
+  if (scene.is_alone && scene.has_end()) {
+    // Large sets come cut into scenes, with the times that each had in its source.
+    const auto length = static_cast<double>(timeline.length());
+    const double misfit = std::abs(length - (end - start));
+    if (misfit < fps / 2 && misfit < end - length) return {};
+  }
+  // Tables round their times.
+  constexpr double kSlack = 0.25;
+  constexpr double kFar = 1e15;
+  return {static_cast<int64_t>(std::ceil(std::min(start, kFar) - kSlack)),
+          scene.has_end() ? static_cast<int64_t>(std::min(end, kFar) + kSlack) : INT64_MAX};
+}
+
+std::string digest_pixels(const AVFrame& frame) {
+  const auto format = static_cast<AVPixelFormat>(frame.format);
+  std::string bytes(std::max(av_image_get_buffer_size(format, frame.width, frame.height, 1), 0), '\0');
+  av_image_copy_to_buffer(reinterpret_cast<uint8_t*>(bytes.data()), static_cast<int>(bytes.size()), frame.data,
+                          frame.linesize, format, frame.width, frame.height, 1);
+  return digest(bytes);
+}
+
+class Planner {
+ public:
+  Planner(const fs::path& path, const Sampling& sampling, const Scene& scene)
+      : sampling_(sampling),
+        timeline_(path, sampling.fps),
+        ticks_(ticks_of(scene, timeline_, sampling.fps)),
+        plan_{.shape = nearest_size(sampling.shapes, timeline_.size), .starts = {ticks_.first}},
+        fitter_(plan_.shape.width, plan_.shape.height, timeline_.orientation) {}
+
+  ClipPlan plan() && {
+    take_first_window();
+    if (sampling_.windows > 1 && !timeline_.is_still) take_further_windows();
+    for (const std::string& correction : corrections_) plan_.corrections += "-" + correction;
+    return std::move(plan_);
+  }
+
+ private:
+  // Null past the end of the clip or the scene.
+  const AVFrame* checked_frame(int64_t tick) {
+    const AVFrame* frame = tick < ticks_.end ? timeline_.at(tick) : nullptr;
+    if (frame == nullptr) return nullptr;
+    const size_t known = corrections_.size();
+    corrections_.merge(fitter_.check(*frame));
+    corrections_.insert(timeline_.corrections().begin(), timeline_.corrections().end());
+    // A filter that FFmpeg lacks shows on the first frame that needs it.
+    if (corrections_.size() > known) {
+      std::vector<uint8_t> rgb(size_t{3} * plan_.shape.width * plan_.shape.height);
+      fitter_.fit(*frame, *timeline_.progressive(), rgb);
+    }
+    return frame;
+  }
+
+  void take_first_window() {
+    std::set<int> lengths;
+    for (const Shape& shape : sampling_.shapes) lengths.insert(timeline_.is_still ? 1 : shape.frames);
+    int filled = 0;
+    for (; filled < *lengths.rbegin(); ++filled) {
+      const AVFrame* frame = checked_frame(ticks_.first + filled);
+      if (frame == nullptr) break;
+      plan_.opening = digest(plan_.opening + digest_pixels(*frame));
+    }
+    if (filled == 0 && ticks_.first < ticks_.end) {
+      throw Unusable(fmt::format("its scene starts at {:.1f} s, but it lasts {:.1f} s", seconds(ticks_.first),
+                                 seconds(timeline_.length())));
+    }
+    if (filled < *lengths.begin()) {
+      const bool is_scene = ticks_.first > 0 || ticks_.first + filled == ticks_.end;
+      throw Unusable(
+          fmt::format("{} is too short: at {} fps it gives {} of the {} frames needed; add {} to data.frames",
+                      is_scene ? fmt::format("its scene at {:.1f} s", seconds(ticks_.first)) : "it", sampling_.fps,
+                      filled, *lengths.begin(), model::whole_frames(std::max(filled, 1))));
+    }
+    plan_.shape.frames = *std::prev(lengths.upper_bound(filled));
+  }
+
+  // Each window opens one of equal parts. The last may fall short, if the file promises more than can be decoded.
+  void take_further_windows() {
+    const int frames = plan_.shape.frames;
+    const int64_t length = (ticks_.end == INT64_MAX ? timeline_.length() : ticks_.end) - ticks_.first;
+    const int64_t parts = std::min<int64_t>(sampling_.windows, length / frames);
+    for (int64_t part = 1; part < parts; ++part) {
+      const int64_t start = ticks_.first + av_rescale_rnd(length, part, parts, AV_ROUND_DOWN);
+      int count = 0;
+      while (count < frames && checked_frame(start + count) != nullptr) ++count;
+      if (count == frames) plan_.starts.push_back(start);
+    }
+  }
+
+  double seconds(int64_t ticks) const { return static_cast<double>(ticks) / sampling_.fps; }
+
+  const Sampling& sampling_;
+  Timeline timeline_;
+  Ticks ticks_;
+  ClipPlan plan_;
+  PictureFitter fitter_;
+  Corrections corrections_;
+};
+
 }  // namespace
 
 Sampling sampling_of(const v1::Data& data) {
@@ -127,38 +164,8 @@ Sampling sampling_of(const v1::Data& data) {
   return {std::move(shapes), data.fps(), data.windows()};
 }
 
-ClipPlan plan_clip(const fs::path& path, const Sampling& sampling) {
-  Timeline timeline(path, sampling.fps);
-  ClipPlan plan{.shape = nearest_size(sampling.shapes, timeline.size), .starts = {0}};
-  std::set<int> lengths;
-  for (const Shape& shape : sampling.shapes) lengths.insert(timeline.is_still ? 1 : shape.frames);
-  PictureFitter fitter(plan.shape.width, plan.shape.height, timeline.orientation);
-  const auto count_frames = [&](int64_t start, int wanted) {
-    int count = 0;
-    for (; count < wanted; ++count) {
-      const AVFrame* frame = timeline.at(start + count);
-      if (frame == nullptr) break;
-      fitter.check(*frame);
-    }
-    return count;
-  };
-
-  const int filled = count_frames(0, *lengths.rbegin());
-  if (filled < *lengths.begin()) {
-    throw Unusable(fmt::format("it is too short: at {} fps it gives {} of the {} frames needed; add {} to data.frames",
-                               sampling.fps, filled, *lengths.begin(), model::whole_frames(filled)));
-  }
-  const int frames = plan.shape.frames = *std::prev(lengths.upper_bound(filled));
-  if (sampling.windows == 1 || timeline.is_still) return plan;
-
-  // Each window opens one of equal parts. The last may fall short, if the file promises more than can be decoded.
-  const int64_t length = timeline.length();
-  const int64_t parts = std::min<int64_t>(sampling.windows, length / frames);
-  for (int64_t part = 1; part < parts; ++part) {
-    const int64_t start = av_rescale_rnd(length, part, parts, AV_ROUND_DOWN);
-    if (count_frames(start, frames) == frames) plan.starts.push_back(start);
-  }
-  return plan;
+ClipPlan plan_clip(const fs::path& path, const Sampling& sampling, const Scene& scene) {
+  return Planner(path, sampling, scene).plan();
 }
 
 std::array<double, 2> picture_size(const fs::path& path) {
@@ -190,7 +197,7 @@ std::vector<uint8_t> ClipReader::read(const Shape& shape, int64_t start) {
   for (int64_t i = 0; i < shape.frames; ++i) {
     const AVFrame* frame = timeline_->at(start + i);
     if (frame == nullptr) throw Unusable("it ends early");
-    fitter.fit(*frame, std::span(rgb).subspan(i * frame_bytes, frame_bytes));
+    fitter.fit(*frame, *timeline_->progressive(), std::span(rgb).subspan(i * frame_bytes, frame_bytes));
   }
   return rgb;
 }

@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <filesystem>
 #include <memory>
+#include <string>
 #include <vector>
 
 #include "job/clips/clip_list.h"
@@ -12,7 +13,7 @@
 // Time is counted in ticks: frames at the job's rate, from the clip's first. All here throws Unusable, with the reason.
 namespace sla2::data {
 
-/// Raise this with any change to the plans or the pixels that come from here, so that caches are encoded again.
+/// Raise this if the pixels of all clips change, so that caches are encoded again. For some, add a correction.
 inline constexpr int kClipReaderVersion = 1;
 
 /// How a job takes samples from its clips.
@@ -27,13 +28,17 @@ Sampling sampling_of(const v1::Data& data);
 /// The samples that one clip gives.
 struct ClipPlan {
   Shape shape;
-  /// The first tick of each window, rising from 0.
+  /// The first tick of each window, rising.
   std::vector<int64_t> starts;
+  /// Its Corrections, each after a hyphen.
+  std::string corrections;
+  /// A digest of its first window's decoded frames, which a copy has too, even in another container.
+  std::string opening;
 };
 
 /// Takes the size nearest to the clip's own and the most frames that it fills, or one frame of a still picture.
 /// It decodes the windows, so a clip that has a plan can be read.
-ClipPlan plan_clip(const std::filesystem::path& path, const Sampling& sampling);
+ClipPlan plan_clip(const std::filesystem::path& path, const Sampling& sampling, const Scene& scene = {});
 
 /// A picture's width and height as it is displayed. Throws InputError, with its name, if it cannot be read.
 std::array<double, 2> picture_size(const std::filesystem::path& path);

@@ -4,7 +4,6 @@
 #include <ATen/Parallel.h>
 #include <spdlog/spdlog.h>
 
-#include "base/digest.h"
 #include "base/error.h"
 #include "base/text.h"
 #include "model/spec/dit_config.h"
@@ -64,7 +63,7 @@ int ClipEncoder::encode(const std::filesystem::path& file, const Finding& findin
       if (!reader) reader.emplace(file, fps_);
       std::vector<uint8_t> rgb = reader->read(needed, finding.plan.starts[i]);
       // New pixels under the old contents' key would mislead every job that shares the cache.
-      if (const std::string now = stamp_of(file); now != std::exchange(stamp, now)) {
+      if (const std::string now = stamp_of_clip(file); now != std::exchange(stamp, now)) {
         if (digest_clip(file) != finding.digest) throw Unusable("its contents have changed");
       }
       cache_.write(keys[i], {to_latents(std::move(rgb), finding.plan.shape)});

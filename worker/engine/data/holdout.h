@@ -8,6 +8,7 @@
 
 #include "job/clips/clip_list.h"
 #include "worker/engine/data/manifest.h"
+#include "worker/engine/data/survey.h"
 
 namespace sla2::data {
 
@@ -27,10 +28,11 @@ struct Split {
 /// The keys of a clip's latents, by its index in the list.
 using LatentKeys = std::function<std::vector<std::string>(size_t clip)>;
 
-/// The names of the usable clips that a job never trains on. Those that `earlier` knows stay where they were, and the
-/// others bring the held-out clips as near to the job's share as they can. Throws InputError if that leaves a side
+/// The usable clips that a job never trains on, by their index in the list. Those that `earlier` knows stay where they
+/// were. The others join their copies and the other scenes of their video, or else bring the held-out clips as near to
+/// the job's share as they can. `findings` has one for each clip, or is empty. Throws InputError if a side is left
 /// empty.
-std::set<std::string> choose_held_out(const ClipList& list, const v1::Job& job, const Split& earlier = {},
-                                      const LatentKeys& keys = {});
+std::set<size_t> choose_held_out(const ClipList& list, const v1::Job& job, const Split& earlier = {},
+                                 const std::vector<Finding>& findings = {}, const LatentKeys& keys = {});
 
 }  // namespace sla2::data

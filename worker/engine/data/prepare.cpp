@@ -87,7 +87,8 @@ class Preparation {
   std::string text_key(const std::string& caption) const { return caption_key(text_identity_, caption); }
 
   std::string latents_key(const Finding& finding, int64_t start) const {
-    return Cache::key("latents", {clip_identity_, finding.digest, spell(finding.plan.shape), std::to_string(start)});
+    return Cache::key("latents",
+                      {clip_identity_, finding.identity(), spell(finding.plan.shape), std::to_string(start)});
   }
 
   // Empty if the model gets no picture with that window. A still that is held would leave nothing to predict.
@@ -107,10 +108,14 @@ class Preparation {
   Manifest make_manifest(const Split& earlier) const {
     Manifest manifest{
         .text_width = model::text_encoder_width(text_source_), .empty_text = text_key(""), .space = spec_.latents};
-    const std::set<std::string> held_out = choose_held_out(list_, job_, earlier, [&](size_t clip) {
+    const std::set<size_t> held_out = choose_held_out(list_, job_, earlier, findings_, [&](size_t clip) {
+      // An earlier release may have known it without its corrections.
+      Finding uncorrected = findings_[clip];
+      uncorrected.plan.corrections.clear();
       std::vector<std::string> keys;
-      keys.reserve(findings_[clip].plan.starts.size());
-      for (const int64_t start : findings_[clip].plan.starts) keys.push_back(latents_key(findings_[clip], start));
+      for (const int64_t start : uncorrected.plan.starts) {
+        keys.insert(keys.end(), {latents_key(findings_[clip], start), latents_key(uncorrected, start)});
+      }
       return keys;
     });
     std::vector<std::string> warnings;
@@ -120,7 +125,7 @@ class Preparation {
         manifest.skipped.push_back({clip.name, clip.fault});
         warnings.push_back(fmt::format("skipped {}: {}", clip.name, clip.fault));
       }
-      std::vector<Entry>& entries = held_out.contains(clip.name) ? manifest.held_out : manifest.training;
+      std::vector<Entry>& entries = held_out.contains(i) ? manifest.held_out : manifest.training;
       for (const int64_t start : findings_[i].plan.starts) {
         for (const std::string& caption : clip.captions) {
           add_entries({clip.name, findings_[i].plan.shape, latents_key(findings_[i], start), text_key(caption),

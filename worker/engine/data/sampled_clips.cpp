@@ -4,7 +4,6 @@
 
 #include <algorithm>
 
-#include "base/digest.h"
 #include "base/error.h"
 #include "base/text.h"
 #include "job/clips/prompt_list.h"
@@ -62,8 +61,9 @@ class ClipSampler {
  private:
   // Returns its key.
   std::string add_picture(const std::filesystem::path& file, const Shape& shape) {
-    const Finding finding{stamp_of(file), digest_clip(file), {shape, {0}}};
-    std::string key = Cache::key("pictures", {std::to_string(kClipReaderVersion), codec_identity_, finding.digest,
+    Finding finding = Examiner({{{1, shape.width, shape.height}}, 1}).examine(file);
+    finding.plan.shape = shape;
+    std::string key = Cache::key("pictures", {std::to_string(kClipReaderVersion), codec_identity_, finding.identity(),
                                               model::format_grid(shape.grid(spec_.latents))});
     if (!filler_.claim(key)) return key;
     v1::ClipEncoding& task = pictures_.emplace_back();
@@ -74,8 +74,9 @@ class ClipSampler {
   }
 
   void add_clips(const Split& earlier, Manifest& manifest) {
-    const std::set<std::string> held_out = choose_held_out(list_, job_, earlier);
-    for (const ListedClip& prompt : list_.clips) {
+    const std::set<size_t> held_out = choose_held_out(list_, job_, earlier);
+    for (size_t index = 0; index < list_.clips.size(); ++index) {
+      const ListedClip& prompt = list_.clips[index];
       const Shape shape = shape_of_prompt(job_, prompt);
       const std::string picture = prompt.file.empty() ? "" : add_picture(prompt.file, shape);
       for (int64_t clip = 0; clip < prompt.to_sample; ++clip) {
@@ -87,7 +88,7 @@ class ClipSampler {
         task.set_picture(picture);
         task.set_key(Cache::key("latents", {identity_, task.text() + picture,
                                             model::format_grid(shape.grid(spec_.latents)), std::to_string(seed)}));
-        (held_out.contains(prompt.name) ? manifest.held_out : manifest.training)
+        (held_out.contains(index) ? manifest.held_out : manifest.training)
             .push_back(
                 {.name = prompt.name, .shape = shape, .latents = task.key(), .text = task.text(), .picture = picture});
         if (filler_.claim(task.key()) && maker_.experts) tasks_.push_back(std::move(task));

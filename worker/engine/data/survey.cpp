@@ -2,63 +2,111 @@
 
 #include <fmt/format.h>
 
+#include <algorithm>
 #include <iterator>
 #include <sstream>
 
 #include "base/digest.h"
 #include "base/error.h"
 #include "job/clips/input_files.h"
-#include "worker/engine/data/png_exif.h"
 #include "worker/engine/data/unusable.h"
 
 namespace sla2::data {
 namespace {
 
-v1::ClipVerdict examine(const std::filesystem::path& file, const Sampling& sampling) {
+namespace fs = std::filesystem;
+
+// Raise this when reading a clip may show something new. Each is then checked again, and what is encoded stays.
+constexpr int kFindingVersion = 2;
+
+// The file itself, or the pictures of a folder.
+std::vector<fs::path> files_of(const fs::path& clip) {
+  std::error_code absent;
+  try {
+    return fs::is_directory(clip, absent) ? pictures_in(clip) : std::vector{clip};
+  } catch (const InputError&) {
+    // Reading it tells why.
+    return {clip};
+  }
+}
+
+std::string for_all_files(const fs::path& clip, std::string (*describe)(const fs::path&)) {
+  const std::vector<fs::path> files = files_of(clip);
+  if (files == std::vector{clip}) return describe(clip);
+  std::string all;
+  for (const fs::path& file : files) all += fmt::format("{}/{}/", file.filename().string(), describe(file));
+  return digest(all);
+}
+
+v1::ClipCheck check_of(const ListedClip& clip) {
+  v1::ClipCheck task;
+  task.set_file(clip.file.string());
+  task.set_start(clip.scene.start);
+  task.set_end(clip.scene.end);
+  task.set_counts_frames(clip.scene.counts_frames);
+  task.set_is_alone(clip.scene.is_alone);
+  return task;
+}
+
+v1::ClipVerdict judge(const v1::ClipCheck& task, Examiner& examiner) {
   v1::ClipVerdict verdict;
   try {
-    verdict.set_may_remember(!is_fresh(file));
-    *verdict.mutable_finding() = to_message({.stamp = stamp_of(file), .plan = plan_clip(file, sampling)});
-    verdict.mutable_finding()->set_digest(digest_clip(file));
+    verdict.set_may_remember(std::ranges::none_of(files_of(task.file()), is_fresh));
+    const Scene scene{task.start(), task.end(), task.counts_frames(), task.is_alone()};
+    *verdict.mutable_finding() = to_message(examiner.examine(task.file(), scene));
   } catch (const Unusable& reason) {
     verdict.set_fault(reason.what());
   }
   return verdict;
 }
 
-// Earlier releases left such a picture on its side, so what they cached of it must not be found.
-std::string mark_if_turned(const std::filesystem::path& file) {
-  return is_picture(file) && png_orientation(file) > 1 ? "-upright" : "";
-}
-
 std::string index_key(const ListedClip& clip, const std::string& stamp) {
-  return clip.name + " " + stamp + mark_if_turned(clip.file);
+  const Scene& scene = clip.scene;
+  return fmt::format("{} {} {} {} {:d}{:d} {}", clip.name, stamp, scene.start, scene.end, scene.counts_frames,
+                     scene.is_alone, kFindingVersion);
 }
 
 // As the cache's index holds it.
 std::string format_finding(const Finding& finding) {
-  const Shape& shape = finding.plan.shape;
-  return fmt::format("{};{} {} {} {} {}", finding.stamp, finding.digest, shape.frames, shape.width, shape.height,
-                     fmt::join(finding.plan.starts, " "));
+  const ClipPlan& plan = finding.plan;
+  return fmt::format("{};{};{} {} {} {} {} {}", finding.stamp, plan.corrections, plan.opening, finding.digest,
+                     plan.shape.frames, plan.shape.width, plan.shape.height, fmt::join(plan.starts, " "));
 }
 
 Finding parse_finding(const std::string& text) {
   Finding finding;
-  Shape& shape = finding.plan.shape;
+  ClipPlan& plan = finding.plan;
   std::istringstream stream(text);
-  std::getline(stream, finding.stamp, ';') >> finding.digest >> shape.frames >> shape.width >> shape.height;
-  finding.plan.starts.assign(std::istream_iterator<int64_t>(stream), {});
+  std::getline(stream, finding.stamp, ';');
+  std::getline(stream, plan.corrections, ';');
+  stream >> plan.opening >> finding.digest >> plan.shape.frames >> plan.shape.width >> plan.shape.height;
+  plan.starts.assign(std::istream_iterator<int64_t>(stream), {});
   return finding;
 }
 
 }  // namespace
 
-std::string digest_clip(const std::filesystem::path& file) {
+std::string stamp_of_clip(const fs::path& clip) { return for_all_files(clip, stamp_of); }
+
+std::string digest_clip(const fs::path& clip) {
   try {
-    return digest_file(file) + mark_if_turned(file);
+    return for_all_files(clip, digest_file);
   } catch (const std::system_error& error) {
     throw Unusable("it cannot be read: " + error.code().message());
   }
+}
+
+Finding Examiner::examine(const fs::path& clip, const Scene& scene) {
+  Finding finding{.stamp = stamp_of_clip(clip), .plan = plan_clip(clip, sampling_, scene)};
+  if (scene.is_alone) {
+    finding.digest = digest_clip(clip);
+    return finding;
+  }
+  const std::scoped_lock lock(mutex_);
+  std::string& known = digests_[clip.string() + " " + finding.stamp];
+  if (known.empty()) known = digest_clip(clip);
+  finding.digest = known;
+  return finding;
 }
 
 v1::ClipFinding to_message(const Finding& finding) {
@@ -69,6 +117,8 @@ v1::ClipFinding to_message(const Finding& finding) {
   message.set_width(finding.plan.shape.width);
   message.set_height(finding.plan.shape.height);
   message.mutable_starts()->Assign(finding.plan.starts.begin(), finding.plan.starts.end());
+  message.set_corrections(finding.plan.corrections);
+  message.set_opening(finding.plan.opening);
   return message;
 }
 
@@ -76,6 +126,8 @@ Finding from_message(const v1::ClipFinding& message) {
   Finding finding{message.stamp(), message.digest()};
   finding.plan.shape = {message.frames(), message.width(), message.height()};
   finding.plan.starts.assign(message.starts().begin(), message.starts().end());
+  finding.plan.corrections = message.corrections();
+  finding.plan.opening = message.opening();
   return finding;
 }
 
@@ -87,10 +139,10 @@ std::vector<Finding> survey(const Gang& gang, int threads, const Sampling& sampl
   for (size_t i = 0; i < list.clips.size(); ++i) {
     const ListedClip& clip = list.clips[i];
     if (!clip.fault.empty()) continue;
-    if (const auto known = index->find(index_key(clip, stamp_of(clip.file)))) {
+    if (const auto known = index->find(index_key(clip, stamp_of_clip(clip.file)))) {
       findings[i] = parse_finding(*known);
     } else {
-      tasks.emplace_back().set_file(clip.file.string());
+      tasks.push_back(check_of(clip));
       owners.push_back(i);
     }
   }
@@ -106,10 +158,10 @@ std::vector<Finding> survey(const Gang& gang, int threads, const Sampling& sampl
     if (const std::string refusal = list.refusal(); !refusal.empty()) throw InputError(refusal);
     is_leaving ? index->save() : index->save_if_due();
   };
+  Examiner examiner(sampling);
   share<v1::ClipCheck, v1::ClipVerdict>(
       gang, std::move(tasks),
-      {"clips checked", threads, [&](const v1::ClipCheck& task) { return examine(task.file(), sampling); }, take,
-       after_round});
+      {"clips checked", threads, [&](const v1::ClipCheck& task) { return judge(task, examiner); }, take, after_round});
   return findings;
 }
 

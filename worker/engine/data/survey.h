@@ -1,6 +1,9 @@
 #pragma once
 
+#include <map>
+#include <mutex>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "job/clips/clip_list.h"
@@ -17,10 +20,29 @@ struct Finding {
   /// Of its contents.
   std::string digest;
   ClipPlan plan;
+
+  /// All in the clip that its pixels depend on.
+  std::string identity() const { return digest + plan.corrections; }
 };
 
-/// Throws Unusable if the file cannot be read.
-std::string digest_clip(const std::filesystem::path& file);
+/// As stamp_of() and digest_file(), but a clip may be a folder of frames. The second throws Unusable.
+std::string stamp_of_clip(const std::filesystem::path& clip);
+std::string digest_clip(const std::filesystem::path& clip);
+
+/// Reads clips, on any number of threads, and digests a video once for all its scenes.
+class Examiner {
+ public:
+  explicit Examiner(Sampling sampling) : sampling_(std::move(sampling)) {}
+
+  /// Throws Unusable.
+  Finding examine(const std::filesystem::path& clip, const Scene& scene = {});
+
+ private:
+  Sampling sampling_;
+  std::mutex mutex_;
+  /// By path and stamp.
+  std::map<std::string, std::string> digests_;
+};
 
 v1::ClipFinding to_message(const Finding& finding);
 Finding from_message(const v1::ClipFinding& message);

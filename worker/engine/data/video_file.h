@@ -1,61 +1,53 @@
 #pragma once
 
-extern "C" {
-#include <libavcodec/avcodec.h>
-#include <libavformat/avformat.h>
-}
-
 #include <filesystem>
-#include <memory>
+
+#include "worker/engine/data/footage.h"
+#include "worker/engine/data/still_tags.h"
 
 namespace sla2::data {
 
-template <typename Object, void (*Free)(Object**)>
-struct AvDeleter {
-  void operator()(Object* object) const { Free(&object); }
-};
-
-/// Owns one of FFmpeg's objects.
-template <typename Object, void (*Free)(Object**)>
-using AvPointer = std::unique_ptr<Object, AvDeleter<Object, Free>>;
-
-using Frame = AvPointer<AVFrame, av_frame_free>;
-
-/// The decoded frames of a video or a picture, one at a time. Throws Unusable for whatever is wrong with the file.
-class VideoFile {
+/// A video or a picture, as FFmpeg decodes it.
+class VideoFile final : public Footage {
  public:
-  explicit VideoFile(const std::filesystem::path& path);
+  explicit VideoFile(std::filesystem::path path);
 
-  /// The next frame to be shown, or null after the last. It always has a pts and a pixel aspect ratio.
-  Frame next();
-
-  /// Goes to a key frame near `pts`, most often before it. Returns false, having done nothing, unless the format has
-  /// an index and times that can be trusted.
-  bool seek(int64_t pts);
-
-  /// How long a file's video lasts by its packets, whatever its header says. Decodes nothing.
-  static int64_t measure(const std::filesystem::path& path);
-
-  /// When the last frame given so far stops being shown.
-  int64_t end_pts() const { return end_pts_; }
-  /// The unit of a pts, in seconds.
-  AVRational time_base() const { return stream_->time_base; }
-  /// How the stream is to be turned for display, in the layout of libavutil/display.h. May be null.
-  const int32_t* display_matrix() const;
+  Frame next() override;
+  bool seek(int64_t pts) override;
+  int64_t end_pts() const override { return end_pts_; }
+  int64_t measure() const override;
+  AVRational time_base() const override { return stream_->time_base; }
+  double frame_interval() const override;
 
  private:
-  void open_container(const std::filesystem::path& path);
+  /// What the container says, which FFmpeg replaces with what the codec says or leaves unsaid.
+  struct ContainerTags {
+    AVColorSpace matrix = AVCOL_SPC_UNSPECIFIED;
+    AVColorRange range = AVCOL_RANGE_UNSPECIFIED;
+    AVColorTransferCharacteristic curve = AVCOL_TRC_UNSPECIFIED;
+    AVColorPrimaries primaries = AVCOL_PRI_UNSPECIFIED;
+    AVFieldOrder fields = AV_FIELD_UNKNOWN;
+  };
+
+  void open_container();
+  const AVCodec& choose_codec();
   void open_decoder();
   bool read_packet();
   void feed_decoder();
   int64_t duration_or_usual(int64_t duration) const;
   void stamp(AVFrame& frame);
+  void add_colour_tags(AVFrame& frame);
+  void add_display_tags(AVFrame& frame);
+  void refuse_what_is_not_decoded(const AVFrame& frame) const;
   [[noreturn]] void fail_as_damaged() const;
 
+  std::filesystem::path path_;
   AvPointer<AVFormatContext, avformat_close_input> container_;
   AvPointer<AVCodecContext, avcodec_free_context> decoder_;
   AvPointer<AVPacket, av_packet_free> packet_{av_packet_alloc()};
   AVStream* stream_ = nullptr;
+  ContainerTags tags_;
+  StillTags still_tags_;
   bool is_one_picture_ = false;
   /// Since the start or the last seek.
   int64_t frames_ = 0;

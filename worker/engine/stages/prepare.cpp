@@ -2,6 +2,7 @@
 
 #include <spdlog/spdlog.h>
 
+#include "base/error.h"
 #include "base/files.h"
 #include "job/output/shared_tasks.h"
 #include "worker/engine/data/sampled_clips.h"
@@ -69,6 +70,17 @@ data::Manifest prepare_together(const Context& context, const data::Split& earli
   }
 }
 
+// Which files are skipped, and why, changes no step.
+bool has_other_samples(const fs::path& stored, data::Manifest manifest) {
+  try {
+    const data::Manifest earlier = data::manifest_from_json(read_file(stored));
+    manifest.skipped = earlier.skipped;
+    return manifest != earlier;
+  } catch (const InputError&) {
+    return true;
+  }
+}
+
 v1::Report prepare(const Context& context) {
   data::Split split;
   on_every_rank(context.ranks, [&] {
@@ -78,15 +90,14 @@ v1::Report prepare(const Context& context) {
   v1::Report result;
   if (!context.is_leader()) return result;
   const fs::path path = context.paths.dataset();
-  const std::string json = data::manifest_to_json(manifest);
-  if (fs::exists(path) && read_file(path) != json) {
+  if (fs::exists(path) && has_other_samples(path, manifest)) {
     spdlog::warn(
         "the clips, captions or their encoders have changed since this job began; only the steps still to come will "
         "see that");
   }
   split.add(manifest);
   context.fence.write(path.parent_path() / OutputPaths::kSplit, split.to_json());
-  context.fence.write(path, json);
+  context.fence.write(path, data::manifest_to_json(manifest));
   *result.mutable_data() = data::data_report(manifest);
   return result;
 }

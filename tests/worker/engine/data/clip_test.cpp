@@ -244,6 +244,53 @@ TEST_F(Clips, ColoursSurviveEveryRangeMatrixAndDepth) {
   expect_colour(",format=bgr0", "", {220, 90, 30});
 }
 
+TEST_F(Clips, AnInterlacedClipGivesYadifsFramesWhereverReadingStarts) {
+  for (const auto& [options, name] : {std::pair{"-top 1 -g 20", "top.mp4"}, {"-top 0 -c:v mpeg2video", "bottom.ts"}}) {
+    const fs::path file = ffmpeg(pattern("64x48", "20", 14) + ",interlace=lowpass=0",
+                                 fmt::format("-flags +ildct+ilme {}", options), folder / name);
+    const std::string all = by_ffmpeg(file, {210, 64, 48}, fmt::format("yadif,{}", kAt16Fps));
+    for (const int64_t start : {0, 200}) {
+      constexpr int64_t kFrameBytes = 3 * 64 * 48;
+      const std::string expected = all.substr(start * kFrameBytes, kShape.frames * kFrameBytes);
+      EXPECT_EQ(worst_difference(ClipReader(file, 16).read(kShape, start), expected, kShape.frames), 0)
+          << name << start;
+    }
+  }
+}
+
+TEST_F(Clips, OnlyClipsWhosePicturesHaveChangedSinceTheFirstReleaseHaveCorrections) {
+  const std::string clear = "color=red@0.5:s=64x48:r=16:d=1,format=rgba";
+  const std::string plain = pattern("64x48", "16");
+  const std::vector<std::array<std::string, 4>> cases{
+      {plain, "-colorspace bt709 -color_trc bt709", "a.mp4", ""},
+      {plain, "-c:v libvpx -colorspace smpte170m", "a.webm", ""},
+      {plain, "-c:v prores_ks -pix_fmt yuva444p10le", "opaque.mov", ""},
+      {plain, "-frames:v 1 -update 1 -pix_fmt rgba", "opaque.png", ""},
+      {plain, "", "a.gif", ""},
+      {plain, "-flags +ildct", "interlaced.mp4", "-deinterlaced"},
+      {plain, "-color_trc arib-std-b67", "hlg.mp4", "-sdr"},
+      {plain, "-c:v libvpx -colorspace bt709", "bt709.webm", "-retagged"},
+      {clear, "-c:v libvpx-vp9", "clear.webm", "-alpha-flattened"},
+      {clear, "-c:v qtrle", "clear.mov", "-flattened"}};
+  for (const auto& [source, options, name, corrections] : cases) {
+    EXPECT_EQ(plan_clip(ffmpeg(source, options, folder / name), {{kShape}, 16}).corrections, corrections) << name;
+  }
+}
+
+TEST_F(Clips, AScenesWindowsShowNothingFromOutsideIt) {
+  // Only the frames from 30 to 59 are white.
+  const fs::path file =
+      ffmpeg("color=black:s=64x48:r=30000/1001:d=3,negate=enable=between(n\\,30\\,59)", "-crf 0", folder / "a.mp4");
+  for (const Scene& scene : {Scene{1.001, 2.002}, Scene{30, 60, true}}) {
+    for (const double fps : {7.0, 16.0, 24.0, 60.0}) {
+      const ClipPlan plan = plan_clip(file, {{kStill}, fps, 1000}, scene);
+      EXPECT_NEAR(static_cast<double>(plan.starts.size()), fps, 1);
+      const Shape all{static_cast<int>(plan.starts.size()), 64, 48};
+      EXPECT_GT(std::ranges::min(ClipReader(file, fps).read(all, plan.starts[0])), 250) << fps;
+    }
+  }
+}
+
 TEST_F(Clips, EachClipTakesTheNearestSizeAndTheMostFramesThatItFills) {
   std::vector<Shape> shapes;
   for (const int frames : {5, 13}) shapes.insert(shapes.end(), {{frames, 64, 32}, {frames, 128, 64}, {frames, 32, 64}});
@@ -264,7 +311,7 @@ TEST_F(Clips, AnUnusableFileHasItsReason) {
               HasSubstr("git lfs pull"));
   EXPECT_THAT(reason(folder / "absent.mp4"), HasSubstr("No such file"));
   EXPECT_EQ(reason(ffmpeg("sine=d=1", "", folder / "audio.mp4")), "it has no video stream");
-  EXPECT_THAT(reason(ffmpeg(pattern("64x48", "16"), "-color_trc smpte2084", folder / "hdr.mp4")), HasSubstr("HDR"));
+  EXPECT_THAT(reason(ffmpeg(pattern("64x48", "16"), "-colorspace ycgco", folder / "odd.mp4")), HasSubstr("ycgco"));
   EXPECT_THAT(reason(ffmpeg("color=s=8200x2:d=1", "-c:v ffv1", folder / "huge.mkv")), HasSubstr("8192 pixels"));
   EXPECT_THAT(reason(ffmpeg("color=s=4000x2:d=1", "-c:v ffv1", folder / "thin.mkv")), HasSubstr("too narrow"));
   ffmpeg(pattern("64x48", "16"), "", folder / "good.mp4");

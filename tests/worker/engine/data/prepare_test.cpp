@@ -13,11 +13,13 @@
 #include "base/error.h"
 #include "base/files.h"
 #include "job/preflight/load_job.h"
+#include "model/files/stored_parts.h"
 #include "model/wan/codec.h"
 #include "model/wan/text_encoder.h"
 #include "tests/support/scratch_folder.h"
 #include "tests/worker/engine/data/ffmpeg.h"
 #include "tests/worker/engine/data/threaded_gang.h"
+#include "worker/engine/data/cache.h"
 #include "worker/engine/data/cache_index.h"
 #include "worker/engine/data/dataset.h"
 
@@ -309,6 +311,25 @@ TEST_F(Prepare, HoldingOutFollowsTheSeedAndTheNames) {
   copy_clips(40, 41);
   const std::set<std::string> later = held_out_names(run({"data.holdout=25%"}));
   EXPECT_GE(std::ranges::count_if(quarter, [&](const std::string& name) { return later.contains(name); }), 9);
+}
+
+// Its keys were those of the clips' bytes alone.
+TEST_F(Prepare, AnEarlierReleasesCacheAndSplitServeExceptWhereThePictureHasChanged) {
+  add_three_clips();
+  testing::ffmpeg("testsrc2=s=64x32:r=16:d=1", "-flags +ildct", folder / "clips/lime.mp4");
+  fs::copy_file(folder / "clips/red.mp4", folder / "clips/copy.mp4");
+  folder.write("clips/copy.txt", "A copy");
+  const auto key_then = [&](const std::string& name) {
+    const std::string identity = "1 " + model::codec_identity("pixels") + " 16";
+    return Cache::key("latents", {identity, digest_file(folder / "clips" / name), "5x64x32", "0"});
+  };
+  const Split earlier{.trained = {"red.mp4", "blue.mp4", key_then("red.mp4"), key_then("blue.mp4")},
+                      .held_out = {"since renamed.mp4", "copy.mp4", key_then("lime.mp4"), key_then("copy.mp4")}};
+  const Manifest manifest = prepare(job(), {}, at::kCPU, {}, earlier);
+  EXPECT_THAT(held_out_names(manifest), ElementsAre("copy.mp4", "lime.mp4"));
+  for (const auto* side : {&manifest.training, &manifest.held_out}) {
+    for (const Entry& entry : *side) EXPECT_EQ(entry.latents == key_then(entry.name), entry.name != "lime.mp4");
+  }
 }
 
 TEST(Manifest, ReadsItsFirstVersionAndRefusesOthers) {

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "job/clips/clip_list.h"
-#include "worker/engine/data/clip.h"
+#include "worker/engine/data/survey.h"
 
 namespace sla2::data {
 
@@ -14,9 +14,10 @@ namespace sla2::data {
 struct Overview {
   ClipList list;
   /// These two have an element for each listed clip, which is empty if it is skipped.
-  std::vector<ClipPlan> plans;
+  std::vector<Finding> findings;
   std::vector<std::filesystem::path> previews;
-  std::set<std::string> held_out;
+  /// By their index in the list.
+  std::set<size_t> held_out;
   double fps = 0;
 
   int64_t used() const;
