@@ -12,7 +12,7 @@ from sla2._intervals import IntervalLayers
 from sla2._linear import LinearQuantization, chooses_int8, set_int8
 from sla2._matching import check_inputs, check_pipeline, check_whole, expert_for, is_pipeline, transformers_of
 from sla2._operator import Quantization
-from sla2._pipeline import follow_sampling, restore_sampling, sampling_class
+from sla2._pipeline import follow_sampling, restore_sampling
 from sla2._router import read_router
 from sla2._routing import Routing, routing_for
 from sla2._sampling import Sampling, read_sampling
@@ -132,7 +132,7 @@ def apply(
         keep_on_saving(transformer, change.files, part if sampling.has_experts else None)
         set_guard(transformer, is_pipeline(pipeline) and sampling.is_trained_in)
         transformer.sla2_sampling = sampling
-    if is_pipeline(pipeline) and sampling_class(type(pipeline)) and (sampling.trained_guidance or sampling.defaults):
+    if is_pipeline(pipeline) and (sampling.trained_guidance or sampling.defaults):
         follow_sampling(pipeline)
 
 

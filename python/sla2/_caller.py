@@ -1,7 +1,8 @@
-"""Keeps a transformer from being sampled wrongly by a pipeline that `apply` has not seen, as `from_pipe` makes.
+"""Keeps a transformer from being sampled wrongly by a pipeline that `apply` has not seen, as `from_pipe` makes, or
+whose guidance it cannot reach.
 
-Steps and guidance belong to the pipeline. diffusers tells a transformer nothing of a new one, so it is looked for among
-the callers.
+Steps and guidance belong to the pipeline. diffusers tells a transformer nothing of that, so it is looked for among the
+callers.
 """
 
 import inspect
@@ -20,28 +21,32 @@ def _calling_pipeline() -> Any:
 
 
 def _is_guiding(pipeline: Any) -> bool:
-    if hasattr(pipeline, "guider"):
-        return bool(pipeline.guider.num_conditions > 1)
+    if guiders := [x for name in ("guider", "guider_2") if (x := getattr(pipeline, name, None)) is not None]:
+        return any(guider.num_conditions > 1 for guider in guiders)
     return getattr(pipeline, "do_classifier_free_guidance", False)
 
 
-def _check_caller(is_few_step: bool) -> None:
-    pipeline = _calling_pipeline()
-    if pipeline is not None and not hasattr(pipeline, "sla2_stock_class") and (is_few_step or _is_guiding(pipeline)):
+def _check_caller(is_few_step: bool, is_guided: bool) -> None:
+    if (pipeline := _calling_pipeline()) is None:
+        return
+    kind, guides_twice = type(pipeline).__name__, is_guided and _is_guiding(pipeline)
+    if not hasattr(pipeline, "sla2_stock_class") and (is_few_step or guides_twice):
         raise ValueError(
             f"The transformer has {'its own few steps' if is_few_step else 'guidance trained in'}, of which this "
-            f"{type(pipeline).__name__} knows nothing; call sla2.apply on it too"
+            f"{kind} knows nothing; call sla2.apply on it too"
         )
+    if guides_twice:
+        raise ValueError(f"The transformer has guidance trained in; give this {kind} a guidance_scale of 1")
 
 
 @torch.library.custom_op("sla2_python::check_caller", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
-def _checked(timesteps: torch.Tensor, is_few_step: bool) -> torch.Tensor:
+def _checked(timesteps: torch.Tensor, is_few_step: bool, is_guided: bool) -> torch.Tensor:
     """The check within a graph, which keeps an operator only for its result."""
-    _check_caller(is_few_step)
+    _check_caller(is_few_step, is_guided)
     return timesteps.clone()
 
 
-_checked.register_fake(lambda timesteps, _: torch.empty_like(timesteps))
+_checked.register_fake(lambda timesteps, *_: torch.empty_like(timesteps))
 
 
 class _Guard:
@@ -52,16 +57,17 @@ class _Guard:
         self.hook = transformer.condition_embedder.register_forward_pre_hook(self._before_pass)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        _check_caller(self._is_few_step())
+        _check_caller(*self._trained_in())
         return type(self.transformer).cache_context(self.transformer, *args, **kwargs)
 
-    def _is_few_step(self) -> bool:
-        return hasattr(self.transformer, "sla2_intervals")
+    def _trained_in(self) -> tuple[bool, bool]:
+        sampling = self.transformer.sla2_sampling
+        return bool(sampling.intervals), bool(sampling.trained_guidance)
 
     def _before_pass(self, embedder: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
         if torch.compiler.is_compiling():
-            return _checked(args[0], self._is_few_step()), *args[1:]
-        _check_caller(self._is_few_step())
+            return _checked(args[0], *self._trained_in()), *args[1:]
+        _check_caller(*self._trained_in())
         return args
 
 

@@ -75,14 +75,11 @@ def check_pipeline(pipeline: Any, model: Path, sampling: Sampling, name: str) ->
     if transformers.get(FIRST) is transformers.get(SECOND):
         raise ValueError(f"The pipeline has one transformer as both experts, but in {name} each has its own router")
     config = next(iter(transformers.values())).config
-    if config.in_channels > config.out_channels and "image" not in inspect.signature(pipeline.__call__).parameters:
+    takes_picture = any("image" in inspect.signature(x.__call__).parameters for x in type(pipeline).__mro__)
+    # A modular pipeline's call does not show what it takes.
+    if config.in_channels > config.out_channels and not takes_picture and sampling_class(type(pipeline)):
         kind = type(pipeline).__name__
         raise ValueError(f"This model starts from a picture; load it as a WanImageToVideoPipeline, not a {kind}")
-    if sampling.is_trained_in and not sampling_class(type(pipeline)):
-        raise ValueError(
-            f"The model in {name} has its own steps or guidance, which sla2 cannot give a {type(pipeline).__name__}. "
-            "Use a WanPipeline, or give sla2.apply the transformer and sample as its warning says"
-        )
     if sampling.has_experts and boundary is not None:
         _check_boundary(boundary, model, sampling, name)
 

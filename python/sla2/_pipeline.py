@@ -9,14 +9,24 @@ from sla2._folder import PARTS
 from sla2._sampling import Sampling
 
 
-def _euler_scheduler(sampling: Sampling, steps: int) -> Any:
+def _euler_scheduler(sampling: Sampling, steps: int, few_step: list[Any]) -> Any:
+    """It takes so many steps unless it is told another number, which a call that does not name them may hide."""
     # The operator alone must import without diffusers.
     from diffusers import FlowMatchEulerDiscreteScheduler
 
     scheduler: Any = FlowMatchEulerDiscreteScheduler(shift=1 if sampling.sigmas_for(steps) else sampling.shift)
-    # diffusers' own even steps end elsewhere than Wan's.
-    sigmas = sampling.sigmas_for(steps) or [1 - step / steps for step in range(steps)]
-    scheduler.set_timesteps = functools.partial(scheduler.set_timesteps, sigmas=list(sigmas))
+    stock = scheduler.set_timesteps
+
+    @functools.wraps(stock)
+    def set_timesteps(num_inference_steps: int | None = None, *args: Any, **options: Any) -> None:
+        count = num_inference_steps or steps
+        # diffusers' own even steps end elsewhere than Wan's.
+        sigmas = sampling.sigmas_for(count) or [1 - step / count for step in range(count)]
+        stock(num_inference_steps, *args, **{"sigmas": list(sigmas)} | options)
+        for layers in few_step:
+            layers.plan(count)
+
+    scheduler.set_timesteps = set_timesteps
     return scheduler
 
 
@@ -57,14 +67,6 @@ def sampling_class(pipeline_class: type) -> Any:
 @functools.cache
 def _following(pipeline_class: Any) -> type:
     """Python looks for __call__ on the class alone, so it takes a subclass to change one pipeline's."""
-    # With the stock name, which save_pretrained writes into model_index.json.
-    name, members = (
-        pipeline_class.__name__,
-        {"__module__": pipeline_class.__module__, "sla2_stock_class": pipeline_class},
-    )
-    if (base := sampling_class(pipeline_class)) is not pipeline_class:
-        # A user's subclass that passes its arguments on reaches ours through super().
-        return type(name, (pipeline_class, _following(base)), members)
 
     @functools.wraps(pipeline_class.__call__)
     def call(pipeline: Any, *args: Any, **kwargs: Any) -> Any:
@@ -80,7 +82,7 @@ def _following(pipeline_class: Any) -> type:
         steps, own_scheduler = given.arguments["num_inference_steps"], pipeline.scheduler
         few_step = [transformer.sla2_intervals for transformer in transformers if sampling.intervals]
         # Not as an attribute, which the pipeline would record in its config.
-        vars(pipeline)["scheduler"] = _euler_scheduler(sampling, steps)
+        vars(pipeline)["scheduler"] = _euler_scheduler(sampling, steps, few_step)
         try:
             for layers in few_step:
                 layers.plan(steps)
@@ -90,7 +92,12 @@ def _following(pipeline_class: Any) -> type:
             for layers in few_step:
                 layers.plan(sampling.steps)
 
-    return type(name, (pipeline_class,), members | {"__call__": call})
+    # With the stock name, which save_pretrained writes into model_index.json.
+    members = {"__call__": call, "__module__": pipeline_class.__module__, "sla2_stock_class": pipeline_class}
+    # A subclass that passes its arguments on gets their defaults when it calls super().
+    base = sampling_class(pipeline_class)
+    bases = (pipeline_class,) if base in (None, pipeline_class) else (pipeline_class, _following(base))
+    return type(pipeline_class.__name__, bases, members)
 
 
 def follow_sampling(pipeline: Any) -> None:

@@ -328,24 +328,80 @@ def test_a_subclass_that_passes_its_arguments_on_takes_the_models_steps(sla2, co
     assert type(own) is Scaled
 
 
-def test_a_modular_pipeline_is_refused_a_models_own_steps(sla2, converted):
-    pipeline = diffusers.WanBlocks().sub_blocks["denoise"].init_pipeline()
-    ordinary = loaded(converted("wan21"))
+def test_a_subclass_that_passes_a_picture_on_is_accepted(sla2, converted):
+    class Passing(diffusers.WanImageToVideoPipeline):
+        def __call__(self, **settings):
+            return super().__call__(**settings)
+
+    model = converted("i2v", True)
+    pipeline = load_pipeline(model, KINDS["i2v"], with_picture=True)
+    own = Passing(**pipeline.components, boundary_ratio=KINDS["i2v"].boundary)
+    for each in (pipeline, own):
+        sla2.apply(each, model)
+    assert torch.equal(generate(own), generate(pipeline))
+
+
+@torch.no_grad()
+def unguided_loop(self, prompt_embeds, generator, num_inference_steps, **_):
+    self.scheduler.set_timesteps(num_inference_steps)
+    latents = torch.randn(1, 16, 3, 18, 20, generator=generator)
+    for timestep in self.scheduler.timesteps:
+        velocity = self.transformer(latents, timestep[None], prompt_embeds).sample
+        latents = self.scheduler.step(velocity, timestep, latents).prev_sample
+    return [latents]
+
+
+class OwnLoop(WanPipeline):
+    __call__ = unguided_loop
+
+
+class OwnPipeline(diffusers.DiffusionPipeline):
+    __call__ = unguided_loop
+
+    def __init__(self, transformer, scheduler, **_):
+        self.register_modules(transformer=transformer, scheduler=scheduler)
+
+
+class WithoutSuper(WanPipeline):
+    def __call__(self, **settings):
+        return WanPipeline.__call__(self, **settings)
+
+
+@pytest.mark.parametrize("is_few_step", [True, False])
+@pytest.mark.parametrize("kind", [OwnLoop, OwnPipeline, WithoutSuper])
+def test_a_users_own_call_takes_the_models_steps(sla2, converted, kind, is_few_step):
+    model = converted("wan21", is_few_step)
+    pipeline = loaded(model)
+    own = kind(**pipeline.components)
+    for each in (pipeline, own):
+        sla2.apply(each, model)
+    for steps in (2, 4):
+        settings = ROUTERS_SIZE | {"num_inference_steps": steps, "guidance_scale": 1}
+        assert difference(generate(own, **settings), generate(pipeline, **settings)) < 1e-6
+
+
+@pytest.mark.parametrize("is_few_step", [True, False])
+def test_a_modular_pipeline_takes_the_models_steps(sla2, converted, is_few_step):
+    model = converted("wan21", is_few_step)
+    pipeline, ordinary = diffusers.WanBlocks().sub_blocks["denoise"].init_pipeline(), loaded(model)
     pipeline.update_components(transformer=ordinary.transformer, scheduler=ordinary.scheduler)
-    with pytest.raises(ValueError, match="own steps or guidance, which sla2 cannot give a WanModularPipeline"):
-        sla2.apply(pipeline, converted("wan21", True))
 
-    def denoise():
-        seeded = torch.Generator().manual_seed(0)
-        return pipeline(**embeddings(tiny_wan.TEXT_DIM), **ROUTERS_SIZE, generator=seeded, output="latents")
+    def denoise(steps, guidance):
+        pipeline.update_components(guider=diffusers.ClassifierFreeGuidance(guidance))
+        settings = ROUTERS_SIZE | embeddings(tiny_wan.TEXT_DIM) | {"num_inference_steps": steps}
+        return pipeline(**settings, generator=torch.Generator().manual_seed(0), output="latents")
 
-    convert_without_apply(pipeline.transformer, converted("wan21"))
-    expected = denoise()
-    sla2.apply(pipeline, converted("wan21"))
-    assert difference(denoise(), expected) < 1e-5
-    sla2.apply(ordinary, converted("wan21", True))
-    with pytest.raises(ValueError, match="own few steps, of which this WanModularPipeline knows nothing"):
-        denoise()
+    sla2.apply(ordinary, model)
+    if is_few_step:
+        with pytest.raises(ValueError, match="own few steps, of which this WanModularPipeline knows nothing"):
+            denoise(4, 1)
+    sla2.apply(pipeline, model)
+    assert difference(denoise(2, 1 if is_few_step else 5), generate(ordinary, num_inference_steps=2)) < 1e-5
+    if is_few_step:
+        with pytest.raises(ValueError, match="can take 2 or 4 steps, and not 50"):
+            denoise(50, 1)
+        with pytest.raises(ValueError, match="give this WanModularPipeline a guidance_scale of 1"):
+            denoise(4, 5)
 
 
 def test_replaced_parts_are_named(sla2, converted):
