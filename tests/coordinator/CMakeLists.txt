@@ -6,7 +6,9 @@ sla2_test(coordinator_test
 
 sla2_pytest(coordinator_processes)
 
-foreach(bench gang_bench service_bench)
+foreach(bench gang_bench service_bench web_bench)
   sla2_program(${bench} SOURCES ${bench}.cpp PCH service PRIVATE sla2_job_output sla2_coordinator)
   set_target_properties(${bench} PROPERTIES RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}/tests/bin")
 endforeach()
+find_package(CURL REQUIRED)
+target_link_libraries(web_bench PRIVATE CURL::libcurl)
