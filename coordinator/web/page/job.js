@@ -37,8 +37,6 @@ function failure({ task, attempt, first, others }) {
 function tasks(job) {
   const hasRanks = (task) => word(task.state) !== "waiting" && task.attempt > 0;
   const wish = ({ min_ranks, ranks }) => (min_ranks > 0 && min_ranks < ranks ? `${min_ranks}–${ranks}` : ranks);
-  const isUnfinished = (name) => word(job.tasks.find((task) => task.name === name)?.state) !== "succeeded";
-  const before = (task) => (word(task.state) === "waiting" ? task.plan.after.filter(isUnfinished) : []);
   return table({
     Task: (task) => h("strong", {}, task.name),
     State: (task) => badge(word(task.state)),
@@ -46,7 +44,7 @@ function tasks(job) {
     Attempt: (task) => task.attempt || "",
     Workers: (task) => (hasRanks(task) ? namesOrCount(task.ranks.map(({ worker }) => worker), "worker") : ""),
     Saved: job.tasks.some((task) => task.saved_step) && ((task) => (task.saved_step ? `step ${task.saved_step}` : "")),
-    Detail: (task) => taskDetail(task) || (before(task).length > 0 && `after ${namesOrCount(before(task), "task")}`),
+    Detail: taskDetail,
   }, job.tasks);
 }
 

@@ -7,9 +7,12 @@ import { counted, moment } from "./words.js";
 /** Also the most that one call gives. */
 const KEPT = 1000;
 
+/** The engine's, which would repeat the row's own time. */
+const STAMP = /^\[\d{4}-\d\d-\d\d [\d:.]+\] (\[info\] )?/;
+
 const row = (line) => h("div", { class: line.warning && "warning" },
   h("span", {}, `${moment(line.time)} ${line.task}${line.rank === undefined ? "" : ` ${line.rank}`} `),
-  h("bdi", {}, line.text));
+  h("bdi", {}, line.text.replace(STAMP, "")));
 
 export function logSection(job, poller) {
   let filter = {};

@@ -73,7 +73,10 @@ class Plot {
         parsing: false,
         maintainAspectRatio: false,
         interaction: { mode: "nearest", axis: "x", intersect: false },
-        scales: { x: { ...axis({ precision: 0 }), bounds: "data" }, y: axis({ callback: figure }) },
+        scales: {
+          x: { ...axis({ precision: 0, includeBounds: false }), min: 0, bounds: "data" },
+          y: axis({ callback: figure }),
+        },
         plugins: {
           legend: { position: "bottom", labels: { color: "#7d8590", boxHeight: 1, boxWidth: 16, filter: hasPoints } },
           tooltip: {

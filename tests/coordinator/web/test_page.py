@@ -3,6 +3,7 @@
 import json
 import random
 import re
+import shutil
 import signal
 import subprocess
 import threading
@@ -127,6 +128,19 @@ def test_job_from_the_queue_to_its_videos(browser, build, cluster, new_job):
     await_videos(browser, (272, "red"), (288, "blue"))
     assert not browser.controls("Pause") and not browser.controls("Cancel")
     assert_only_text(browser)
+
+
+def test_shows_what_the_real_engine_of_an_earlier_release_wrote(browser, cluster, new_job):
+    job = new_job()
+    id = cluster.submit(job.file)
+    shutil.copytree(Path(__file__).parents[2] / "e2e/releases/5c5406f/variants", job.output)
+    browser.open(f"{cluster.coordinator.web_url}#/jobs/{id}")
+    last = json.loads((job.output / "metrics.jsonl").read_text().splitlines()[-1])
+    browser.await_text(f"{last['stage']} {last['step']} steps, last loss {last['loss']:.4g}", "#losses")
+    browser.await_text("Tuned", "#videos")
+    browser.run("document.querySelector('#videos').scrollIntoView()")
+    playing = "return [...document.querySelectorAll('video')].filter((v) => v.videoWidth && v.played.length).length"
+    eventually(lambda: browser.run(playing) == 2, pause=0.2)
 
 
 def test_long_run_is_read_once_and_redone_steps_stand_once(browser, cluster, new_job):
