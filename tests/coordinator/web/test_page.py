@@ -226,6 +226,7 @@ def test_only_the_owner_steers_and_by_keyboard_alone(browser, build, new_cluster
 
     browser.type(tokens["ann"], Keys.ENTER)
     browser.await_text("queued", "h1")
+    browser.await_text("come once it runs", "#results")
     for pressed, state in ([Keys.TAB, Keys.ENTER], "paused"), ([Keys.ENTER], "queued"):
         browser.type(*pressed)
         browser.await_text(state, "h1")
