@@ -99,7 +99,7 @@ class Lister {
       for (Description& description : candidate.scenes) {
         ListedClip& scene = list.clips.emplace_back(clip);
         scene.captions = std::move(description.captions);
-        scene.fault = fault.empty() ? std::move(description.fault) : fault;
+        scene.fault = fault.empty() ? description.fault : fault;
         scene.scene = description.scene;
       }
     }

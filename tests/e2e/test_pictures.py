@@ -299,3 +299,11 @@ def test_hevc_that_ffmpeg_would_show_wrongly_is_not_used(gallery):
     gallery.add("dolby.mp4", card()).write_bytes(plain.replace(b"pasp\0\0\0\2", b"dvcC\1\0\x0a\x35"))
     alpha, dolby, untouched = (clip.get("reason", "") for clip in gallery.survey())
     assert "HEVC with transparency" in alpha and "Dolby Vision" in dolby and not untouched
+
+
+def test_a_video_that_is_cut_short_is_not_used_if_its_container_gives_its_length(gallery):
+    gallery.film(card(), "tpad=stop=15:stop_mode=clone,noise=alls=40:allf=t,format=yuv420p", videos_with(""))
+    for file in (gallery.folder / "clips").iterdir():
+        file.write_bytes(file.read_bytes()[: file.stat().st_size * 3 // 4])
+    used = {Path(clip["path"]).suffix for clip in gallery.survey() if clip["used"]}
+    assert not used & {".mp4", ".m4v", ".f4v", ".3gp", ".mov", ".qt", ".mkv", ".webm", ".avi"} and ".ts" in used
