@@ -76,8 +76,10 @@ Json convert(const Message& message) {
 
 std::string to_json(const Message& message) { return convert(message).dump(2); }
 
-std::string submission_json(const v1::SubmitJobResponse& submitted) {
-  return Json{{"id", submitted.id()}, {"output", submitted.output()}}.dump(2);
+std::string submission_json(const v1::SubmitJobResponse& submitted, bool with_output) {
+  Json object{{"id", submitted.id()}};
+  if (with_output) object["output"] = submitted.output();
+  return object.dump(2);
 }
 
 std::string workers_json(const v1::ListWorkersResponse& workers) {

@@ -14,7 +14,7 @@ namespace sla2::cli {
 std::string to_json(const google::protobuf::Message& message);
 
 /// The id alone. Warnings go to standard error.
-std::string submission_json(const v1::SubmitJobResponse& submitted);
+std::string submission_json(const v1::SubmitJobResponse& submitted, bool with_output);
 
 /// Each worker's offer and its state in one object.
 std::string workers_json(const v1::ListWorkersResponse& workers);

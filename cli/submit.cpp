@@ -2,6 +2,9 @@
 
 #include <fmt/core.h>
 
+#include <regex>
+#include <sstream>
+
 #include "base/error.h"
 #include "base/text.h"
 #include "base/wording.h"
@@ -76,6 +79,34 @@ void check_before_upload(JobDraft draft) {
   check_draft(draft, {});
 }
 
+/// The cluster's faults name their keys, and only this machine knows where those were written.
+[[noreturn]] void refuse_with_places(const std::string& message, Faults faults) {
+  static const std::regex fault(R"(([a-z_.]+): (.*))");
+  std::vector<std::pair<std::string, std::string>> causes;
+  std::istringstream lines(message);
+  for (std::string line; std::getline(lines, line);) {
+    if (std::smatch parts; std::regex_match(line, parts, fault)) {
+      causes.emplace_back(parts[1], parts[2]);
+    } else if (!causes.empty()) {
+      causes.back().second += '\n' + line;
+    } else {
+      break;
+    }
+  }
+  for (const auto& [key, cause] : causes) faults.add(key, cause);
+  faults.throw_if_any();
+  throw InputError(message);
+}
+
+v1::SubmitJobResponse send(Client& client, const v1::SubmitJobRequest& request, const Faults& places) {
+  try {
+    return client.submit(request);
+  } catch (const InputError& error) {
+    if (!request.is_draft()) throw;
+    refuse_with_places(error.what(), places);
+  }
+}
+
 }  // namespace
 
 v1::SubmitJobRequest request_for(const Arguments& arguments) {
@@ -92,17 +123,17 @@ int submit_job(const Arguments& arguments) {
   if (arguments.upload)
     *request.mutable_job() = upload_inputs(client, draft.job, folder_of_job_file(arguments.job_file));
 
-  v1::SubmitJobResponse submitted = client.submit(request);
+  v1::SubmitJobResponse submitted = send(client, request, draft.faults);
   while (submitted.has_replacing()) {
     await_stop(client, submitted.replacing(),
                fmt::format("waiting for job {} to save and stop", submitted.replacing()));
     // It has gone on meanwhile. The cluster checks a draft anew each time.
     if (!request.is_draft()) require_leave(request.job(), review_all(request.job(), request.rerun()), request.rerun());
-    submitted = client.submit(request);
+    submitted = send(client, request, draft.faults);
   }
   warn(submitted.warnings());
   if (arguments.upload) tell("the output is " + printable(submitted.output()) + " on the cluster");
-  return print(arguments.json ? submission_json(submitted) : submitted.id());
+  return print(arguments.json ? submission_json(submitted, arguments.upload) : submitted.id());
 }
 
 }  // namespace sla2::cli
