@@ -41,7 +41,7 @@ def main() -> None:
     parser.add_argument("--gib", type=float, default=4)
     parser.add_argument("--bin", type=Path, default=Path(__file__).parents[1] / "build/bin")
     arguments = parser.parse_args()
-    sla2 = arguments.bin / "sla2"
+    sla2: Path = arguments.bin / "sla2"
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         for name in "storage", "recordings":
@@ -58,9 +58,9 @@ def main() -> None:
             try:
                 assert coordinator.stdout
                 address = coordinator.stdout.readline().split()[-1]
-                flags = ["--coordinator", address, "--credentials", folder / "keys/user"]
+                flags: list[str | Path] = ["--coordinator", address, "--credentials", folder / "keys/user"]
                 idle = memory_mib(coordinator.pid, "VmRSS")
-                submit = [sla2, "submit", "--upload", "--json", folder / "job.yaml", *flags]
+                submit: list[str | Path] = [sla2, "submit", "--upload", "--json", folder / "job.yaml", *flags]
                 job = json.loads(measure("upload", submit, coordinator.pid, idle))
 
                 # No worker runs the job, so the uploaded file stands in for a result.

@@ -53,7 +53,7 @@ def _go_on(connection: Connection, job: str, file: Any, partials: Path) -> Path:
 
 
 def _choose(connection: Connection, job: str, parts: Sequence[str]) -> list[Any]:
-    files = {}
+    files: dict[str, Any] = {}
     for part in parts or ("report", "samples", "model"):
         paths = _REPORT if part == "report" else ["" if part == "." else part.removesuffix("/")]
         found = {file.path: file for path in paths for file in list_files(connection, job, path)}
