@@ -98,6 +98,11 @@ def test_address_beyond_loopback_needs_credentials_and_a_busy_one_is_named(build
         assert done.returncode == 2 and words in done.stderr and address in done.stderr
 
 
+def test_run_has_tls_beyond_loopback(build, engine, new_job):
+    done = run_sla2(build, "run", new_job().file, "--engine", engine, "--web", f"{NOT_KNOWN_AS_LOOPBACK}:0")
+    assert f"web page on https://{NOT_KNOWN_AS_LOOPBACK}:" in done.stderr
+
+
 def test_pages_of_jobs(cluster, site, new_job):
     names = {"Ébène": 0, "paused": 9, "urgent": 5, "late": 0, "first_one": 0, "second": 0, "third_one": 0}
     ids = {name: cluster.submit(new_job(name=name, priority=priority).file) for name, priority in names.items()}
