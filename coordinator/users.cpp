@@ -38,13 +38,16 @@ void Coordinator::add_user(v1::User user, const std::string& token_hash) {
   check_rights(user);
   user.clear_removed();
   const std::scoped_lock lock(mutex_);
-  if (const auto holder = board_.users.find(user.name())) {
-    throw InputError(fmt::format(
-        fmt::runtime(holder->user.removed()
-                         ? "{0} was removed, and still owns their jobs and home. Choose another name for another "
-                           "person; `sla2 users set {0} --new-token` brings the same one back"
-                         : "there is a user {0} already; `sla2 users set {0}` changes their role, quota or token"),
-        user.name()));
+  const auto holder = board_.users.find(user.name());
+  if (holder && holder->user.removed()) {
+    throw InputError(
+        fmt::format("{0} was removed, and still owns their jobs and home. Choose another name for another person; "
+                    "`sla2 users set {0} --new-token` brings the same one back",
+                    user.name()));
+  }
+  if (holder) {
+    throw InputError(fmt::format("there is a user {0} already; `sla2 users set {0}` changes their role, quota or token",
+                                 user.name()));
   }
   put_user({std::move(user), token_hash});
 }

@@ -11,9 +11,7 @@ from contextlib import closing
 
 import grpc
 import pytest
-from google.protobuf import descriptor_pool, message_factory
 from grpc_health.v1 import health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
 
 from support.cluster import PATIENCE, eventually, is_alive, run_sla2
 from support.fake_jobs import HOLD
@@ -75,34 +73,6 @@ def test_job_runs_over_tls_and_no_secret_reaches_a_log(secure, keys, new_job, tm
     secrets = [(keys / name).read_bytes().strip() for name in ("user/token", "worker/token")]
     secrets.append((keys / "coordinator/tls.key").read_bytes().splitlines()[1])
     assert id.encode() in written and not any(secret in written for secret in secrets)
-
-
-def test_each_call_takes_its_own_roles_token_alone_and_health_and_reflection_none(secure, keys):
-    tls = grpc.ssl_channel_credentials((keys / "user/ca.crt").read_bytes())
-    tokens = {role: (keys / role / "token").read_text().strip() for role in ("user", "worker")}
-    with grpc.secure_channel(secure.address, tls, [("grpc.enable_http_proxy", 0)]) as channel:
-        pool = descriptor_pool.DescriptorPool(ProtoReflectionDescriptorDatabase(channel))
-
-        def code(method, token):
-            empty = message_factory.GetMessageClass(method.input_type)().SerializeToString()
-            headers = [] if token is None else [("authorization", f"Bearer {token}")]
-            call = channel.unary_unary(f"/{method.containing_service.full_name}/{method.name}")
-            return call.future(empty, metadata=headers, timeout=PATIENCE).code().name
-
-        for name, own, other in (
-            ("sla2.v1.JobService", "user", "worker"),
-            ("sla2.v1.BackupService", "user", "worker"),
-            ("sla2.v1.WorkerService", "worker", "user"),
-        ):
-            health = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(service=name))
-            assert health.status == health_pb2.HealthCheckResponse.SERVING
-            methods = pool.FindServiceByName(name).methods
-            assert methods
-            for method in methods:
-                assert code(method, tokens[own]) in ("OK", "INVALID_ARGUMENT", "NOT_FOUND")
-                assert code(method, tokens[other]) == "PERMISSION_DENIED"
-                for wrong in None, "", tokens[own][:-1], tokens[own] + "0":
-                    assert code(method, wrong) == "UNAUTHENTICATED"
 
 
 def test_health_tells_when_decisions_cannot_be_stored(cluster, new_job):

@@ -122,9 +122,7 @@ def test_coordinator_reads_nothing_outside_the_owners_storage(site):
             link.parent.mkdir(parents=True, exist_ok=True)
             shutil.rmtree(link) if link.is_dir() else link.unlink(missing_ok=True)
             link.symlink_to(place / target)
-            with pytest.raises(
-                Refused, match=f"{name} leads (outside the|within a home that is not)"
-            ):
+            with pytest.raises(Refused, match=f"{name} leads (outside the|within a home that is not)"):
                 site.ann.submit(file)
 
     hidden = f"{site.root}/users/bob/theirs\0/../../ann"

@@ -475,6 +475,14 @@ TEST_F(Listing, NoTableOrLinkLeadsOutOfTheStorage) {
   EXPECT_THAT(with("metadata.csv", "video,prompt\n../private/a.mp4,x"), Contains(Pair(secret.string(), "x")));
 }
 
+TEST_F(Listing, NoTableNamesAClipInAnotherUsersHome) {
+  for (const std::string user : {"alice", "bob"}) {
+    write("metadata.csv", "video,prompt\n" + folder.write("users/" + user + "/a.mp4", "").string() + ",x");
+    const std::string error = error_of([&] { find_clips(load(kStart), StorageRoots({folder.path()}, "alice")); });
+    EXPECT_EQ(error.find("home that is not alice's") != std::string::npos, user == "bob") << error;
+  }
+}
+
 TEST(Table, AMangledOneIsReadOrRefused) {
   const std::string pieces = "\",;\t\n\\{}[]:# a0";
   std::mt19937 random(1);  // NOLINT(bugprone-random-generator-seed): the same cases every time

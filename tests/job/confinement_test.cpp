@@ -51,6 +51,42 @@ TEST(Confinement, NoLinkThatATaskFollowsLeadsOutside) {
   }
 }
 
+// The same for a job of Alice's, once `link`, in her home, leads to `target`, in the storage.
+std::string refusal_of_alice(const std::string& link, const std::string& target) {
+  const testing::ScratchFolder storage;
+  const fs::path home = storage / "users/alice";
+  storage.write("users/alice/wan/transformer/config.json", "{}");
+  fs::create_directories(storage / target);
+  fs::create_directories((home / link).parent_path());
+  fs::create_symlink(storage / target, home / link);
+
+  v1::Job job;
+  job.set_output(home / "out");
+  job.mutable_model()->set_base(home / "wan/transformer");
+  job.mutable_data()->set_path(home / "clips");
+  job.mutable_data()->set_cache(home / "cache");
+  job.mutable_finetune()->set_from(home / "from");
+  v1::Task task;
+  task.set_stage(v1::STAGE_PREPARE);
+  try {
+    check_confined(job, task, StorageRoots({storage.path()}, "alice"));
+  } catch (const InputError& error) {
+    return error.what();
+  }
+  return "";
+}
+
+TEST(Confinement, AUsersLinksReadNoOtherHomeAndWriteOnlyInTheirOwn) {
+  for (const char* link : {"wan/transformer/weights", "clips/more", "from/weights"}) {
+    EXPECT_THAT(refusal_of_alice(link, "users/bob/run"), ::testing::HasSubstr("home that is not alice's")) << link;
+    EXPECT_EQ(refusal_of_alice(link, "common"), "") << link;
+  }
+  for (const char* link : {"cache/text", "out/checkpoints", "out/tasks/finetune"}) {
+    EXPECT_THAT(refusal_of_alice(link, "common"), ::testing::HasSubstr("outside the home of alice")) << link;
+    EXPECT_EQ(refusal_of_alice(link, "users/alice/more"), "") << link;
+  }
+}
+
 TEST(Confinement, OtherLinksAreLeftAlone) {
   EXPECT_EQ(refusal("elsewhere"), "");
   EXPECT_EQ(refusal("out/model/text_encoder"), "");
