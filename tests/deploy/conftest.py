@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -5,8 +6,19 @@ from pathlib import Path
 import pytest
 from huggingface_hub import try_to_load_from_cache
 
-from deploy.manifests import render
+from deploy.manifests import ROOT, render
 from deploy.pods import Pods
+
+
+@pytest.fixture(scope="session")
+def examples(tmp_path_factory):
+    """A folder with the files that docs/deploy.md tells its reader to write."""
+    folder = tmp_path_factory.mktemp("examples")
+    (folder / "deploy").symlink_to(ROOT / "deploy")
+    for file, text in re.findall("Write `(.*?)`.*?```yaml\n(.*?)```", (ROOT / "docs/deploy.md").read_text(), re.S):
+        (folder / file).parent.mkdir()
+        (folder / file).write_text(text)
+    return folder
 
 
 @pytest.fixture

@@ -5,7 +5,6 @@ them are rewritten. The program is the ENTRYPOINT of the image's stage, and the 
 """
 
 import contextlib
-import random
 import re
 import shlex
 import shutil
@@ -13,7 +12,7 @@ import socket
 import subprocess
 from pathlib import Path
 
-from deploy.manifests import ROOT, container, of_kind, port_number, selects, workload
+from deploy.manifests import ROOT, container, loopback_network, of_kind, port_number, selects, workload
 from support.cluster import PATIENCE, eventually
 from support.prometheus import fetch
 
@@ -39,16 +38,17 @@ def mount_secret(files, folder):
 
 
 class Pod:
-    def __init__(self, cluster, workload, name, address):
+    def __init__(self, cluster, workload, name, node, address):
         self.workload = workload
         self.name = name
+        self.node = node
         self.address = address
         self._cluster = cluster
         self._log = cluster.folder / f"{name}.log"
         spec = container(workload)
         self._mounts = {mount["mountPath"]: self._volume(mount["name"]) for mount in spec["volumeMounts"]}
 
-        fields = {"metadata.name": name, "status.podIP": address}
+        fields = {"metadata.name": name, "spec.nodeName": node, "status.podIP": address}
         given = {
             each["name"]: fields[each["valueFrom"]["fieldRef"]["fieldPath"]] if "valueFrom" in each else each["value"]
             for each in spec["env"]
@@ -119,7 +119,7 @@ class Pods(contextlib.ExitStack):
         self.bin = build / "bin"
         self.folder = folder
         self._objects = objects
-        self._network = f"127.{random.randrange(1, 255)}.{random.randrange(256)}"
+        self._network = loopback_network()
         self._started = 0
         (claim,) = of_kind(objects, "PersistentVolumeClaim")
         self.storage = folder / "storage"
@@ -141,10 +141,11 @@ class Pods(contextlib.ExitStack):
         (target,) = (each["targetPort"] for each in service["ports"] if each["port"] == port)
         return f"{self._network}.1:{port_number(coordinator, target)}"
 
-    def start_pod(self, name):
-        """Returns once it is ready."""
+    def start_pod(self, name, node=None):
+        """Returns once it is ready. By default it has a new node."""
         self._started += 1
-        pod = Pod(self, workload(self._objects, name), f"{name}-{self._started}", f"{self._network}.{self._started}")
+        node, address = node or f"node-{self._started}", f"{self._network}.{self._started}"
+        pod = Pod(self, workload(self._objects, name), f"{name}-{self._started}", node, address)
         pod.start()
         self.enter_context(pod.process)
         self.callback(pod.process.kill)

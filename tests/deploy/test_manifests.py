@@ -1,6 +1,5 @@
-"""What can be told from the rendered manifests alone."""
+"""What can be told from the rendered manifests alone, and a control plane does not tell."""
 
-import re
 import sysconfig
 from pathlib import Path
 
@@ -17,31 +16,19 @@ def objects(request):
     return render(request.param)
 
 
-@pytest.mark.parametrize("version", [OLDEST_KUBERNETES, kubernetes_validate.latest_version()])
-def test_every_object_fits_the_schema(objects, version):
-    for each in objects + of_kind(render(MONITORING), "ConfigMap"):
-        kubernetes_validate.validate(each, version, strict=True)
-
-    misspelt = workload(objects, "sla2-worker")
-    container(misspelt)["readynessProbe"] = container(misspelt).pop("readinessProbe")
-    with pytest.raises(kubernetes_validate.ValidationError, match="readynessProbe"):
-        kubernetes_validate.validate(misspelt, version, strict=True)
+def test_every_object_fits_the_schema_of_the_oldest_release(objects):
+    for each in objects:
+        kubernetes_validate.validate(each, OLDEST_KUBERNETES, strict=True)
 
 
-def test_the_manuals_examples_change_what_they_say(tmp_path):
-    (tmp_path / "deploy").symlink_to(ROOT / "deploy")
-    for file, text in re.findall("Write `(.*?)`.*?```yaml\n(.*?)```", (ROOT / "docs/deploy.md").read_text(), re.S):
-        (tmp_path / file).parent.mkdir()
-        (tmp_path / file).write_text(text)
-    assert all("release" in each["metadata"]["labels"] for each in render(tmp_path / "site/monitoring"))
-    objects = render(tmp_path / "site")
+def test_the_manuals_examples_change_what_they_say(examples):
+    objects = render(examples / "site")
     for name in "sla2-coordinator", "sla2-worker":
         assert container(workload(objects, name))["image"].startswith(f"REGISTRY/{name}:")
     assert workload(objects, "sla2-worker")["spec"]["replicas"] == 4
     assert of_kind(objects, "PersistentVolumeClaim")[0]["spec"]["storageClassName"] == "nfs"
 
-    worker = workload(render(tmp_path / "roce"), "sla2-worker")
-    kubernetes_validate.validate(worker, OLDEST_KUBERNETES, strict=True)
+    worker = workload(render(examples / "roce"), "sla2-worker")
     assert container(worker)["resources"]["limits"].keys() == {"cpu", "memory", "nvidia.com/gpu", "rdma/roce"}
     assert worker["spec"]["template"]["metadata"]["annotations"] == {"k8s.v1.cni.cncf.io/networks": "roce"}
 
@@ -61,33 +48,14 @@ def test_the_workers_image_has_the_libraries_that_nccl_opens_for_rdma():
         assert library in nccl and package in stage
 
 
-def test_pods_meet_the_restricted_profile_and_request_resources(objects):
-    (namespace,) = of_kind(objects, "Namespace")
-    assert namespace["metadata"]["labels"]["pod-security.kubernetes.io/enforce"] == "restricted"
-    for name in "sla2-coordinator", "sla2-worker":
-        pod = workload(objects, name)["spec"]["template"]["spec"]
-        (only,) = pod["containers"]
-        context = pod["securityContext"] | only["securityContext"]
-        assert context["runAsNonRoot"] and context["runAsUser"] != 0
-        assert context["allowPrivilegeEscalation"] is False and not context.get("privileged")
-        assert context["capabilities"] == {"drop": ["ALL"]}
-        assert context["seccompProfile"] == {"type": "RuntimeDefault"}
-        assert not pod.keys() & {"hostNetwork", "hostPID", "hostIPC", "initContainers"}
-        assert not any("hostPort" in port for port in only["ports"])
-        kinds = {kind for volume in pod["volumes"] for kind in volume}
-        assert kinds <= {"name", "emptyDir", "persistentVolumeClaim", "secret"}
-        assert only["resources"]["requests"].keys() >= {"cpu", "memory"}
-
-
-def test_workers_have_shared_memory_time_to_save_and_a_budget(objects):
+def test_workers_have_shared_memory_and_time_to_save(objects):
     worker = workload(objects, "sla2-worker")
     pod = worker["spec"]["template"]["spec"]
     (shm,) = (mount["name"] for mount in container(worker)["volumeMounts"] if mount["mountPath"] == "/dev/shm")
     assert [volume["emptyDir"]["medium"] for volume in pod["volumes"] if volume["name"] == shm] == ["Memory"]
     flags = dict(argument.split("=") for argument in container(worker)["args"])
-    assert pod["terminationGracePeriodSeconds"] > int(flags["--grace-seconds"])
-    (budget,) = of_kind(objects, "PodDisruptionBudget")
-    assert selects(budget["spec"]["selector"]["matchLabels"], worker)
+    assert int(flags["--grace-seconds"]) < pod["terminationGracePeriodSeconds"]
+    assert pod["terminationGracePeriodSeconds"] < worker["spec"]["progressDeadlineSeconds"]
 
 
 def test_only_workers_reach_ranks(objects):

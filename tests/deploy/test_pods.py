@@ -27,7 +27,7 @@ def test_a_job_runs_on_two_pods_and_loses_no_step_to_an_eviction(start_cluster, 
     endless = ["--set", "finetune.steps=1000000", "--set", "finetune.checkpoint_every=1000000"]
     job = sla2("submit", "/storage/job.yaml", *endless)
     eventually(lambda: has_stepped(job), 3 * PATIENCE)
-    assert {rank["worker"] for rank in finetune(job)["ranks"]} == {worker.name for worker in pods.workers}
+    assert {rank["worker"] for rank in finetune(job)["ranks"]} == {worker.node for worker in pods.workers}
     workers = json.loads(sla2("workers", "--json"))["workers"]
     assert {worker["host"] for worker in workers} == {worker.address for worker in pods.workers}
 
@@ -42,6 +42,27 @@ def test_a_job_runs_on_two_pods_and_loses_no_step_to_an_eviction(start_cluster, 
     pods.start_pod("sla2-worker")
     sla2("wait", sla2("submit", "/storage/job.yaml", "--set", "output=/storage/whole"))
     assert json.loads((pods.storage / "whole/report.json").read_text())["evaluate"]["tuned"] > 0
+
+
+def test_a_drain_outlasts_a_rollout(build, tmp_path):
+    with Pods(build, render(OVERLAYS[0]), tmp_path) as pods:
+        pods.start()
+
+        def workers():
+            return json.loads(pods.coordinator.sla2("workers", "--json")).get("workers", [])
+
+        def await_drained(expected):
+            eventually(lambda: {worker["host"] for worker in workers()} == {pod.address for pod in expected})
+            return [worker["host"] for worker in workers() if worker.get("drained")]
+
+        assert await_drained(pods.workers) == []
+        (name,) = (worker["name"] for worker in workers() if worker["host"] == pods.workers[0].address)
+        pods.coordinator.sla2("drain", name)
+        for pod in pods.workers:
+            pod.process.terminate()
+            assert pod.process.wait(PATIENCE) == 0
+        successors = [pods.start_pod("sla2-worker", pod.node) for pod in pods.workers]
+        assert await_drained(successors) == [successors[0].address]
 
 
 @pytest.mark.parametrize("name", ["sla2-coordinator", "sla2-worker"])

@@ -22,6 +22,14 @@ spec:
           env:
             - name: HF_HOME
               value: /storage/huggingface
+          # The coordinator checks a job's remote inputs, and workers fetch them.
+          envFrom:
+            - secretRef:
+                name: sla2-huggingface
+                optional: true
+            - secretRef:
+                name: sla2-s3
+                optional: true
           ports:
             - name: metrics
               containerPort: 9420

@@ -8,6 +8,8 @@ spec:
   # One at a time would stop a gang once for each of its workers, and mix two releases in it.
   strategy:
     type: Recreate
+  # The old pods may use all of their grace period, and the new ones then pull an image of several gigabytes.
+  progressDeadlineSeconds: 3600
   selector:
     matchLabels:
       app.kubernetes.io/component: worker
@@ -18,21 +20,30 @@ spec:
     spec:
       # On SIGTERM the ranks finish their step and save. This has to outlast both, and --grace-seconds.
       terminationGracePeriodSeconds: 1800
+      # A worker has its node's name, so that a drain or a count of failures stays with the machine when the pod is
+      # replaced. Two of one name would oust each other.
+      affinity:
+        podAntiAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            - topologyKey: kubernetes.io/hostname
+              labelSelector:
+                matchLabels:
+                  app.kubernetes.io/component: worker
       containers:
         - name: sla2
           image: sla2-worker
           args:
             - --coordinator=sla2-coordinator:7420
             - --credentials=/etc/sla2/worker
-            - --name=$(POD_NAME)
+            - --name=$(NODE_NAME)
             - --host=$(POD_IP)
             - --metrics=0.0.0.0:9420
             - --grace-seconds=600
           env:
-            - name: POD_NAME
+            - name: NODE_NAME
               valueFrom:
                 fieldRef:
-                  fieldPath: metadata.name
+                  fieldPath: spec.nodeName
             - name: POD_IP
               valueFrom:
                 fieldRef:
