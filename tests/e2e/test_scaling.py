@@ -42,6 +42,7 @@ def test_mpi_saves_on_a_signal_and_gives_the_same_losses(job, unbroken):
         *MPIRUN,
         "3",
         *job.command("ranks=3", "parallel={shard: full, sequence: 3, frozen_ranks: 2}", engine=True),
+        "--require-progress",
     ]
     process = job.start_until("checkpoints/step-000010", command)
     process.send_signal(signal.SIGUSR1)
@@ -51,6 +52,17 @@ def test_mpi_saves_on_a_signal_and_gives_the_same_losses(job, unbroken):
     done = subprocess.run(command, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stderr
     assert_same_course(job, unbroken)
+
+
+def test_a_stop_with_nothing_new_to_keep_fails_where_progress_is_required(job, unbroken):
+    """Slurm would otherwise queue the job again and again. It prepares as every run does, and its step never ends."""
+    job.copy_output_of(unbroken)
+    command = job.command("finetune.batch=65536", "--discard", "--require-progress", engine=True)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        assert any("finetune: rank 0" in line for line in process.stderr)
+        process.terminate()
+        assert "stopped before any new work could be kept" in process.stderr.read()
+    assert process.returncode == 1
 
 
 def test_mpi_tells_a_fault_in_the_job_once(job):

@@ -41,6 +41,8 @@ int run(int argc, char** argv) {
   app.add_option("--set", overrides, "Changes a key of the job file")->type_name("KEY=VALUE")->allow_extra_args(false);
   sla2::v1::Rerun rerun;
   sla2::add_rerun_flags(app, rerun);
+  bool requires_progress = false;
+  app.add_flag("--require-progress", requires_progress, "Fail if stopped before any new work has been kept");
 
   std::string assignment_file;
   CLI::App* rank = app.add_subcommand("rank", "Runs one rank of a task, for sla2-worker");
@@ -56,7 +58,7 @@ int run(int argc, char** argv) {
   // The other commands have run as callbacks.
   if (!app.get_subcommands().empty()) return sla2::kExitDone;
   if (job_file.empty()) throw sla2::InputError("give a job file or a command; see --help");
-  return sla2::engine::run_job(job_file, overrides, rerun);
+  return sla2::engine::run_job(job_file, overrides, rerun, requires_progress);
 }
 
 int run_and_report(int argc, char** argv) {

@@ -13,6 +13,8 @@ namespace sla2::engine {
 int run_rank(const std::filesystem::path& assignment_file);
 
 /// Runs a job's tasks in order with no coordinator: in this process, or in all that MPI has started.
-int run_job(const std::filesystem::path& job_file, const std::vector<std::string>& overrides, const v1::Rerun& rerun);
+/// With `requires_progress`, a stop before anything new has been kept is a failure.
+int run_job(const std::filesystem::path& job_file, const std::vector<std::string>& overrides, const v1::Rerun& rerun,
+            bool requires_progress);
 
 }  // namespace sla2::engine

@@ -10,6 +10,7 @@
 
 #include "base/error.h"
 #include "base/wording.h"
+#include "job/output/kept_work.h"
 #include "job/output/output_lock.h"
 #include "job/plan/fitting.h"
 #include "job/preflight/load_job.h"
@@ -130,9 +131,18 @@ void run_tasks(const v1::Assignment& assignment, parallel::Communicator& world, 
   if (!lost.empty()) throw_on_all_ranks(summary);
 }
 
+// Only rank 0 has `earlier`.
+void check_progress(const v1::Job& job, const std::optional<KeptWork>& earlier, parallel::Communicator& world) {
+  on_every_rank(world, [&] {
+    if (!earlier || KeptWork(job).has_more_than(*earlier)) return;
+    throw PermanentError("stopped before any new work could be kept; nothing is lost, but the job needs a longer run");
+  });
+}
+
 }  // namespace
 
-int run_job(const std::filesystem::path& job_file, const std::vector<std::string>& overrides, const v1::Rerun& rerun) {
+int run_job(const std::filesystem::path& job_file, const std::vector<std::string>& overrides, const v1::Rerun& rerun,
+            bool requires_progress) {
   const Supervisor supervisor{.wants_stop = wants_stop, .on_start = [] {
                                 stop_on(SIGTERM);
                                 stop_on(SIGINT);
@@ -165,13 +175,20 @@ int run_job(const std::filesystem::path& job_file, const std::vector<std::string
     if (mpi) assignment.set_threads(share_of_cores(mpi->local_size()));
     const OutputLock lock(job.output(), assignment.job_id());
     if (!lock.complaint().empty()) spdlog::warn("{}", lock.complaint());
+    std::optional<KeptWork> earlier;
+    if (requires_progress && world->rank() == 0) earlier.emplace(job);
     // With no worker to end it, a hung GPU would hold the whole allocation.
     const std::jthread watch = !device.is_cuda() ? std::jthread() : watch_for_hang(gpu_timeout(job), [&] {
       throw std::runtime_error(fmt::format(
           "rank {} has stood still for {} s, which is parallel.timeout_seconds: {}", world->rank(),
           gpu_timeout(job).count(), device::is_waiting_for_peers() ? "its GPU waits for another" : "its GPU may hang"));
     });
-    run_tasks(assignment, *world, device, supervisor);
+    try {
+      run_tasks(assignment, *world, device, supervisor);
+    } catch (const Stopped&) {
+      check_progress(job, earlier, *world);
+      throw;
+    }
   });
   if (mpi && (status == kExitDone || status == kExitStopped)) mpi->finish();
   return status;
