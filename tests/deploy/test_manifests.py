@@ -78,8 +78,8 @@ def test_only_workers_reach_ranks(objects):
     assert open_ports(worker, "sla2", worker) == {"*"}
     assert open_ports(worker, "monitoring") == {"metrics"}
     assert open_ports(worker, "sla2", coordinator) == open_ports(worker, "sla2") == open_ports(worker, "other") == set()
-    assert open_ports(coordinator, "sla2", worker) == open_ports(coordinator, "other") == {"grpc"}
-    assert open_ports(coordinator, "monitoring") == {"grpc", "metrics"}
+    assert open_ports(coordinator, "sla2", worker) == open_ports(coordinator, "other") == {"grpc", "web"}
+    assert open_ports(coordinator, "monitoring") == {"grpc", "web", "metrics"}
 
 
 def test_the_pod_monitor_finds_both_programs_under_the_names_that_the_alerts_use(objects):

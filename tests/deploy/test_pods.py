@@ -1,7 +1,10 @@
 """The real programs, with the arguments, environment and volumes of the manifests."""
 
+import contextlib
+import http.client
 import json
 import signal
+import ssl
 
 import pytest
 
@@ -42,6 +45,16 @@ def test_a_job_runs_on_two_pods_and_loses_no_step_to_an_eviction(start_cluster, 
     pods.start_pod("sla2-worker")
     sla2("wait", sla2("submit", "/storage/job.yaml", "--set", "output=/storage/whole"))
     assert json.loads((pods.storage / "whole/report.json").read_text())["evaluate"]["tuned"] > 0
+
+
+def test_the_service_leads_to_the_web_page(build, tmp_path):
+    with Pods(build, render(OVERLAYS[0]), tmp_path) as pods:
+        pods.start_pod("sla2-coordinator")
+        trust = ssl.create_default_context(cafile=pods.secrets["sla2-user"] / "ca.crt")
+        page = http.client.HTTPSConnection(pods.resolve("sla2-coordinator", 7421), context=trust, timeout=PATIENCE)
+        with contextlib.closing(page):
+            page.request("GET", "/")
+            assert page.getresponse().getheader("Content-Type").startswith("text/html")
 
 
 def test_a_drain_outlasts_a_rollout(build, tmp_path):

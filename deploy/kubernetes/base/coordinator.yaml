@@ -9,6 +9,10 @@ spec:
     - name: grpc
       port: 7420
       targetPort: grpc
+    - name: web
+      port: 7421
+      targetPort: web
+      appProtocol: https
 ---
 # It has no disruption budget: ranks go on while it is away, and it takes them back.
 apiVersion: apps/v1
@@ -31,6 +35,7 @@ spec:
           image: sla2-coordinator
           args:
             - --listen=0.0.0.0:7420
+            - --web=0.0.0.0:7421
             - --metrics=0.0.0.0:9420
             - --state=/var/lib/sla2
             - --storage=/storage
@@ -44,6 +49,8 @@ spec:
           ports:
             - name: grpc
               containerPort: 7420
+            - name: web
+              containerPort: 7421
           # The kubelet's gRPC probe cannot speak TLS.
           readinessProbe:
             tcpSocket:

@@ -14,7 +14,7 @@ spec:
             matchLabels:
               app.kubernetes.io/component: worker
 ---
-# This port has TLS and tokens, so it is open to all.
+# These ports have TLS and tokens, so they are open to all.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -27,6 +27,7 @@ spec:
   ingress:
     - ports:
         - port: grpc
+        - port: web
 ---
 # Metrics have no authentication, and show the names of jobs.
 apiVersion: networking.k8s.io/v1
