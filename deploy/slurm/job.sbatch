@@ -21,7 +21,8 @@ refuse() {
   exit 2
 }
 
-[[ ${SLA2_SAVE_SECONDS:-1} =~ ^[1-9][0-9]*$ ]] || refuse "SLA2_SAVE_SECONDS is '$SLA2_SAVE_SECONDS', and no number of seconds"
+[[ ${SLA2_SAVE_SECONDS:-1} =~ ^[1-9][0-9]*$ ]] ||
+  refuse "SLA2_SAVE_SECONDS is '$SLA2_SAVE_SECONDS', but takes a whole number of seconds above 0"
 times=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs "$SLURM_JOB_ID" --format '%S %e') || exit 1
 read -r start end <<<"$times"
 # For `timeout`, 0 is no limit.
