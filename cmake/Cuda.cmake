@@ -99,7 +99,8 @@ function(sla2_cuda_object variable source)
   cmake_path(GET source FILENAME name)
   set(object "${CMAKE_CURRENT_BINARY_DIR}/${name}.o")
   add_custom_command(OUTPUT "${object}"
-    COMMAND "${CUDAToolkit_NVCC_EXECUTABLE}" -std=c++20 -O2 --expt-relaxed-constexpr --threads=2 ${generations} ${strict}
+    COMMAND ${CMAKE_CUDA_COMPILER_LAUNCHER}
+            "${CUDAToolkit_NVCC_EXECUTABLE}" -std=c++20 -O2 --expt-relaxed-constexpr --threads=2 ${generations} ${strict}
             -ccbin "${CMAKE_CXX_COMPILER}" -Xcompiler=-fPIC "-I${PROJECT_SOURCE_DIR}" ${ARGN}
             -MD -MF "${object}.d" -c "${CMAKE_CURRENT_SOURCE_DIR}/${source}" -o "${object}"
     DEPENDS "${source}" DEPFILE "${object}.d" COMMENT "Building CUDA object ${name}.o" VERBATIM)

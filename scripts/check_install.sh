@@ -54,7 +54,7 @@ check_git() {
   run_job git
 }
 
-# As the Dockerfile builds it, by an environment that is gone when the wheel is used.
+# By an environment that is gone when the wheel is used.
 check_wheel() {
   new_environment builder
   builder/bin/pip install scikit-build-core

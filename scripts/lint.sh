@@ -7,7 +7,7 @@ PATH="$PWD/.venv/bin:$PATH"
 sources() { git ls-files -z --cached --others --exclude-standard "$@"; }
 
 sources '*.cpp' '*.h' '*.cu' '*.cuh' | xargs -0 clang-format-22 --dry-run --Werror
-sources '*.sh' '*.sbatch' .ci/run | xargs -0 shellcheck
+sources '*.sh' '*.sbatch' .ci/run deploy/install-packages | xargs -0 shellcheck
 hadolint deploy/Dockerfile
 buf lint proto
 ruff format --check --quiet
