@@ -110,6 +110,13 @@ void check_draft_confined(const v1::Job& draft, const StorageRoots& storage) {
   if (!storage.is_confined()) return;
   v1::Job models;
   *models.mutable_model() = draft.model();
+  // Finding an encoder that a model only names takes reading that name, and a download that has yet to come.
+  const fs::path encoder = text_encoder_source(draft.model());
+  for (const char* place : {"source.json", "text_encoder/source.json", "../text_encoder/source.json"}) {
+    if (std::error_code absent; !encoder.is_absolute() || !fs::exists(encoder / place, absent)) continue;
+    storage.check(encoder / place);
+    models.mutable_model()->set_text_encoder("");
+  }
   check_inputs_confined(models, storage);
   // Which tasks there are is not known yet, so this takes in all that any of them may have left.
   const auto check_run = [](const fs::path& run, const StorageRoots& allowed) {

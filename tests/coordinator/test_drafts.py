@@ -111,6 +111,7 @@ def test_coordinator_reads_nothing_outside_the_owners_storage(site):
             ("model", "."),
             ("model/transformer/config.json", "config.json"),
             ("model/sampling.json", "sampling.json"),
+            ("model/text_encoder/source.json", "config.json"),
             ("clips/a.txt", "caption.txt"),
             ("runs/job/job.json", "job.json"),
             ("runs/job/variants/short/job.json", "job.json"),
