@@ -14,9 +14,9 @@
 #include "job/output/given_inputs.h"
 #include "job/output/output_folder.h"
 #include "job/output/stored_run.h"
+#include "job/preflight/check_base.h"
 #include "job/spec/job_model.h"
 #include "model/files/stored_dit.h"
-#include "model/files/stored_lora.h"
 #include "model/files/stored_sampling.h"
 
 namespace sla2 {
@@ -97,7 +97,7 @@ bool has_same_clips(const v1::Job& job, const v1::Job& variant) {
   return variant.data().SerializeAsString() == job.data().SerializeAsString();
 }
 
-void check_files(const v1::Job& job, bool with_clips, Faults faults, const StorageRoots& storage) {
+std::set<std::string> check_files(const v1::Job& job, bool with_clips, Faults faults, const StorageRoots& storage) {
   const auto check = [&](const char* key, bool is_given, const std::function<void()>& look) {
     try {
       if (is_given) look();
@@ -108,15 +108,12 @@ void check_files(const v1::Job& job, bool with_clips, Faults faults, const Stora
   const v1::Model& model = job.model();
   const std::string& recordings = job.calibrate().recordings();
   check("output", true, [&] { check_output(job); });
+  std::set<std::string> doubts;
   bool has_transformer = !model.has_base();
   check("model.base", model.has_base(), [&] {
-    transformer_config(model);
+    doubts = check_base(model);
     if (std::error_code absent; fs::equivalent(model.base(), OutputPaths(job, "").model(), absent))
       throw InputError("it is this job's own export, which the job would replace; choose another output folder");
-    for (const std::string& source : transformer_sources(model)) {
-      if (const std::optional<fs::path> router = model::find_router(source))
-        model::check_router_file(*router, transformer_config(model));
-    }
     check_trained_guidance(job);
     has_transformer = true;
   });
@@ -128,7 +125,7 @@ void check_files(const v1::Job& job, bool with_clips, Faults faults, const Stora
   needs_experts("model.sampling.low_noise_guidance", model.sampling().has_low_noise_guidance());
   needs_experts("model.loras", std::ranges::any_of(model.loras(), &v1::GivenLora::has_expert));
   for (const v1::GivenLora& lora : model.loras())
-    check("model.loras", has_transformer, [&] { model::index_lora(lora.path(), transformer_config(model)); });
+    check("model.loras", has_transformer, [&] { check_lora(model, lora); });
   check("model.vae", job.has_model() && has_transformer, [&] { check_codec(model, /*must_load=*/false); });
   check("model.text_encoder", job.has_model() && has_transformer,
         [&] { check_text_encoder(model, /*must_load=*/false); });
@@ -153,15 +150,16 @@ void check_files(const v1::Job& job, bool with_clips, Faults faults, const Stora
   faults.throw_if_any();
   for (const v1::Job& variant : job.variants()) {
     check(("variants." + variant.name()).c_str(), true,
-          [&] { check_files(variant, !has_same_clips(job, variant), {}, storage); });
+          [&] { doubts.merge(check_files(variant, !has_same_clips(job, variant), {}, storage)); });
   }
   faults.throw_if_any();
+  return doubts;
 }
 
 }  // namespace
 
-void check_inputs(const v1::Job& job, Faults faults, const StorageRoots& storage) {
-  check_files(job, /*with_clips=*/true, std::move(faults), storage);
+std::set<std::string> check_inputs(const v1::Job& job, Faults faults, const StorageRoots& storage) {
+  return check_files(job, /*with_clips=*/true, std::move(faults), storage);
 }
 
 }  // namespace sla2

@@ -1,5 +1,8 @@
 #pragma once
 
+#include <set>
+#include <string>
+
 #include "base/storage_roots.h"
 #include "job/spec/faults.h"
 #include "sla2/v1/job.pb.h"
@@ -7,7 +10,7 @@
 namespace sla2 {
 
 /// Throws InputError for what is wrong with a resolved job's files and folders, as far as that shows without decoding
-/// a clip or loading a weight. `faults` may know the places of the keys.
-void check_inputs(const v1::Job& job, Faults faults = {}, const StorageRoots& storage = {});
+/// a clip or loading a weight. `faults` may know the places of the keys. Returns the doubts about its base model.
+std::set<std::string> check_inputs(const v1::Job& job, Faults faults = {}, const StorageRoots& storage = {});
 
 }  // namespace sla2

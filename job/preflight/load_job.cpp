@@ -47,7 +47,10 @@ v1::Job check_draft(JobDraft& draft, const v1::Rerun& rerun, const Confinement& 
     confinement.check_paths(variant_of(job, variant));
     check_inputs_confined(variant_of(job, variant), storage);
   }
-  check_inputs(job, draft.faults, storage);
+  for (const std::string& doubt : check_inputs(job, draft.faults, storage)) {
+    draft.faults.doubt("model.base", doubt);
+    spdlog::warn("{}", draft.faults.doubts().back());
+  }
   // One of them may have been found by its name alone.
   if (const model::ModelSpec spec = model_spec(job); spec.has_experts() && job.model().has_base()) {
     const std::vector<std::string> experts = transformer_sources(job.model());

@@ -6,6 +6,7 @@
 
 #include "base/error.h"
 #include "job/spec/settings.h"
+#include "model/files/finite_weights.h"
 #include "model/files/stored_model.h"
 #include "model/files/stored_parts.h"
 #include "model/files/stored_sampling.h"
@@ -22,12 +23,11 @@ bool has_transformer_weights(const v1::Model& model) {
   return has_weights(transformer_sources(model).front(), model::Part::kDit);
 }
 
-// Whether a part can be judged before a worker loads it. Of a model only config.json need be there yet, and a folder of
-// its own that has none does not say what it is.
-bool can_be_judged(const v1::Model& model, const std::string& source, model::Part part) {
-  if (source == model.base()) return has_transformer_weights(model);
-  const model::PartFiles files(source, part);
-  return (files.config() || !std::filesystem::is_directory(files.location())) && has_weights(source, part);
+// The one input that a check lets pass and a run refuses: a model of which only config.json is there yet.
+bool is_only_described(const v1::Model& model, const std::string& source, model::Part part) {
+  if (source == model.base()) return !has_transformer_weights(model);
+  if (has_weights(source, part)) return false;
+  return model::PartFiles(source, part).config().has_value();
 }
 
 }  // namespace
@@ -85,8 +85,10 @@ model::DitConfig transformer_config(const v1::Model& model) {
 
 void check_text_encoder(const v1::Model& model, bool must_load) {
   const std::string& source = text_encoder_source(model);
-  if (!must_load && !can_be_judged(model, source, model::Part::kTextEncoder)) return;
-  const int64_t width = model::index_t5({source, model::Part::kTextEncoder}).config.width;
+  if (!must_load && is_only_described(model, source, model::Part::kTextEncoder)) return;
+  const model::StoredT5 t5 = model::index_t5({source, model::Part::kTextEncoder});
+  model::check_finite(t5.weights, model::parameter_shapes(t5.config));
+  const int64_t width = t5.config.width;
   // The original config.json does not give the width.
   if (model.has_new_() || !has_transformer_weights(model)) return;
   if (const int64_t expected = transformer_config(model).text_dim; width != expected) {
@@ -97,11 +99,11 @@ void check_text_encoder(const v1::Model& model, bool must_load) {
 
 void check_codec(const v1::Model& model, bool must_load) {
   const std::string& source = codec_source(model);
-  const bool is_pixels = model::is_pixels_source(source);
-  if (!is_pixels && !must_load && !can_be_judged(model, source, model::Part::kCodec)) return;
-  model::check_latents(
-      source, is_pixels ? model::kWan21Latents : model::index_vae({source, model::Part::kCodec}).config.latents,
-      model_spec(model));
+  if (model::is_pixels_source(source)) return model::check_latents(source, model::kWan21Latents, model_spec(model));
+  if (!must_load && is_only_described(model, source, model::Part::kCodec)) return;
+  const model::StoredVae vae = model::index_vae({source, model::Part::kCodec});
+  model::check_latents(source, vae.config.latents, model_spec(model));
+  model::check_finite(vae.weights, model::parameter_shapes(vae.config));
 }
 
 model::Scheme scheme_of(const v1::Job& job) {

@@ -6,16 +6,12 @@
 #include <nlohmann/json.hpp>
 
 #include "base/error.h"
-#include "model/files/mapped_file.h"
+#include "model/files/bounded_json.h"
 
 namespace sla2::model {
 
 JsonFile::JsonFile(std::filesystem::path path)
-    : path_(std::move(path)),
-      object_(std::make_shared<nlohmann::json>(
-          nlohmann::json::parse(MappedFile(path_).bytes(), nullptr, /*allow_exceptions=*/false))) {
-  if (!object_->is_object()) throw InputError(fmt::format("{} is not a valid JSON object", path_.string()));
-}
+    : path_(std::move(path)), object_(std::make_shared<nlohmann::json>(read_bounded_object(path_, kSettingsLimits))) {}
 
 template <typename T>
 std::optional<T> JsonFile::find(const std::string& key) const {

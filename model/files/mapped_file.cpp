@@ -11,6 +11,7 @@
 #include <system_error>
 
 #include "base/error.h"
+#include "model/files/weight_files.h"
 
 namespace sla2::model {
 namespace {
@@ -37,6 +38,9 @@ void refuse_stand_ins(const Descriptor& file, const std::string& name) {
   const ssize_t count = pread(file.value(), buffer.data(), buffer.size(), 0);
   if (count < 0) throw std::system_error(errno, std::generic_category(), "cannot read " + name);
   const std::string_view start(buffer.data(), count);
+  // By its name too, since nothing is gained by downloading it again.
+  if (start.starts_with("GGUF") || name.ends_with(".gguf"))
+    throw InputError(fmt::format("{} is a GGUF file, which sla2 does not read; {}", name, kWhereFullWeightsAre));
   if (start.empty()) throw InputError(fmt::format("{} is empty; download it again", name));
   if (start.starts_with("version https://git-lfs")) {
     throw InputError(fmt::format("{} is a Git LFS pointer, not the file itself; run `git lfs pull` there", name));

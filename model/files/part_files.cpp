@@ -2,16 +2,21 @@
 
 #include <fmt/format.h>
 
-#include <map>
-#include <regex>
+#include <algorithm>
+#include <climits>
+#include <nlohmann/json.hpp>
 #include <set>
 
 #include "base/digest.h"
 #include "base/error.h"
+#include "model/files/bounded_json.h"
+#include "model/files/contents.h"
 #include "model/files/hub_cache.h"
 #include "model/files/json_file.h"
 #include "model/files/mapped_file.h"
+#include "model/files/part_search.h"
 #include "model/files/tensor_index.h"
+#include "model/files/weight_files.h"
 
 namespace sla2::model {
 namespace {
@@ -20,75 +25,57 @@ namespace fs = std::filesystem;
 
 constexpr int64_t kSourceVersion = 1;
 
-std::optional<fs::path> first_in(const fs::path& folder, std::initializer_list<const char*> names) {
-  for (const char* name : names) {
-    // A link whose target is gone counts, so that the error names it.
-    if (fs::exists(fs::symlink_status(folder / name))) return folder / name;
+std::vector<fs::path> indexed_shards(const fs::path& index) {
+  const nlohmann::json object = read_bounded_object(index, kShardIndexLimits);
+  if (!object.contains("weight_map")) throw InputError(index.string() + " lacks 'weight_map'");
+  std::set<fs::path> shards;
+  for (const nlohmann::json& entry : object["weight_map"]) {
+    if (!entry.is_string()) throw InputError(fmt::format("'weight_map' in {} has the wrong type", index.string()));
+    const auto& name = entry.get_ref<const std::string&>();
+    if (name.find('/') != std::string::npos || name.size() > NAME_MAX)
+      throw InputError(fmt::format("{} names a shard that cannot be in its folder: {}", index.string(), excerpt(name)));
+    shards.insert(index.parent_path() / name);
+    if (shards.size() > kMostShards)
+      throw InputError(fmt::format("{} lists more shards than the limit of {}", index.string(), kMostShards));
   }
-  return std::nullopt;
+  return {shards.begin(), shards.end()};
 }
 
-fs::path locate(fs::path root, Part part) {
-  if (!root.has_filename()) root = root.parent_path();
-  if (part == Part::kDit) {
-    return first_in(root, {"transformer", "transformer_2", "high_noise_model", "low_noise_model", "diffusion_models",
-                           "split_files/diffusion_models"})
-        .value_or(root);
-  }
-  // A model that is given by its DiT keeps its other parts nearby.
-  if (place_in_pipeline(root) || root.filename() == "high_noise_model" || root.filename() == "low_noise_model") {
-    root = root.parent_path();
-  } else if (root.parent_path().filename() == "diffusion_models") {
-    root = root.parent_path().parent_path();
-  }
-  if (part == Part::kCodec) {
-    return first_in(root, {"vae", "Wan2.1_VAE.pth", "Wan2.1_VAE.safetensors", "Wan2.2_VAE.pth",
-                           "Wan2.2_VAE.safetensors", "split_files/vae"})
-        .value_or(root);
-  }
-  return first_in(root, {"text_encoder", "models_t5_umt5-xxl-enc-bf16.pth", "models_t5_umt5-xxl-enc-bf16.safetensors",
-                         "text_encoders", "split_files/text_encoders"})
-      .value_or(root);
+std::string listed(const std::vector<fs::path>& files, const fs::path& folder) {
+  constexpr size_t kMostShown = 8;
+  std::vector<std::string> names;
+  for (const fs::path& file : files) names.push_back(excerpt(file.lexically_relative(folder).string()));
+  names.resize(std::min(names.size(), kMostShown));
+  return fmt::format("{}{}", fmt::join(names, ", "), files.size() > kMostShown ? " and more" : "");
 }
 
-// For a name such as model-00002-of-00006.safetensors, all six. For any other, that name.
-std::set<std::string> shard_names(const std::string& name) {
-  static const std::regex pattern(R"((.*)-\d{5}-of-(\d{5})\.safetensors)");
-  std::smatch match;
-  if (!std::regex_match(name, match, pattern)) return {name};
-  std::set<std::string> names = {name};
-  for (int shard = std::stoi(match.str(2)); shard >= 1; --shard) {
-    names.insert(fmt::format("{}-{:05}-of-{}.safetensors", match.str(1), shard, match.str(2)));
+// If no file would do, the only one that might is returned, for its reader to say what is wrong with it.
+std::optional<fs::path> only_model_in(const fs::path& folder, Part part) {
+  std::optional<fs::path> usual = first_in(folder, kUsualWeights);
+  if (const Contents its = usual ? contents_of(*usual) : Contents(); its.parts.contains(part) || !its.fault.empty())
+    return usual;
+  std::vector<fs::path> files = files_holding(folder, part);
+  if (files.size() > 1) {
+    throw InputError(fmt::format("{} holds several models ({}); give the path of one{}", folder.string(),
+                                 listed(files, folder), key_for(part)));
   }
-  return names;
-}
-
-std::set<std::string> indexed_names(const fs::path& index) {
-  std::set<std::string> names;
-  for (const auto& [tensor, name] : JsonFile(index).get<std::map<std::string, std::string>>("weight_map")) {
-    if (name.find('/') != std::string::npos) {
-      throw InputError(fmt::format("{} names a shard outside its folder: {}", index.string(), excerpt(name)));
-    }
-    names.insert(name);
-  }
-  return names;
-}
-
-std::set<std::string> unindexed_names(const fs::path& folder) {
-  if (const auto usual = first_in(folder, {"diffusion_pytorch_model.safetensors", "model.safetensors",
-                                           "diffusion_pytorch_model.bin", "pytorch_model.bin"})) {
-    return {usual->filename()};
-  }
-  std::set<std::string> found;
-  for (const fs::directory_entry& entry : fs::directory_iterator(folder)) {
-    const std::string name = entry.path().filename();
-    if (name.ends_with(".safetensors") && !name.starts_with('.')) found.insert(*shard_names(name).begin());
-  }
-  if (found.size() > 1) {
-    throw InputError(
-        fmt::format("{} holds several models ({}); give the path of one", folder.string(), fmt::join(found, ", ")));
-  }
-  return found.empty() ? found : shard_names(*found.begin());
+  if (!files.empty()) return files.front();
+  if (usual) return usual;
+  files = weight_files_in(folder);
+  std::erase_if(files, [&](const fs::path& file) {
+    const std::set<Part> parts = contents_of(file).parts;
+    return !parts.empty() && !parts.contains(part);
+  });
+  if (files.size() <= 1) return files.empty() ? std::nullopt : std::optional(files.front());
+  // Among other models' files, the one that cannot be read is the likeliest to be meant.
+  const auto faulty =
+      std::ranges::find_if(files, [](const fs::path& file) { return !contents_of(file).fault.empty(); });
+  throw InputError(fmt::format(
+      "{} holds no {} of Wan's that sla2 can read ({}); give the path of one{}{}", folder.string(),
+      part == Part::kDit     ? "transformer"
+      : part == Part::kCodec ? "VAE"
+                             : "text encoder",
+      listed(files, folder), key_for(part), faulty == files.end() ? "" : ". Of those, " + contents_of(*faulty).fault));
 }
 
 }  // namespace
@@ -101,14 +88,14 @@ std::optional<size_t> place_in_pipeline(const fs::path& transformer) {
 }
 
 PartFiles::PartFiles(const std::string& source, Part part)
-    : location_(locate(resolve_model(source), part)), part_(part) {
+    : location_(locate_part(resolve_model(source), part)), part_(part) {
   if (part == Part::kTextEncoder) named_in_ = first_in(location_, {"source.json"});
   if (!named_in_) return;
   const JsonFile file(*named_in_);
   check_format_version(file.path(), file.get<int64_t>("format_version"), kSourceVersion);
   const auto name = file.get<std::string>("name");
   if (!is_hub_name(name)) throw InputError(file.path().string() + " needs a name such as google/umt5-xxl");
-  location_ = locate(cached_model(name), part);
+  location_ = locate_part(cached_model(name), part);
 }
 
 std::optional<fs::path> PartFiles::config() const {
@@ -128,22 +115,25 @@ std::optional<fs::path> PartFiles::tokenizer() const {
 
 std::optional<fs::path> PartFiles::shard_index() const {
   if (location_.string().ends_with(".index.json")) return location_;
-  return first_in(location_, {"diffusion_pytorch_model.safetensors.index.json", "model.safetensors.index.json"});
+  return first_in(location_, kUsualIndexes);
 }
 
 std::vector<fs::path> PartFiles::weights() const {
-  const bool is_folder = fs::is_directory(location_);
-  const fs::path folder = is_folder ? location_ : location_.parent_path();
-  const std::optional<fs::path> index = shard_index();
-  const std::set<std::string> names = index       ? indexed_names(*index)
-                                      : is_folder ? unindexed_names(folder)
-                                                  : shard_names(location_.filename());
   std::vector<fs::path> files;
-  for (const std::string& name : names) {
-    if (names.size() > 1 && !fs::exists(folder / name)) {
-      throw InputError(fmt::format("{} lacks the shard {}; download it again", folder.string(), excerpt(name)));
+  if (const std::optional<fs::path> index = shard_index()) {
+    files = indexed_shards(*index);
+  } else if (const auto file = fs::is_directory(location_) ? only_model_in(location_, part_) : location_) {
+    files = shards_of(*file);
+  }
+  // A download of a model's JSON files has the index too.
+  if (fs::is_directory(location_) &&
+      std::ranges::none_of(files, [](const fs::path& file) { return fs::exists(fs::symlink_status(file)); }))
+    return {};
+  for (const fs::path& file : files) {
+    if (files.size() > 1 && !fs::exists(file)) {
+      throw InputError(fmt::format("{} lacks the shard {}; download it again", file.parent_path().string(),
+                                   excerpt(file.filename().string())));
     }
-    files.push_back(folder / name);
   }
   return files;
 }

@@ -9,13 +9,10 @@
 #include <span>
 #include <vector>
 
+#include "model/files/limits.h"
+
 namespace sla2::model {
 namespace {
-
-// Limits that no checkpoint nears. Shared references let a small pickle stand for an immense tree.
-constexpr size_t kMostValues = 2'000'000;
-constexpr size_t kLongestName = 1024;
-constexpr int kDeepest = 16;
 
 // The part of the pickle protocol that torch.save uses for tensors and containers.
 enum class Opcode : unsigned char {
@@ -104,7 +101,8 @@ Value allowed_global(std::string_view module, std::string_view name) {
   const std::string full_name = fmt::format("{}.{}", excerpt(module), excerpt(name));
   const auto found = kAllowed.find(full_name);
   if (found == kAllowed.end()) {
-    throw FormatError(fmt::format("it refers to {}, and only tensors and containers are read", full_name));
+    throw FormatError(
+        fmt::format("it refers to {}, and only tensors and containers are read; save just its tensors", full_name));
   }
   return found->second;
 }
@@ -115,7 +113,12 @@ class Unpickler {
       : rest_(pickle), find_storage_(std::move(find_storage)) {}
 
   std::map<std::string, StoredTensor> run() {
+    size_t instructions = 0;
     for (auto opcode = Opcode(take_number(1)); opcode != Opcode::kStop; opcode = Opcode(take_number(1))) {
+      // Each adds one value, mark or reference at most.
+      if (++instructions > kMostPickleInstructions)
+        throw FormatError(
+            fmt::format("its pickle has more instructions than the limit of {}", kMostPickleInstructions));
       execute(opcode);
     }
     std::map<std::string, StoredTensor> found;
@@ -155,10 +158,7 @@ class Unpickler {
     push({.kind = Kind::kInteger, .integer = static_cast<int64_t>(bits)});
   }
 
-  void push(Value value) {
-    if (values_.size() == kMostValues) throw FormatError("it holds too many values");
-    stack_.push_back(&values_.emplace_back(std::move(value)));
-  }
+  void push(Value value) { stack_.push_back(&values_.emplace_back(std::move(value))); }
 
   Value* top() {
     if (stack_.empty()) damaged();
@@ -198,7 +198,7 @@ class Unpickler {
     const std::vector<Value*>& fields = expect(id, Kind::kSequence).items;
     if (fields.size() != 5 || expect(fields[0], Kind::kString).text != "storage") damaged();
     const std::string_view key = expect(fields[2], Kind::kString).text;
-    if (key.size() > kLongestName) damaged();
+    check_tensor_name(key);
     push({.kind = Kind::kStorage,
           .text = expect(fields[1], Kind::kElementType).text,
           .storage = find_storage_(std::string(key))});
@@ -307,19 +307,26 @@ class Unpickler {
     }
   }
 
-  void collect(const Value& value, const std::string& name, int depth, std::map<std::string, StoredTensor>& found) {
-    if (depth > kDeepest || ++visits_ > kMostValues || name.size() > kLongestName) {
-      throw FormatError("its containers are nested too deeply, or in a circle");
+  // Shared references let a small pickle stand for an immense tree.
+  void collect(const Value& value, const std::string& name, size_t depth, std::map<std::string, StoredTensor>& found) {
+    if (depth > kDeepestNesting) {
+      throw FormatError(fmt::format("its containers are in a circle, or nested more deeply than the limit of {} levels",
+                                    kDeepestNesting));
     }
+    if (++visits_ > kMostPickleInstructions)
+      throw FormatError(fmt::format("its containers have more values than the limit of {}", kMostPickleInstructions));
+    check_tensor_name(name);
     if (value.kind == Kind::kTensor && !found.emplace(name, *value.tensor).second) {
       throw FormatError(fmt::format("it holds two tensors named '{}'", excerpt(name)));
     }
+    check_tensor_count(found.size());
     const bool is_dict = value.kind == Kind::kDict;
     for (size_t item = is_dict ? 1 : 0; item < value.items.size(); item += is_dict ? 2 : 1) {
       const Value* const key = is_dict ? value.items[item - 1] : nullptr;
-      const std::string step = key == nullptr                ? std::to_string(item)
-                               : key->kind == Kind::kInteger ? std::to_string(key->integer)
-                                                             : std::string(expect(key, Kind::kString).text);
+      const Kind kind = key == nullptr ? Kind::kScalar : key->kind;
+      const std::string step = kind == Kind::kString
+                                   ? std::string(key->text.substr(0, kLongestTensorName + 1))
+                                   : std::to_string(kind == Kind::kInteger ? key->integer : int64_t(item));
       collect(*value.items[item], depth == 0 ? step : fmt::format("{}.{}", name, step), depth + 1, found);
     }
   }

@@ -5,6 +5,7 @@
 
 #include <memory>
 
+#include "model/files/limits.h"
 #include "model/files/pickle.h"
 
 namespace sla2::model {
@@ -19,6 +20,8 @@ class Archive {
     zip_.reset(zip_open_from_source(source, ZIP_RDONLY, nullptr));
     if (!zip_) {
       zip_source_free(source);
+      if (is_over_limit())
+        throw FormatError(fmt::format("its list of members is larger than the limit of {} MiB", kZipDirectoryMib));
       throw FormatError("it is cut short or damaged");
     }
     // All members lie in one folder, which has the name that the file was first saved under.
@@ -56,6 +59,9 @@ class Archive {
   }
 
  private:
+  // libzip holds the whole list of members, which is nearly all that it reads to open an archive.
+  bool is_over_limit() const { return !zip_ && bytes_read_ > kZipDirectoryMib * kMib; }
+
   zip_int64_t index_of(const std::string& name) const {
     return zip_name_locate(zip_.get(), (folder_ + name).c_str(), ZIP_FL_ENC_GUESS);
   }
@@ -72,6 +78,8 @@ class Archive {
         return sizeof(zip_stat_t);
       }
       case ZIP_SOURCE_READ: {
+        self.bytes_read_ += length;
+        if (self.is_over_limit()) return -1;
         const size_t count = self.file_.copy(static_cast<char*>(data), length, self.position_);
         self.last_read_ = self.position_;
         self.position_ += count;
@@ -96,6 +104,7 @@ class Archive {
   std::string_view file_;
   size_t position_ = 0;
   size_t last_read_ = 0;
+  size_t bytes_read_ = 0;
   zip_error_t error_{};
   std::unique_ptr<zip_t, decltype(&zip_discard)> zip_{nullptr, zip_discard};
   std::string folder_;

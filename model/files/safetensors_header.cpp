@@ -7,7 +7,8 @@
 #include <cstring>
 #include <limits>
 #include <nlohmann/json.hpp>
-#include <set>
+
+#include "model/files/bounded_json.h"
 
 namespace sla2::model {
 namespace {
@@ -17,22 +18,14 @@ using nlohmann::json;
 static_assert(std::endian::native == std::endian::little, "tensors are mapped as they are stored");
 
 constexpr size_t kLengthBytes = sizeof(uint64_t);
-// The format's own limit.
-constexpr uint64_t kLongestHeader = 100'000'000;
 constexpr const char* kMetadata = "__metadata__";
 
-json parse_strictly(std::string_view text) {
-  std::set<std::string> names;
-  const auto check = [&](int depth, json::parse_event_t event, const json& value) {
-    if (depth > 3) throw FormatError("its header is nested too deeply");
-    if (depth == 1 && event == json::parse_event_t::key && !names.insert(value.get<std::string>()).second) {
-      throw FormatError(fmt::format("its header lists '{}' twice", excerpt(value.get<std::string>())));
-    }
-    return true;
-  };
-  json header = json::parse(text, check, /*allow_exceptions=*/false);
-  if (!header.is_object()) throw FormatError("its header is not valid JSON");
-  return header;
+json parse_header(std::string_view text) {
+  try {
+    return parse_bounded_object(text, kHeaderLimits, /*unique_keys=*/true);
+  } catch (const FormatError& error) {
+    throw FormatError(fmt::format("its header {}", error.what()));
+  }
 }
 
 std::vector<int64_t> whole_numbers(const json& entry, const char* key) {
@@ -59,6 +52,8 @@ StoredTensor parse_entry(const json& entry) {
 
 std::map<std::string, std::string> parse_metadata(const json& entry) {
   if (entry.is_null()) return {};
+  if (entry.size() > kMostNotes)
+    throw FormatError(fmt::format("its metadata has more entries than the limit of {}", kMostNotes));
   if (!entry.is_object() || !std::all_of(entry.begin(), entry.end(), [](const json& v) { return v.is_string(); })) {
     throw FormatError("its metadata is not a table of strings");
   }
@@ -85,16 +80,18 @@ TensorIndex parse_safetensors(std::string_view file) {
   if (file.size() <= kLengthBytes) throw FormatError("it is cut short before its header");
   uint64_t length = 0;
   std::memcpy(&length, file.data(), kLengthBytes);
-  if (length > kLongestHeader || file[kLengthBytes] != '{') throw FormatError("it is not in the safetensors format");
+  if (file[kLengthBytes] != '{') throw FormatError("it is not in the safetensors format");
   if (length > file.size() - kLengthBytes) throw FormatError("it is cut short inside its header");
 
-  const json header = parse_strictly(file.substr(kLengthBytes, length));
+  const json header = parse_header(file.substr(kLengthBytes, length));
+  check_tensor_count(header.size() - header.count(kMetadata));
   TensorIndex index;
   for (const auto& [name, entry] : header.items()) {
     if (name == kMetadata) {
       index.metadata = parse_metadata(entry);
       continue;
     }
+    check_tensor_name(name);
     try {
       index.tensors[name] = parse_entry(entry);
     } catch (const FormatError& error) {

@@ -3,12 +3,14 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <array>
 #include <charconv>
 
 #include "base/error.h"
-#include "base/text.h"
+#include "model/files/contents.h"
 #include "model/files/json_file.h"
 #include "model/files/original_names.h"
+#include "model/files/relatives.h"
 
 namespace sla2::model {
 namespace {
@@ -18,36 +20,6 @@ namespace fs = std::filesystem;
 // Of every published Wan model. No tensor's shape shows it.
 constexpr int64_t kUsualHeadDim = 128;
 
-[[noreturn]] void refuse(const std::string& place, std::string_view kind) {
-  throw InputError(
-      fmt::format("{} is {}, and only Wan2.1 text-to-video and Wan2.2's T2V A14B, I2V A14B and TI2V 5B are supported",
-                  place, kind));
-}
-
-struct Relative {
-  std::string_view title;
-  /// In the name of one of its tensors, or in its config's class or type.
-  std::vector<std::string_view> marks;
-};
-
-// Animate and Wan2.1's Fun models have the tensors of image-to-video too, and so come first.
-void refuse_relatives(const std::string& place, const std::vector<std::string>& names) {
-  static const std::vector<Relative> relatives{
-      {"a Wan VACE model", {"vace"}},
-      {"a Wan2.2 S2V (speech-to-video) model", {"s2v", "audio_injector"}},
-      {"a Wan2.2 Animate model", {"animate", "face_adapter", "pose_patch_embedding"}},
-      {"a Wan Fun control model", {"control_adapter", "ref_conv"}},
-      {"a Wan2.1 image-to-video model, or a Fun model made from one", {"img_emb", "image_embedder", "flf2v"}}};
-  for (const auto& [title, marks] : relatives) {
-    for (const std::string& name : names) {
-      const auto is_in_name = [lower = lower_case(name)](std::string_view mark) {
-        return lower.find(mark) != std::string::npos;
-      };
-      if (std::ranges::any_of(marks, is_in_name)) refuse(place, title);
-    }
-  }
-}
-
 // The channels say what a model works on, and how it takes a picture.
 DitConfig with_channels(DitConfig config, int64_t inputs, int64_t outputs, const std::string& place) {
   for (const ModelSpec& spec : model_specs()) {
@@ -56,9 +28,9 @@ DitConfig with_channels(DitConfig config, int64_t inputs, int64_t outputs, const
     if (config.input_channels() == inputs && spec.latents.channels == outputs) return config;
   }
   const bool has_wans_latents = outputs == kWan21Latents.channels || outputs == kWan22Latents.channels;
-  refuse(place, has_wans_latents && inputs > outputs
-                    ? fmt::format("a control or inpainting model of {} input channels, such as Wan Fun", inputs)
-                    : fmt::format("a model of {} input and {} output channels", inputs, outputs));
+  refuse_model(place, has_wans_latents && inputs > outputs
+                          ? fmt::format("a control or inpainting model of {} input channels, such as Wan Fun", inputs)
+                          : fmt::format("a model of {} input and {} output channels", inputs, outputs));
 }
 
 DitConfig validated(const DitConfig& config, const std::string& place) {
@@ -73,16 +45,12 @@ DitConfig validated(const DitConfig& config, const std::string& place) {
 // The original config.json has no text_dim.
 DitConfig read_config(const fs::path& path, int64_t text_dim) {
   const JsonFile file(path);
-  const std::string type = file.find<std::string>("_class_name").value_or("WanModel");
-  const std::string task = file.find<std::string>("model_type").value_or("t2v");
-  refuse_relatives(path, {type, task, file.find<int64_t>("image_dim") ? "image_embedder" : ""});
-  if (type != "WanModel" && type != "WanTransformer3DModel") refuse(path, "the config of a " + type);
-  if (task != "t2v" && task != "i2v" && task != "ti2v") refuse(path, "the config of a model of type " + task);
+  refuse_relatives(file);
   const std::vector<double> patch = {1, kPatch, kPatch};
   if (file.find<std::vector<double>>("patch_size").value_or(patch) != patch ||
       file.find<int64_t>("text_len").value_or(kTextLength) != kTextLength ||
       !file.find<bool>("cross_attn_norm").value_or(true)) {
-    refuse(path, "a model with another patch_size, text_len or cross_attn_norm");
+    refuse_model(path, "the config of a model with another patch_size, text_len or cross_attn_norm");
   }
 
   DitConfig config{.layers = file.get<int64_t>("num_layers"),
@@ -97,8 +65,9 @@ DitConfig read_config(const fs::path& path, int64_t text_dim) {
     config.dim = file.get<int64_t>("dim");
     config.heads = file.find<int64_t>("num_heads").value_or(config.dim / kUsualHeadDim);
   }
+  // Wan Fun's configs have both, and mean the original's.
   const auto channels = [&](const char* key, const char* original_key) {
-    return file.find<int64_t>(key).value_or(file.find<int64_t>(original_key).value_or(kWan21Latents.channels));
+    return file.find<int64_t>(original_key).value_or(file.find<int64_t>(key).value_or(kWan21Latents.channels));
   };
   return validated(with_channels(config, channels("in_channels", "in_dim"), channels("out_channels", "out_dim"), path),
                    path);
@@ -123,32 +92,23 @@ DitConfig infer_config(const WeightIndex& weights, int64_t text_dim) {
                    weights.place());
 }
 
-void refuse_other_models(const WeightIndex& weights) {
-  std::vector<std::string> names;
-  for (const auto& [name, tensor] : weights.stored()) {
-    if (name.find("lora_") != std::string::npos)
-      throw InputError(weights.place() + " is a LoRA adapter, not a whole model");
-    names.push_back(name);
-  }
-  refuse_relatives(weights.place(), names);
-  if (!weights.contains("patch_embedding.weight")) {
-    throw InputError(weights.place() + " holds no Wan transformer: it has no tensor named patch_embedding.weight");
-  }
-}
-
-WeightIndex index_weights(const PartFiles& files) {
-  return {files, original_dit_name, {"model.diffusion_model.", "diffusion_model.", "transformer.", "state_dict."}};
+// The other parts of a file that has the transformer under no prefix, and the counters of rCM's trainer.
+bool is_beside_the_model(const std::string& name) {
+  return std::ranges::any_of(std::array{"vae.", "first_stage_model.", "text_encoders.", "accum_"},
+                             [&](const char* prefix) { return name.starts_with(prefix); });
 }
 
 DitConfig checked_config(const PartFiles& files, const WeightIndex& weights) {
-  refuse_other_models(weights);
+  refuse_relatives(weights);
+  if (!weights.contains("patch_embedding.weight")) refuse_absent(weights, Part::kDit);
   const int64_t text_dim = weights.size("condition_embedder.text_embedder.linear_1.weight", 1);
   const std::optional<fs::path> file = files.config();
   const DitConfig config = file ? read_config(*file, text_dim) : infer_config(weights, text_dim);
-  const std::vector<std::string> others = weights.check(parameter_shapes(config));
+  std::vector<std::string> others = weights.check(parameter_shapes(config));
+  std::erase_if(others, is_beside_the_model);
   if (!others.empty()) {
-    throw InputError(fmt::format("{} holds the tensor {}, which a Wan model of {} layers lacks", weights.place(),
-                                 others.front(), config.layers));
+    refuse_model(weights.place(), fmt::format("a model with the tensor {}, which a Wan model of {} layers lacks",
+                                              excerpt(others.front()), config.layers));
   }
   return config;
 }
@@ -157,7 +117,7 @@ DitConfig checked_config(const PartFiles& files, const WeightIndex& weights) {
 
 StoredDit index_dit(const std::string& source) {
   const PartFiles files(source, Part::kDit);
-  WeightIndex weights = index_weights(files);
+  WeightIndex weights = index_part(files, Part::kDit, original_dit_name);
   const DitConfig config = checked_config(files, weights);
   return {std::move(weights), config};
 }
@@ -166,7 +126,8 @@ DitConfig load_dit_config(const std::string& source) {
   const PartFiles files(source, Part::kDit);
   if (!files.weights().empty()) return index_dit(source).config;
   if (const std::optional<fs::path> file = files.config()) return read_config(*file, DitConfig().text_dim);
-  throw InputError(files.location().string() + " holds neither config.json nor weights of a Wan transformer");
+  throw InputError(files.location().string() +
+                   " holds neither config.json nor weights of a Wan transformer in a format that sla2 reads");
 }
 
 }  // namespace sla2::model

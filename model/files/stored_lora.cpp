@@ -9,10 +9,12 @@
 #include <numeric>
 
 #include "base/error.h"
-#include "base/files.h"
 #include "base/text.h"
 #include "base/wording.h"
+#include "model/files/bounded_json.h"
+#include "model/files/contents.h"
 #include "model/files/original_names.h"
+#include "model/files/weight_files.h"
 
 namespace sla2::model {
 namespace {
@@ -65,18 +67,20 @@ class PeftScales {
     const auto text = file.metadata.find("lora_adapter_metadata");
     const fs::path settings = lora_files(path).back();
     if (text == file.metadata.end() && settings == path) return;
-    const nlohmann::json stored = nlohmann::json::parse(settings == path ? text->second : read_file(settings), nullptr,
-                                                        /*allow_exceptions=*/false);
-    if (!stored.is_object()) refuse();
+    const nlohmann::json stored =
+        settings == path ? parsed(text->second) : read_bounded_object(settings, kSettingsLimits);
     for (const auto& [key, value] : stored.items()) settings_[key.substr(key.rfind('.') + 1)] = value;
   }
 
   double of(const std::string& layer, int64_t rank) const {
     if (!settings_.contains("lora_alpha")) return 1;
     nlohmann::json alpha = settings_["lora_alpha"];
-    const nlohmann::json patterns = settings_.value("alpha_pattern", nlohmann::json::object());
-    for (const auto& [pattern, own] : patterns.items()) {
-      if (layer == pattern || layer.ends_with("." + pattern)) alpha = own;
+    // A pattern is the layer's name, or an end of it. The longest counts.
+    const auto patterns = settings_.find("alpha_pattern");
+    for (size_t start = layer.size(); patterns != settings_.end() && start-- > 0;) {
+      if (start == 0 || layer[start - 1] == '.') {
+        if (const auto own = patterns->find(layer.substr(start)); own != patterns->end()) alpha = *own;
+      }
     }
     if (!alpha.is_number()) refuse();
     const bool is_stabilized = settings_.value("use_rslora", nlohmann::json()) == true;
@@ -84,6 +88,14 @@ class PeftScales {
   }
 
  private:
+  nlohmann::json parsed(const std::string& text) const {
+    try {
+      return parse_bounded_object(text, kSettingsLimits);
+    } catch (const FormatError& error) {
+      throw InputError(fmt::format("PEFT's note of settings in the LoRA {} {}", path_.string(), error.what()));
+    }
+  }
+
   [[noreturn]] void refuse() const {
     throw InputError("PEFT's settings for the LoRA " + path_.string() + " are damaged");
   }
@@ -130,8 +142,10 @@ std::vector<fs::path> lora_files(const fs::path& path) {
 }
 
 std::map<std::string, StoredChange> index_lora(const fs::path& path, const DitConfig& config) {
-  const IndexedFile file = index_safetensors(path);
+  const IndexedFile file = index_weight_files({path});
   if (file.tensors.empty()) throw InputError(path.string() + " holds no tensors");
+  if (!prefixes_of(file.tensors, Part::kDit).empty())
+    throw InputError(path.string() + " is a whole model, not a LoRA; give it as model.base or --model");
   const NamedShapes shapes = parameter_shapes(config.plain());
   std::map<std::string, std::string> parameters;
   for (const auto& [name, shape] : shapes)
@@ -155,7 +169,7 @@ std::map<std::string, StoredChange> index_lora(const fs::path& path, const DitCo
     const std::string& parameter = parameter_for(*ending)->second;
     std::optional<IndexedTensor>& place = changes[parameter].*ending->role;
     if (place) throw InputError(fmt::format("the LoRA {} has {} under two names", path.string(), stored_name));
-    if (ending->role != &StoredChange::alpha && !tensor.type.starts_with('F') && tensor.type != "BF16")
+    if (ending->role != &StoredChange::alpha && !is_floating(tensor))
       throw InputError(fmt::format("in the LoRA {}, {} is not in floating point", path.string(), stored_name));
     place = tensor;
     if (ending->stored.ends_with("_bias")) scaled_biases.push_back(parameter);

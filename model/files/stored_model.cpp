@@ -8,6 +8,7 @@
 #include "base/error.h"
 #include "base/text.h"
 #include "model/files/json_file.h"
+#include "model/files/part_search.h"
 #include "model/files/stored_dit.h"
 #include "model/files/stored_router.h"
 #include "model/files/stored_sampling.h"
@@ -33,17 +34,20 @@ std::optional<ExpertName> parse_name(const fs::path& path) {
   static const std::regex as_label("^(.*[^a-z]|)(high|low)()(?=$|[.]|[ _-](?:fp|bf|q)?[0-9])", std::regex::icase);
   static const std::regex of_wan22("wan[ _-]?2[._]?2|a14b", std::regex::icase);
   static const std::regex of_one_transformer("wan[ _-]?2[._]?1(?![0-9])|[^0-9.]5b", std::regex::icase);
+  static const std::regex as_word("^(.*[^A-Za-z]|.*(?=[HL])|)([Hh]igh|[Ll]ow)()(?![a-z])");
   const std::string name = path.filename();
+  const std::string lower = lower_case(name);
+  if (lower.find("high") == std::string::npos && lower.find("low") == std::string::npos) return std::nullopt;
   const bool says_wan22 = std::regex_search(name, of_wan22);
   std::smatch match;
   const auto has = [&](const std::regex& pattern) { return std::regex_search(name, match, pattern); };
-  if (!has(with_noise) && !has(in_camel_case) && !(says_wan22 && (has(in_capitals) || has(as_label))))
-    return std::nullopt;
-  std::string rest = lower_case(name).erase(match.position(2), match.length(2));
+  const bool is_label = has(with_noise) || has(in_camel_case) || (says_wan22 && (has(in_capitals) || has(as_label)));
+  if (!is_label && !(says_wan22 && has(as_word))) return std::nullopt;
+  std::string rest = std::string(lower).erase(match.position(2), match.length(2));
   std::erase_if(rest, [](char letter) { return letter == '_' || letter == '-' || letter == ' '; });
   const bool is_usual = match.str(3).empty() || match.str(3) == "_";
   return ExpertName{lower_case(match.str(2)) == "high" ? 0U : 1U, rest,
-                    (says_wan22 || is_usual) && !std::regex_search(name, of_one_transformer)};
+                    is_label && (says_wan22 || is_usual) && !std::regex_search(name, of_one_transformer)};
 }
 
 std::vector<fs::path> entries_of(const fs::path& folder) {
@@ -57,9 +61,13 @@ std::vector<fs::path> entries_of(const fs::path& folder) {
 // The file or folder whose name would say which expert a transformer is.
 fs::path name_bearer(const std::string& source) {
   const fs::path location = PartFiles(source, Part::kDit).location();
-  if (location.filename().string().starts_with("diffusion_pytorch_model")) return location.parent_path();
-  std::vector<fs::path> files = entries_of(location);
-  std::erase_if(files, [](const fs::path& file) { return file.extension() != ".safetensors"; });
+  if (!fs::is_directory(location)) {
+    const fs::path folder = location.parent_path();
+    const bool is_its_own_folder = !parse_name(location) && parse_name(folder) && weight_files_in(folder).size() == 1;
+    return is_its_own_folder || location.filename().string().starts_with("diffusion_pytorch_model") ? folder : location;
+  }
+  std::vector<fs::path> files = weight_files_in(location);
+  if (files.size() > 2) files = files_holding(location, Part::kDit);
   const bool holds_experts =
       !files.empty() && files.size() <= 2 &&
       std::ranges::all_of(files, [](const fs::path& file) { return parse_name(file).has_value(); });
@@ -67,11 +75,27 @@ fs::path name_bearer(const std::string& source) {
                                                                                                           : location;
 }
 
-[[noreturn]] void refuse_lone(const fs::path& path, size_t expert) {
-  throw InputError(fmt::format(
-      "{} is the {}-noise expert of a Wan2.2 model, and the {}-noise one is not beside it; put it there, or give the "
-      "high-noise one as the model and the other as model.low_noise or --low-noise",
-      printable(path.string()), expert == 0 ? "high" : "low", expert == 0 ? "low" : "high"));
+// It is judged by its name alone, which a LoRA or a GGUF file may have too.
+struct LoneExpert : InputError {
+  LoneExpert(const fs::path& file, size_t expert)
+      : InputError(fmt::format("{} is the {}-noise expert of a Wan2.2 model, and the {}-noise one is not beside it "
+                               "under a matching name; put it there, or give the high-noise one as the model and the "
+                               "other as model.low_noise or --low-noise",
+                               printable(file.string()), expert == 0 ? "high" : "low", expert == 0 ? "low" : "high")),
+        path(std::make_shared<fs::path>(file)) {}
+
+  /// Shared, so that copying the error cannot throw.
+  std::shared_ptr<const fs::path> path;
+};
+
+// What is wrong with a lone expert's own file goes first, since fetching the other would not help.
+std::vector<std::string> examined_transformers(const std::string& source, const std::string& low_noise) {
+  try {
+    return find_transformers(source, low_noise);
+  } catch (const LoneExpert& lone) {
+    load_dit_config(*lone.path);
+    throw;
+  }
 }
 
 std::vector<std::string> given_pair(const std::string& high, const std::string& low) {
@@ -112,7 +136,7 @@ std::vector<std::string> find_transformers(const std::string& source, const std:
   if (place_in_pipeline(own)) {
     const fs::path high = transformer_folder(own.parent_path(), 0);
     const fs::path low = transformer_folder(own.parent_path(), 1);
-    if (!fs::exists(high)) refuse_lone(low, 1);
+    if (!fs::exists(high)) throw LoneExpert(low, 1);
     return fs::exists(low) ? std::vector<std::string>{high, low} : std::vector{source};
   }
   const std::optional<ExpertName> name = parse_name(own);
@@ -122,12 +146,12 @@ std::vector<std::string> find_transformers(const std::string& source, const std:
     if (!its || its->expert == name->expert || its->rest != name->rest) continue;
     return name->expert == 0 ? std::vector<std::string>{own, other} : std::vector<std::string>{other, own};
   }
-  if (name->is_sure) refuse_lone(own, name->expert);
+  if (name->is_sure) throw LoneExpert(own, name->expert);
   return {source};
 }
 
 StoredModel identify_model(const std::string& source, const std::string& low_noise) {
-  StoredModel model{.transformers = find_transformers(source, low_noise)};
+  StoredModel model{.transformers = examined_transformers(source, low_noise)};
   const std::string& first = model.transformers.front();
   model.config = load_dit_config(first);
   const bool has_experts = model.transformers.size() > 1;
@@ -147,7 +171,7 @@ StoredModel identify_model(const std::string& source, const std::string& low_noi
                                  printable(model.transformers.back())));
   }
   const std::optional<double> boundary = stated_boundary(first);
-  if (boundary && !has_experts) refuse_lone(PartFiles(first, Part::kDit).location(), 0);
+  if (boundary && !has_experts) throw LoneExpert(PartFiles(first, Part::kDit).location(), 0);
   const auto spec = std::ranges::find_if(model_specs(), [&](const ModelSpec& one) {
     return one.picture == model.config.picture && one.has_experts() == has_experts;
   });

@@ -16,7 +16,7 @@ namespace sla2::model {
 std::optional<size_t> expert_named_by(const std::filesystem::path& path);
 
 /// A source for each of a model's transformers, as index_dit() takes it. `source` names the whole model or either
-/// expert. `low_noise` gives the second expert, where it is not found beside the first. No file is opened.
+/// expert. `low_noise` gives the second expert, where it is not found beside the first.
 std::vector<std::string> find_transformers(const std::string& source, const std::string& low_noise = "");
 
 struct StoredModel {

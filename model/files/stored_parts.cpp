@@ -6,25 +6,28 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "model/files/contents.h"
 #include "model/files/json_file.h"
+#include "model/files/limits.h"
 #include "model/files/mapped_file.h"
 #include "model/files/original_names.h"
 #include "model/files/stored_tokenizer.h"
+#include "model/files/weight_files.h"
 
 namespace sla2::model {
 namespace {
 
 constexpr const char* kMarker = "pixels.json";
 constexpr int64_t kMarkerVersion = 1;
+constexpr int64_t kMostT5Layers = 1024;
+constexpr int kMostVaeBlocks = 16;
 
 std::string t5_name(int64_t layer, const char* name) {
   return fmt::format("encoder.block.{}.layer.{}.weight", layer, name);
 }
 
 T5Config infer_t5_config(const WeightIndex& weights) {
-  if (!weights.contains(t5_name(0, "0.SelfAttention.q"))) {
-    throw InputError(weights.place() + " holds no T5 or umT5 text encoder");
-  }
+  if (!weights.contains(t5_name(0, "0.SelfAttention.q"))) refuse_absent(weights, Part::kTextEncoder);
   if (weights.contains(t5_name(0, "1.DenseReluDense.wi"))) {
     throw InputError(weights.place() + " is a first-generation T5; use T5 v1.1, Flan-T5 or umT5");
   }
@@ -38,42 +41,58 @@ T5Config infer_t5_config(const WeightIndex& weights) {
                   .bias_per_layer = weights.contains(t5_name(1, bias))};
   config.head_dim = weights.size(t5_name(0, "0.SelfAttention.q"), 0) / config.heads;
   while (weights.contains(t5_name(config.layers, "0.SelfAttention.q"))) ++config.layers;
+  if (config.layers > kMostT5Layers)
+    throw InputError(fmt::format("{} has more layers than the limit of {}", weights.place(), kMostT5Layers));
   return config;
 }
 
 void apply_t5_settings(const JsonFile& file, T5Config& config) {
   const std::string activation = file.find<std::string>("feed_forward_proj").value_or("gated-gelu");
   if (activation != "gated-gelu") {
-    throw InputError(fmt::format("{} asks for {}, and only gated-gelu is supported", file.path().string(), activation));
+    throw InputError(
+        fmt::format("{} asks for {}, and only gated-gelu is supported", file.path().string(), excerpt(activation)));
   }
-  config.layers = std::max(config.layers, std::min<int64_t>(file.find<int64_t>("num_layers").value_or(0), 1024));
+  config.layers =
+      std::max(config.layers, std::min<int64_t>(file.find<int64_t>("num_layers").value_or(0), kMostT5Layers));
   config.max_distance = file.find<int64_t>("relative_attention_max_distance").value_or(config.max_distance);
   config.eps = file.find<double>("layer_norm_epsilon").value_or(config.eps);
 }
 
-std::string read_tokenizer(const PartFiles& files, const WeightIndex& weights) {
-  // ComfyUI keeps it among the tensors.
-  if (const auto found = weights.stored().find("spiece_model"); found != weights.stored().end()) {
-    return std::string(found->second.file->bytes().substr(found->second.offset, found->second.bytes));
+std::string read_tokenizer(const PartFiles& files, const T5Config& config) {
+  const std::string place = files.location();
+  const auto bounded = [&](std::string_view bytes) {
+    if (bytes.size() > kSentencePieceMib * kMib)
+      throw InputError(fmt::format("the tokenizer of {} is larger than the limit of {} MiB", place, kSentencePieceMib));
+    return std::string(bytes);
+  };
+  // ComfyUI keeps it among the tensors, and in a whole checkpoint beside the encoder's prefix.
+  for (const auto& [name, tensor] : index_weight_files(files.weights()).tensors) {
+    if (name == "spiece_model" || name.ends_with(".spiece_model"))
+      return bounded(tensor.file->bytes().substr(tensor.offset, tensor.bytes));
   }
-  if (const auto path = files.tokenizer()) {
-    return path->extension() == ".json" ? sentencepiece_model_of(*path) : std::string(MappedFile(*path).bytes());
+  if (const auto path = files.tokenizer())
+    return path->extension() == ".json" ? sentencepiece_model_of(*path) : bounded(MappedFile(*path).bytes());
+  if (!config.bias_per_layer && config.layers > 1) {
+    throw InputError(place +
+                     " is a T5 and not Wan's umT5, and has no tokenizer; give a umT5, or for a model that was trained "
+                     "with this one put its spiece.model or tokenizer.json beside the weights");
   }
-  throw InputError(weights.place() + " has no tokenizer; put its spiece.model or tokenizer.json beside the weights");
+  throw InputError(
+      place +
+      " has no tokenizer; put its spiece.model or tokenizer.json beside the weights. For Wan's, run there: "
+      "hf download google/umt5-xxl spiece.model --local-dir .");
 }
 
 WeightIndex index_vae_weights(const PartFiles& files, const VaeConfig& config) {
   const auto rename = config.has_bypasses() ? original_wan22_vae_name : original_vae_name;
-  return {files,
-          [rename, blocks = config.residual_blocks](const std::string& name) { return rename(name, blocks); },
-          {"vae.", "first_stage_model.", "model_state.", "state_dict."}};
+  return index_part(files, Part::kCodec, [rename, blocks = config.residual_blocks](const std::string& name) {
+    return rename(name, blocks);
+  });
 }
 
 // The names outside the levels are the same in every VAE.
 LatentSpace infer_latent_space(const WeightIndex& weights) {
-  if (!weights.contains("encoder.conv_in.weight") || !weights.contains("quant_conv.weight")) {
-    throw InputError(weights.place() + " holds no Wan VAE");
-  }
+  if (prefixes_of(weights.stored(), Part::kCodec).empty()) refuse_absent(weights, Part::kCodec);
   const int64_t moments = weights.size("quant_conv.weight", 0);
   for (const LatentSpace& space : {kWan21Latents, kWan22Latents}) {
     if (moments == 2 * space.channels) return space;
@@ -89,6 +108,9 @@ VaeConfig infer_vae_config(const PartFiles& files) {
   const auto kernel = [&](int level, int count) { return config.encoder_block(level, count) + ".conv2.weight"; };
   config.base_width = weights.size("encoder.conv_in.weight", 0);
   while (weights.contains(kernel(0, config.residual_blocks))) ++config.residual_blocks;
+  if (config.residual_blocks > kMostVaeBlocks)
+    throw InputError(
+        fmt::format("{} has more blocks in a level than the limit of {}", weights.place(), kMostVaeBlocks));
   for (int level = 0; level < VaeConfig::kLevels; ++level) config.widths[level] = weights.size(kernel(level, 0), 0);
   config.decoder_base_width = weights.size("decoder.conv_in.weight", 0) * config.base_width / config.widths.back();
   return config;
@@ -130,7 +152,7 @@ void set_published_statistics(StoredVae& vae) {
 }  // namespace
 
 StoredT5 index_t5(const PartFiles& files) {
-  WeightIndex weights(files, original_t5_name, {"state_dict."});
+  WeightIndex weights = index_part(files, Part::kTextEncoder, original_t5_name);
   T5Config config = infer_t5_config(weights);
   if (const auto path = files.config()) apply_t5_settings(JsonFile(*path), config);
   if (config.buckets < 4 || config.max_distance <= config.buckets / 4) {
@@ -138,7 +160,7 @@ StoredT5 index_t5(const PartFiles& files) {
   }
   // A whole T5 also holds a decoder, which is of no use here.
   weights.check(parameter_shapes(config));
-  std::string tokenizer = read_tokenizer(files, weights);
+  std::string tokenizer = read_tokenizer(files, config);
   check_tokenizer(tokenizer, config.vocabulary, weights.place());
   return {std::move(weights), config, std::move(tokenizer)};
 }
@@ -148,8 +170,8 @@ StoredVae index_vae(const PartFiles& files) {
   StoredVae vae{.weights = index_vae_weights(files, config), .config = config, .mean = {}, .deviation = {}};
   const std::vector<std::string> others = vae.weights.check(parameter_shapes(config));
   if (!others.empty()) {
-    throw InputError(fmt::format("{} holds the tensor {}, which {}'s VAE lacks", vae.weights.place(), others[0],
-                                 config.latents == kWan21Latents ? "Wan2.1" : "Wan2.2"));
+    throw InputError(fmt::format("{} holds the tensor {}, which {}'s VAE lacks", vae.weights.place(),
+                                 excerpt(others[0]), config.latents == kWan21Latents ? "Wan2.1" : "Wan2.2"));
   }
   if (config.has_bypasses()) check_bypasses(vae);
   set_published_statistics(vae);

@@ -8,6 +8,8 @@
 #include <sstream>
 
 #include "base/error.h"
+#include "kernels/blocks.h"
+#include "model/files/finite_weights.h"
 #include "model/files/json_file.h"
 #include "model/files/part_files.h"
 #include "model/files/weight_index.h"
@@ -18,6 +20,7 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr int64_t kRouterVersion = 1;
+constexpr size_t kMostLayers = 1024;
 
 // -1 if it is no number.
 template <typename Number>
@@ -48,6 +51,28 @@ Scheme parse_scheme(const Metadata& metadata) {
           one_of("tail", std::array{"linear", "centroid"}) == "centroid"};
 }
 
+bool fits(const IndexedFile& file, const RouterSettings& settings, const DitConfig& config) {
+  const std::vector<MethodTensor> tensors = settings.scheme.tensors();
+  if (std::ssize(file.tensors) != config.layers * std::ssize(tensors) ||
+      (tensors.empty() && number_in<int64_t>(entry_of(file.metadata, "layers")) != config.layers) ||
+      (!settings.layer_sparsity.empty() && std::ssize(settings.layer_sparsity) != config.layers)) {
+    return false;
+  }
+  for (int64_t layer = 0; layer < config.layers; ++layer) {
+    for (const MethodTensor& tensor : tensors) {
+      const auto stored = file.tensors.find(fmt::format("blocks.{}.{}", layer, tensor.name));
+      if (stored == file.tensors.end() || stored->second.bytes == 0 || stored->second.shape.empty()) return false;
+      const int64_t blocks =
+          settings.grid ? kernels::query_blocks(settings.grid->tokens()) : stored->second.shape.back();
+      std::vector<int64_t> shape{config.heads};
+      for (const MethodTensor::Side side : tensor.sides)
+        shape.push_back(side == MethodTensor::Side::kChannels ? config.head_dim() : blocks);
+      if (stored->second.shape != shape) return false;
+    }
+  }
+  return true;
+}
+
 }  // namespace
 
 Metadata router_metadata(const RouterSettings& settings) {
@@ -71,7 +96,11 @@ RouterSettings parse_router_metadata(const Metadata& metadata, const fs::path& f
     if (metadata.contains("grid")) settings.grid = parse_grid(metadata.at("grid"));
     if (settings.scheme.order != kRaster && !settings.grid) throw InputError("its order needs a grid, and it has none");
     std::istringstream levels(entry_of(metadata, "layer_sparsity"));
-    for (std::string level; std::getline(levels, level, ',');) settings.layer_sparsity.push_back(parse_sparsity(level));
+    for (std::string level; std::getline(levels, level, ',');) {
+      settings.layer_sparsity.push_back(parse_sparsity(level));
+      if (settings.layer_sparsity.size() > kMostLayers)
+        throw InputError(fmt::format("its layer_sparsity has more levels than the limit of {}", kMostLayers));
+    }
     return settings;
   } catch (const InputError& error) {
     throw InputError(fmt::format("cannot load the router {}: {}", file.string(), error.what()));
@@ -92,13 +121,8 @@ std::optional<fs::path> find_router(const std::string& source) {
 
 void check_router_file(const fs::path& file, const DitConfig& config) {
   const IndexedFile index = index_safetensors(file);
-  const std::vector<MethodTensor> tensors = parse_router_metadata(index.metadata, file).scheme.tensors();
-  bool fits = std::ssize(index.tensors) == config.layers * std::ssize(tensors);
-  for (const auto& [name, tensor] : index.tensors) {
-    fits = fits && !tensor.shape.empty() && tensor.shape[0] == config.heads &&
-           (tensor.shape.size() != 3 || tensor.shape[1] == config.head_dim());
-  }
-  if (fits) return;
+  const RouterSettings settings = parse_router_metadata(index.metadata, file);
+  if (fits(index, settings, config)) return check_finite(file, index.tensors);
   throw InputError(fmt::format("{} is not the router of a model with {} layers and {} heads of {} channels",
                                file.string(), config.layers, config.heads, config.head_dim()));
 }

@@ -1,15 +1,18 @@
 #include "model/files/stored_tokenizer.h"
 
 #include <fmt/core.h>
+#include <google/protobuf/io/coded_stream.h>
 #include <google/protobuf/stubs/strutil.h>
 #include <google/protobuf/unknown_field_set.h>
 
+#include <algorithm>
 #include <bit>
 #include <nlohmann/json.hpp>
+#include <optional>
 #include <set>
 
 #include "base/error.h"
-#include "base/files.h"
+#include "model/files/bounded_json.h"
 
 namespace sla2::model {
 namespace {
@@ -85,29 +88,71 @@ std::string convert(const Json& json) {
   return bytes;
 }
 
+struct Piece {
+  std::string text;
+  uint64_t type = kNormal;
+};
+
+std::optional<Piece> parse_piece(const std::string& bytes) {
+  // SentencePiece's own are a thousandth of this.
+  constexpr size_t kLongestPiece = 16384;
+  Fields fields;
+  if (bytes.size() > kLongestPiece || !fields.ParseFromString(bytes)) return std::nullopt;
+  Piece piece;
+  for (int index = 0; index < fields.field_count(); ++index) {
+    using Field = google::protobuf::UnknownField;
+    const Field& field = fields.field(index);
+    if (field.number() == kText && field.type() == Field::TYPE_LENGTH_DELIMITED) piece.text = field.length_delimited();
+    if (field.number() == kType && field.type() == Field::TYPE_VARINT) piece.type = field.varint();
+  }
+  return piece.text.empty() ? std::nullopt : std::optional(piece);
+}
+
+// One more than `most` at most, and none if they are damaged. Each of a model's own fields is a message.
+std::vector<Piece> parse_pieces(const std::string& bytes, int64_t most) {
+  constexpr uint32_t kWireTypes = 8;
+  constexpr uint32_t kMessage = 2;
+  google::protobuf::io::CodedInputStream input(reinterpret_cast<const uint8_t*>(bytes.data()),
+                                               static_cast<int>(bytes.size()));
+  std::vector<Piece> pieces;
+  while (input.CurrentPosition() < std::ssize(bytes) && std::ssize(pieces) <= most) {
+    const uint32_t tag = input.ReadTag();
+    int size = 0;
+    std::string message;
+    if (tag % kWireTypes != kMessage || !input.ReadVarintSizeAsInt(&size) || !input.ReadString(&message, size))
+      return {};
+    if (tag / kWireTypes != kPieces) continue;
+    std::optional<Piece> piece = parse_piece(message);
+    if (!piece) return {};
+    pieces.push_back(*std::move(piece));
+  }
+  return pieces;
+}
+
 }  // namespace
 
 std::string sentencepiece_model_of(const std::filesystem::path& tokenizer_json) {
+  const Json json = read_bounded_object(tokenizer_json, kTokenizerLimits);
   try {
-    return convert(Json::parse(read_file(tokenizer_json)));
+    return convert(json);
   } catch (const std::exception& error) {
     throw InputError(fmt::format("cannot read the tokenizer {}: {}", tokenizer_json.string(), error.what()));
   }
 }
 
 void check_tokenizer(const std::string& bytes, int64_t vocabulary, const std::string& place) {
-  Fields fields;
-  int64_t pieces = 0;
-  bool has_end = false;
-  const bool is_whole = fields.ParseFromString(bytes);
-  for (int index = 0; index < fields.field_count(); ++index) {
-    const google::protobuf::UnknownField& field = fields.field(index);
-    if (field.number() != kPieces || field.type() != google::protobuf::UnknownField::TYPE_LENGTH_DELIMITED) continue;
-    if (pieces++ == kEndToken) has_end = field.length_delimited().find("</s>") != std::string::npos;
-  }
-  if (!is_whole || pieces == 0)
-    throw InputError(fmt::format("the tokenizer of {} is not a SentencePiece model", place));
-  if (pieces > vocabulary || !has_end) throw InputError(fmt::format("the tokenizer of {} is another model's", place));
+  const std::vector<Piece> pieces = parse_pieces(bytes, vocabulary);
+  if (pieces.empty()) throw InputError(fmt::format("the tokenizer of {} is not a SentencePiece model", place));
+  if (std::ssize(pieces) > vocabulary || std::ssize(pieces) <= kEndToken || pieces[kEndToken].text != "</s>")
+    throw InputError(fmt::format("the tokenizer of {} is another model's", place));
+  // SentencePiece would refuse these, but only in the engine.
+  std::set<std::string_view> texts;
+  const auto is_repeated = [&](const Piece& piece) {
+    return piece.type == kNormal && !texts.insert(piece.text).second;
+  };
+  if (std::ranges::count(pieces, kUnknown, &Piece::type) != 1 || std::ranges::any_of(pieces, is_repeated))
+    throw InputError(
+        fmt::format("the tokenizer of {} repeats a piece, or has not exactly one for unknown text", place));
 }
 
 }  // namespace sla2::model

@@ -31,7 +31,8 @@ int64_t element_size(std::string_view type) {
 }
 
 std::vector<int64_t> dense_strides(const std::vector<int64_t>& shape) {
-  if (shape.size() > kMostDimensions) throw FormatError("a tensor has too many dimensions");
+  if (shape.size() > kMostDimensions)
+    throw FormatError(fmt::format("a tensor has more dimensions than the limit of {}", kMostDimensions));
   std::vector<int64_t> strides(shape.size());
   int64_t elements = 1;
   for (size_t axis = shape.size(); axis-- > 0;) {

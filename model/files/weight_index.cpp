@@ -9,6 +9,7 @@
 #include "base/error.h"
 #include "model/files/pth_archive.h"
 #include "model/files/safetensors_header.h"
+#include "model/files/weight_files.h"
 
 namespace sla2::model {
 namespace {
@@ -38,23 +39,21 @@ IndexedFile index_file(const fs::path& path, TensorIndex (*parse)(std::string_vi
   return result;
 }
 
-IndexedFile index_all(const PartFiles& files) {
-  const std::vector<fs::path> paths = files.weights();
-  if (paths.empty()) throw InputError(fmt::format("{} holds no weights", files.location().string()));
-  IndexedFile all;
-  for (const fs::path& path : paths) {
-    const std::string extension = path.extension();
-    if (extension == ".gguf") throw InputError(path.string() + " is a GGUF file; use the model's safetensors instead");
-    const bool is_pickled = extension == ".pth" || extension == ".pt" || extension == ".bin" || extension == ".ckpt";
-    IndexedFile file = is_pickled ? index_pth(path) : index_safetensors(path);
-    all.tensors.merge(file.tensors);
-    all.metadata.merge(file.metadata);
-    if (!file.tensors.empty()) {
-      throw InputError(fmt::format("{} repeats the tensor {} of another shard", path.string(),
-                                   excerpt(file.tensors.begin()->first)));
-    }
+// TurboDiffusion and rCM keep this convolution as the matrix that it amounts to, with the same order of elements.
+void unflatten_patches(IndexedTensor& weight) {
+  if (weight.shape.size() != 2 || weight.shape[1] % (kPatch * kPatch) != 0) return;
+  const int64_t step = weight.strides[1];
+  weight.shape = {weight.shape[0], weight.shape[1] / (kPatch * kPatch), 1, kPatch, kPatch};
+  weight.strides = {weight.strides[0], kPatch * kPatch * step, kPatch * kPatch * step, kPatch * step, step};
+}
+
+// A quantizer's further tensor, such as a zero point, would change what the layer's weight means.
+bool has_only_weight_and_bias(const IndexedTensors& tensors, const std::string& weight) {
+  const std::string layer = weight.substr(0, weight.rfind('.') + 1);
+  for (auto one = tensors.lower_bound(layer); one != tensors.end() && one->first.starts_with(layer); ++one) {
+    if (one->first != weight && one->first != layer + "bias") return false;
   }
-  return all;
+  return true;
 }
 
 // One factor for all of the weight, or one for each row of a matrix.
@@ -71,7 +70,7 @@ IndexedFile index_pth(const fs::path& path) { return index_file(path, parse_pth)
 
 WeightIndex::WeightIndex(const PartFiles& files, OriginalName original_name, const std::vector<std::string>& prefixes)
     : place_(files.location()), original_name_(std::move(original_name)) {
-  const IndexedFile all = index_all(files);
+  const IndexedFile all = index_weight_files(files.weights());
   metadata_ = all.metadata;
   const auto in_use = std::ranges::find_if(prefixes, [&](const std::string& prefix) {
     const auto first = all.tensors.lower_bound(prefix);
@@ -81,6 +80,8 @@ WeightIndex::WeightIndex(const PartFiles& files, OriginalName original_name, con
   for (const auto& [name, tensor] : all.tensors) {
     if (name.starts_with(prefix)) add(name.substr(prefix.size()), tensor);
   }
+  if (const auto patches = tensors_.find("patch_embedding.weight"); patches != tensors_.end())
+    unflatten_patches(patches->second);
 }
 
 void WeightIndex::add(const std::string& name, const IndexedTensor& tensor) {
@@ -124,12 +125,11 @@ std::vector<std::string> WeightIndex::check(const NamedShapes& shapes) const {
     const IndexedTensor& tensor = tensors_.at(stored);
     others.erase(stored);
     const auto scale = scales_.find(stored);
-    const bool is_floating = tensor.type.starts_with('F') || tensor.type == "BF16";
-    if (!is_floating || (scale != scales_.end() && !scale_fits(scale->second.shape, shape))) {
-      throw InputError(
-          fmt::format("in {}, {} is quantized in a way that is not supported; use float32, bfloat16, "
-                      "float16 or FP8 weights",
-                      place_, stored));
+    const bool has_fp8 = tensor.type.starts_with("F8_") && stored.ends_with(".weight");
+    if (!is_floating(tensor) || (has_fp8 && !has_only_weight_and_bias(tensors_, stored)) ||
+        (scale != scales_.end() && !(is_floating(scale->second) && scale_fits(scale->second.shape, shape)))) {
+      throw InputError(fmt::format("in {}, {} is quantized in a way that sla2 does not read; {}", place_, stored,
+                                   kWhereFullWeightsAre));
     }
     if (tensor.shape != shape) {
       throw InputError(fmt::format("in {}, {} has shape [{}], where the model's sizes need [{}]", place_, stored,

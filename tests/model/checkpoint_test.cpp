@@ -169,7 +169,7 @@ TEST_F(WrongCheckpoint, BrokenDownloads) {
   EXPECT_THAT(loading_bytes("a.pth", "version https://git-lfs.github.com/spec/v1\n"), is_refused_with("Git LFS"));
   EXPECT_THAT(loading_bytes("a.safetensors", "<!DOCTYPE html>"), is_refused_with("web page"));
   EXPECT_THAT(loading_bytes("b.safetensors", ""), is_refused_with("is empty"));
-  EXPECT_THAT(loading(), is_refused_with("several models (a.safetensors, b.safetensors)"));
+  EXPECT_THAT(loading(), is_refused_with("that sla2 can read (a.pth, a.safetensors, b.safetensors)"));
   EXPECT_THAT([] { read_dit("Wan-AI/Not-In-The-Cache"); }, is_refused_with("hf download Wan-AI/Not-In-The-Cache"));
 }
 

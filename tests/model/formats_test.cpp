@@ -46,7 +46,7 @@ TEST(SafetensorsHeader, EachFaultIsNamed) {
   fault(R"({"a":{"dtype":"F32","shape":[4294967296,4294967296],"data_offsets":[0,0]}})", 0, "impossible shape");
   fault(R"({"a":{"dtype":"F4","shape":[2],"data_offsets":[0,1]}})", 1, "'F4' is not supported");
   fault(R"({"__metadata__":{"steps":3}})", 0, "table of strings");
-  fault(R"({"a":[[[[[1]]]]]})", 0, "nested");
+  fault(R"({"a":)" + std::string(16, '['), 0, "nested");
   fault(R"({"a":)", 0, "not valid JSON");
 }
 

@@ -31,7 +31,9 @@ class FakeJob:
             (inputs / name).touch()
             (inputs / name).with_suffix(".txt").write_text("A caption")
         if ranks:
-            model = {"new": {"dim": 128, "heads": 2, "layers": 1}, "vae": "pixels", "text_encoder": "inputs"}
+            (folder / "encoder").mkdir()
+            (folder / "encoder/config.json").write_text('{"d_model": 4096}')
+            model = {"new": {"dim": 128, "heads": 2, "layers": 1}, "vae": "pixels", "text_encoder": "encoder"}
             settings |= {"ranks": ranks, "model": model, "data": {"path": "inputs"}, "pretrain": {"steps": 10}}
         else:
             settings |= {"calibrate": {"recordings": "inputs", "sparsity": list(levels)}}

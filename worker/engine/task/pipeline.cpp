@@ -7,7 +7,7 @@
 
 #include "base/error.h"
 #include "job/output/stored_run.h"
-#include "model/files/stored_model.h"
+#include "model/files/relatives.h"
 
 namespace sla2::engine {
 namespace {
@@ -16,6 +16,7 @@ namespace fs = std::filesystem;
 
 Pipeline open_model(const std::string& source, const std::string& low_noise = "") {
   const model::StoredModel stored = model::identify_model(source, low_noise);
+  for (const std::string& doubt : model::doubts_about(stored)) spdlog::warn("{}", doubt);
   Pipeline pipeline{
       .spec = stored.spec, .parts = {source, source}, .sampling = model::read_sampling(source, stored.spec)};
   for (const std::string& transformer : stored.transformers) {
