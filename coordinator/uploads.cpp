@@ -70,7 +70,7 @@ std::string name_for(const v1::PlaceFilesRequest& request) {
       throw InputError(printable(path) + " is named both as a file and as a folder");
     digest.add(file->contents().sha256());
     digest.add(path);
-    digest.add({"", 1});
+    digest.add(std::string(1, '\0'));
   }
   return digest.text().substr(0, 24);
 }
