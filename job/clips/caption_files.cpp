@@ -111,6 +111,8 @@ std::vector<Description> describe_scenes(const std::vector<const TableRow*>& row
 
 }  // namespace
 
+bool is_test_split(std::string_view word) { return is_one_of(word, kTestStems); }
+
 std::vector<fs::path> usual_tables(const Folder& folder) {
   std::vector<fs::path> tables = tables_in(folder, true);
   if (std::ranges::none_of(folder.files, [](const fs::path& name) { return is_one_of(name, kCaptionLists); })) {
@@ -140,7 +142,7 @@ std::vector<fs::path> other_tables(const Folder& folder) {
     std::erase_if(tables, [&](const fs::path& table) { return stems.contains(table.stem()); });
   }
   if (tables.size() > kMost) tables.clear();
-  std::erase_if(tables, [](const fs::path& table) { return is_one_of(table.stem(), kTestStems); });
+  std::erase_if(tables, [](const fs::path& table) { return is_test_split(table.stem().native()); });
   return tables;
 }
 
@@ -191,6 +193,26 @@ std::string CaptionFiles::read_text(const fs::path& file, uintmax_t most_kib) {
   } catch (const std::system_error& error) {
     throw InputError("cannot be read: " + error.code().message());
   }
+}
+
+bool CaptionFiles::is_list_of_files(const fs::path& file) {
+  storage_.check(file);
+  std::string text;
+  const size_t noted = notes.size();
+  try {
+    text = read_text(file, kMostTableKib);
+  } catch (const InputError&) {
+    // Reading it as a caption tells why.
+    return false;
+  }
+  notes.resize(noted);
+  std::string_view rest = trimmed(text);
+  for (std::string_view line = take_line(rest).substr(0, PATH_MAX); !line.empty();) {
+    const std::string_view word = line.substr(0, line.find_first_of(" \t,;|'\""));
+    if (is_media(word)) return true;
+    line.remove_prefix(std::min(word.size() + 1, line.size()));
+  }
+  return false;
 }
 
 std::string CaptionFiles::read_caption(const fs::path& file) {

@@ -4,6 +4,7 @@
 #include <filesystem>
 #include <set>
 #include <string>
+#include <string_view>
 #include <utility>
 #include <vector>
 
@@ -12,6 +13,9 @@
 #include "job/clips/scene.h"
 
 namespace sla2 {
+
+/// Whether the word names a test or validation split.
+bool is_test_split(std::string_view word);
 
 /// The tables in a folder that have the names that trainers give them. A pair of lists stands as its list of clips.
 std::vector<std::filesystem::path> usual_tables(const Folder& folder);
@@ -56,6 +60,8 @@ class CaptionFiles {
   std::filesystem::path find_record(const std::filesystem::path& clip, bool may_share_stem);
   /// For a folder of frames, a file such as caption.txt in it.
   std::filesystem::path find_inside(const std::filesystem::path& folder);
+  /// Whether its first line names a video or a picture, as that of images.txt does.
+  bool is_list_of_files(const std::filesystem::path& file);
   /// Throws an InputError that completes "its caption ...".
   std::string read_caption(const std::filesystem::path& file);
   /// What the JSON file beside a clip says of it. Empty if it has no place for a caption, or is a table of several

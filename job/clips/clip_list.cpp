@@ -162,9 +162,11 @@ class Lister {
                    .record_file = captions_.find_record(folder.path, false)};
     // Frames that were taken out of a video lie beside it, and the caption is the video's.
     if (pictures < 2 || claimed_.contains(clip.caption_file) || claimed_.contains(clip.record_file)) return;
+    // images.txt lists what images/ holds, and so may images.json.
+    if (clip.has_source() && captions_.is_list_of_files(clip.caption_file)) clip.caption_file.clear();
     if (!clip.has_source()) clip.caption_file = captions_.find_inside(folder.path);
     if (!clip.has_source()) read_record(clip);
-    if (!clip.has_source()) return;
+    if (!clip.has_source() || (!clip.scenes.empty() && std::ranges::any_of(clip.scenes[0].captions, is_media))) return;
     claim(clip);
     clips_.emplace(folder.path, std::move(clip));
     drop_frames_of(folder.path);

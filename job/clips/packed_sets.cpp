@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "base/text.h"
+#include "job/clips/caption_files.h"
 
 namespace sla2 {
 namespace {
@@ -41,7 +42,8 @@ std::string how_to_unpack(const fs::path& file, const fs::path& folder) {
 fs::path first_packed(const std::vector<Folder>& folders) {
   for (const Folder& folder : folders) {
     for (const fs::path& name : folder.files) {
-      if (!is_packed(name)) continue;
+      // sla2-unpack passes over the other splits.
+      if (!is_packed(name) || is_test_split(name.native().substr(0, name.native().find_first_of("-_.")))) continue;
       std::error_code absent;
       const fs::path unpacked = is_parquet(name) ? "metadata.jsonl" : folder_of_archive(name);
       if (!fs::exists(fs::symlink_status(folder.path / unpacked, absent))) return folder.path / name;

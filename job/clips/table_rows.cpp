@@ -7,7 +7,6 @@
 #include <charconv>
 #include <climits>
 #include <cmath>
-#include <map>
 #include <span>
 
 #include "base/activity.h"
@@ -136,7 +135,11 @@ void Columns::offer_time(std::string name, size_t column) {
       {"secs", Unit::kSeconds}, {"seconds", Unit::kSeconds}, {"ms", Unit::kMilliseconds},
       {"frame", Unit::kFrames}, {"frameidx", Unit::kFrames}, {"frameindex", Unit::kFrames}};
   if (name == "timestamp" || name == "timestamps") range_ = column;
-  if (name == "duration") duration_ = column;
+  if (name == "numframes" || name == "durationframes") durations_[Unit::kFrames] = column;
+  if (take_word(name, {"duration"})) {
+    if (kUnits.contains(name)) durations_[kUnits.at(name)] = column;
+    return;
+  }
   const bool is_start = take_word(name, {"start", "begin"});
   if (!is_start && !take_word(name, {"end", "stop"})) return;
   take_word(name, {"clip", "scene", "segment"});
@@ -180,13 +183,16 @@ void Columns::read_scene(const std::function<std::string(size_t)>& cell, TableRo
     // For a model that takes pictures, start_frame names one.
     if (is_missing(text) || is_media(text)) return otherwise;
     const std::optional<double> time = parse_time(text);
-    if (!time) row.fault = fmt::format("has '{}' for a time; write seconds, or as in 1:02.5", excerpt(text, 40));
+    if (!time)
+      row.fault = fmt::format("has '{}' for a time; write seconds as in 62.5 or 1:02.5, or rename its column",
+                              excerpt(text, 40));
     return time ? *time / (unit == Unit::kMilliseconds ? 1000 : 1) : otherwise;
   };
   Scene& scene = row.scene;
   scene.start = read(times[0], scene.start);
   scene.end = read(times[1], scene.end);
-  if (!end_ && start_ && unit == Unit::kSeconds) scene.end = scene.start + read(text_of(duration_), scene.end);
+  if (!end_ && start_ && durations_.contains(unit))
+    scene.end = scene.start + read(cell(durations_.at(unit)), scene.end);
   scene.counts_frames = unit == Unit::kFrames && !scene.is_whole();
   if (scene.end <= scene.start) row.fault = "has an end that is not after its start";
 }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <functional>
+#include <map>
 #include <optional>
 #include <set>
 #include <string>
@@ -71,7 +72,7 @@ class Columns {
   Unit unit_ = Unit::kFrames;
   std::optional<size_t> start_;
   std::optional<size_t> end_;
-  std::optional<size_t> duration_;
+  std::map<Unit, size_t> durations_;
   /// A cell with both times.
   std::optional<size_t> range_;
 };

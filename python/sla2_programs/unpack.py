@@ -2,7 +2,7 @@
 """Turns the Parquet tables and tar archives in a folder, such as a WebDataset, into clips and captions beside them.
 
 An archive becomes a folder of its name. A folder's Parquet tables become one metadata.jsonl, and the clips that they
-hold a folder for each table. Nothing is replaced or deleted, and a second run does only what is left.
+hold a folder for each table. Nothing is replaced or deleted, and a second run passes over what has its result.
 """
 
 import argparse
@@ -13,8 +13,10 @@ import re
 import shutil
 import sys
 import tarfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -25,8 +27,8 @@ MAIN_FIELD = re.compile(r"\.(?:video|image|caption|prompt|text)(?=\.\w+$)")
 NAMES_A_VIDEO = re.compile(r"\.(?:mp4|mov|mkv|webm|avi)$", re.IGNORECASE)
 VIDEOS = {".mp4": rb"....ftyp(?!avi)", ".mkv": rb"\x1a\x45\xdf\xa3", ".avi": rb"RIFF....AVI", ".gif": rb"GIF8"}
 PICTURES = {".png": rb"\x89PNG", ".jpg": rb"\xff\xd8\xff", ".webp": rb"RIFF....WEBP", ".avif": rb"....ftypavi"}
-# A longer list is an embedding or the like.
-MOST_ITEMS = 1000
+# A cell with more is an embedding or the like.
+MOST_NUMBERS = 100
 
 
 class Refusal(Exception):
@@ -60,10 +62,27 @@ def unpack_archive(archive: Path, folder: Path) -> None:
             file.parent.mkdir(parents=True, exist_ok=True)
             with (draft / name if file.exists() else file).open("xb") as copy:
                 shutil.copyfileobj(contents, copy)
+        # tarfile takes a damaged header for the end, where a whole archive has only zeros left.
+        rest = iter(partial(members.fileobj.read, 1 << 20), b"")
+        if {bool(block.strip(b"\0")) for block in rest} != {False}:
+            raise Refusal("it is damaged or cut short")
 
 
 def ending_of(contents: bytes) -> str | None:
     return next((ending for ending, start in (VIDEOS | PICTURES).items() if re.match(start, contents, re.DOTALL)), None)
+
+
+def is_for_a_table(cell: Any) -> bool:
+    """Text is, but not frames or embeddings, which would take a table past its limit."""
+    numbers, rest = 0, [cell]
+    while rest:
+        value = rest.pop()
+        if isinstance(value, list | tuple | dict):
+            rest += value.values() if isinstance(value, dict) else value
+        numbers += isinstance(value, int | float)
+        if isinstance(value, bytes) or numbers > MOST_NUMBERS:
+            return False
+    return True
 
 
 def to_record(row: dict[str, Any], number: int, draft: Path, folder_name: str) -> dict[str, Any]:
@@ -79,7 +98,7 @@ def to_record(row: dict[str, Any], number: int, draft: Path, folder_name: str) -
             if ending := ending_of(value):
                 (draft / f"{number:06}-{index}{ending}").write_bytes(value)
                 record[column] = files[column] = f"{folder_name}/{number:06}-{index}{ending}"
-        elif not isinstance(value, list) or len(value) <= MOST_ITEMS:
+        elif is_for_a_table(value):
             record[column] = value
     if "txt" in record:
         record.setdefault("text", record.pop("txt"))
@@ -109,7 +128,7 @@ def records_of(table: Path) -> Iterator[dict[str, Any]]:
 def blaming(file: Path) -> Iterator[None]:
     try:
         yield
-    except (Refusal, OSError, EOFError, KeyError, ValueError, tarfile.TarError) as error:
+    except (Refusal, OSError, EOFError, KeyError, ValueError, tarfile.TarError, zlib.error) as error:
         print(f"sla2-unpack: cannot unpack {str(file)!r}: {error}", file=sys.stderr)
         sys.exit(2)
 
@@ -133,7 +152,7 @@ def unpack_folder(folder: Path, names: list[str]) -> int:
         if OTHER_SPLIT.match(name):
             print(f"passed over {str(folder / name)!r}, which is not for training")
         elif os.path.lexists(result):
-            print(f"passed over {str(folder / name)!r}, since {result.name!r} is there already")
+            print(f"passed over {str(folder / name)!r}, since {result.name!r} is there; move that away to unpack it")
         elif archive:
             with blaming(folder / name):
                 unpack_archive(folder / name, result)
@@ -151,7 +170,12 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="the job's data.path; its subfolders are unpacked too")
     root = parser.parse_args().folder
     found = 0
-    for folder, subfolders, names in os.walk(root):
+    seen = set()
+    for folder, subfolders, names in os.walk(root, followlinks=True):
+        if os.path.realpath(folder) in seen:
+            subfolders.clear()
+            continue
+        seen.add(os.path.realpath(folder))
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
         found += unpack_folder(Path(folder), sorted(name for name in names if not name.startswith(".")))
     if found == 0:

@@ -94,7 +94,7 @@ def test_a_tables_times_choose_the_scene_and_a_videos_scenes_stay_together(job, 
     listed = {clip["caption"]: clip for clip in survey(job, "--set", "data.windows=9", "--set", "data.holdout=0.5")}
     assert listed["lime"]["windows"] == [1, 1 + 5 / 16, 1 + 10 / 16]
     assert listed["cut"]["windows"][0] == 0
-    assert listed["late"]["reason"] == "its scene starts at 7.0 s, but it lasts 3.0 s"
+    assert listed["late"]["reason"].startswith("its scene starts at 7.0 s, but it lasts 3.0 s")
     assert listed["brief"]["reason"].startswith("its scene at 0.9 s is too short")
     assert len({listed[colour]["held_out"] for colour in COLOURS}) == 1
 
@@ -103,6 +103,44 @@ def test_a_scene_may_be_given_in_frames(job, clips, films):
     shutil.copy(films / "all.mp4", clips)
     scenes = [{"caption": it, "start_frame": 25 * n, "end_frame": 25 * (n + 1)} for n, it in enumerate(COLOURS)]
     (clips / "all.json").write_text(json.dumps(scenes))
+    assert_each_shows_its_caption(job)
+
+
+@pytest.mark.parametrize(
+    ("start", "length", "second"),
+    [("start", "duration_sec", 1), ("start_ms", "duration_ms", 1000), ("start_frame", "num_frames", 25)],
+)
+def test_a_scene_ends_after_its_length_in_any_unit(job, clips, films, start, length, second):
+    shutil.copy(films / "all.mp4", clips)
+    scenes = [{"caption": it, start: second * n, length: second} for n, it in enumerate(COLOURS)]
+    (clips / "all.json").write_text(json.dumps(scenes))
+    assert [clip["windows"] for clip in survey(job, "--set", "data.windows=2")] == [[n, n + 0.5] for n in range(3)]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("images.txt", "images/0.png\n" * 9000),
+        ("images.txt", "0.png 7\n1.png 3"),
+        ("images.json", '["0.png", "1.png"]'),
+    ],
+    ids=["paths", "labels", "json"],
+)
+def test_a_list_of_first_frames_is_not_the_caption_of_their_folder(job, clips, films, name, text):
+    (clips / "images").mkdir()
+    for number, colour in enumerate(COLOURS):
+        shutil.copy(films / f"{colour}.mp4", clips / f"{number}.mp4")
+        Image.new("RGB", (32, 32), colour).save(clips / f"images/{number}.png")
+    (clips / "videos.txt").write_text("0.mp4\n1.mp4\n2.mp4")
+    (clips / "prompts.txt").write_text("\n".join(COLOURS))
+    (clips / name).write_text(text)
+    assert_each_shows_its_caption(job)
+
+
+def test_a_table_may_have_a_column_for_each_number_of_an_embedding(job, clips, films):
+    rows = [["video", "prompt", *(f"e{n}" for n in range(4096))]]
+    rows += [[shutil.copy(films / f"{colour}.mp4", clips), colour, *["0.5"] * 4096] for colour in COLOURS]
+    (clips / "metadata.csv").write_text("\n".join(map(",".join, rows)))
     assert_each_shows_its_caption(job)
 
 
@@ -118,6 +156,8 @@ def test_a_folder_of_frames_is_encoded_as_the_video_of_them_is(job, clips):
         files = {it["name"]: f"cache/{it['latents']}.safetensors" for it in manifest["training"] + manifest["held_out"]}
         return {name: (job.output / file).read_bytes() for name, file in files.items()}
 
+    # What is no frame is not opened: it could lie outside the storage.
+    (clips / "shot/cover.png").symlink_to("absent.png")
     first = latents()
     assert first["shot"] == first["shot2.mov"]
     Image.new("RGB", (32, 32)).save(clips / "shot/10.png")
@@ -160,7 +200,10 @@ def write_archive(path, members):
 
 def test_a_webdataset_is_refused_with_the_command_that_unpacks_it(job, clips, films):
     video = {colour: (films / f"{colour}.mp4").read_bytes() for colour in COLOURS}
-    (clips / "it's").mkdir()
+    (clips.parent / "elsewhere").mkdir()
+    (clips / "it's").symlink_to("../elsewhere")
+    (clips / "it's/back").symlink_to(clips)
+    write_archive(clips / "test-0.tar", {"a.mp4": video["red"], "a.txt": b"Not for training"})
     write_archive(clips / "0.tar", {"a.mp4": video["red"], "a.txt": b"red", "a.json": b"{}"})
     write_archive(clips / "1.tar.gz", {"a.mp4": video["lime"], "a.json": b'{"caption": "lime"}'})
     write_archive(clips / "it's/2.tar", {"x/a.video.mp4": video["blue"], "x/a.caption.txt": b"blue"})
@@ -176,11 +219,13 @@ def test_a_webdataset_is_refused_with_the_command_that_unpacks_it(job, clips, fi
 def test_a_bad_archive_leaves_nothing_behind(job, clips):
     write_archive(clips / "0.tar", {"a.txt": b"A", "../out.txt": b"B"})
     assert "leads out of its folder" in unpack_as_told(job).stderr
-    write_archive(clips / "0.tar", {"a.mp4": bytes(20_000)})
-    (clips / "0.tar").write_bytes((clips / "0.tar").read_bytes()[:10_000])
-    done = unpack_as_told(job)
-    assert done.returncode == 2 and "0.tar" in done.stderr and "Traceback" not in done.stderr
-    assert [file.name for file in clips.iterdir()] == ["0.tar"]
+    write_archive(clips / "0.tar", {"a.mp4": b"A" * 512, "b.mp4": b"B" * 512})
+    whole = (clips / "0.tar").read_bytes()
+    for bad in whole[:700], whole[:1024], whole[:1100], whole.replace(b"b.mp4", b"c.mp4"):
+        (clips / "0.tar").write_bytes(bad)
+        done = unpack_as_told(job)
+        assert done.returncode == 2 and "0.tar" in done.stderr and "Traceback" not in done.stderr
+        assert [file.name for file in clips.iterdir()] == ["0.tar"]
 
 
 def test_parquet_is_refused_with_the_command_that_unpacks_it(job, clips, films):
@@ -188,7 +233,7 @@ def test_parquet_is_refused_with_the_command_that_unpacks_it(job, clips, films):
     (clips / "videos").mkdir()
     shutil.copy(films / "red.mp4", clips / "videos")
     tables = {
-        "train-0": {"video_path": "videos/red.mp4", "caption": "red", "embedding": [0.5] * 2000},
+        "train-0": {"video_path": "videos/red.mp4", "caption": "red", "embedding": [0.5] * 512, "frames": [bytes(999)]},
         "train-1": {"video": {"bytes": (films / "lime.mp4").read_bytes(), "path": "x.mp4"}, "prompt": "lime"},
         "train-2": {"mp4": (films / "all.mp4").read_bytes(), "txt": "blue", "start": 2.0, "latents": b"\0\1"},
         "test-0": {"video_path": "videos/red.mp4", "caption": "Not for training"},
@@ -196,6 +241,7 @@ def test_parquet_is_refused_with_the_command_that_unpacks_it(job, clips, films):
     for name, row in tables.items():
         pyarrow.parquet.write_table(pyarrow.Table.from_pylist([row]), clips / f"data/{name}.parquet")
     assert unpack_as_told(job).returncode == 0
+    assert (clips / "data/metadata.jsonl").stat().st_size < 500
     assert_each_shows_its_caption(job)
 
 
@@ -208,12 +254,12 @@ ENDLESS = {
     "record": ("a.json", lambda: "[" * 10 * MB, "nested over 64 deep"),
     "values": ("metadata.json", lambda: RECORD % ("[" + "[]," * 3 * MB + "1]"), "over 500000 values"),
     "keys": ("metadata.json", lambda: json.dumps(dict.fromkeys(range(MB), 1)), "over 500000 values"),
-    "empty records": ("metadata.json", lambda: "[" + "{}," * 3 * MB + "{}]", "over 2000000 rows"),
+    "empty records": ("metadata.json", lambda: "[" + "{}," * 5 * MB + "{}]", "over 5000000 rows"),
     "no clips": ("metadata.json", lambda: "[" + "[]," * 3 * MB + "[]]", "over 100000 rows that name no clip"),
-    "lines": ("metadata.jsonl", lambda: "{}\n" * 3 * MB, "over 2000000 rows"),
-    "rows": ("metadata.csv", lambda: HEADER + "a\n" * 5 * MB, "over 2000000 rows"),
-    "columns": ("metadata.csv", lambda: "video,prompt" + ",a" * 5 * MB, "over 1000 cells on line 1"),
-    "list": ("videos.txt", lambda: "a\n" * 5 * MB, "over 2000000 rows"),
+    "lines": ("metadata.jsonl", lambda: "{}\n" * 6 * MB, "over 5000000 rows"),
+    "rows": ("metadata.csv", lambda: HEADER + "a\n" * 6 * MB, "over 5000000 rows"),
+    "columns": ("metadata.csv", lambda: "video,prompt" + ",a" * 5 * MB, "over 16384 cells on line 1"),
+    "list": ("videos.txt", lambda: "a\n" * 6 * MB, "over 5000000 rows"),
     "folders": ("metadata.csv", lambda: HEADER + f"{'a/' * 2000}a.mp4,A\n" * 2000, "over 64 folders deep"),
     "captions": (
         "captions.json",

@@ -190,6 +190,7 @@ def test_a_still_is_what_pillow_shows_in_every_mode(gallery):
     extra_samples = b"\x52\x01\x03\x00\x01\x00\x00\x00"
     associated = stored.getvalue().replace(extra_samples + b"\x02", extra_samples + b"\x01")
     gallery.add("premultiplied.tif", Image.open(io.BytesIO(associated))).write_bytes(associated)
+    card().convert("YCbCr").save(gallery.add("ycbcr.tif", card()))
     card().save(gallery.add("pages.tif", card()), save_all=True, append_images=[cut_out()])
     gallery.check(3)
 
@@ -289,6 +290,19 @@ def test_a_still_that_is_cut_short_is_not_used(gallery):
         noise.save(file := gallery.add(f"cut.{ending}", noise), **options)
         file.write_bytes(file.read_bytes()[: file.stat().st_size * 2 // 3])
     assert [clip["path"] for clip in gallery.survey() if clip["used"]] == []
+
+
+def test_a_tiff_of_any_compression_is_right_or_is_not_used(gallery):
+    for compression in "jpeg", "packbits", "tiff_adobe_deflate":
+        for mode in "RGB", "L":
+            picture = card().convert(mode)
+            picture.save(gallery.add(f"{compression}-{mode}.tif", picture), compression=compression)
+    for clip in gallery.survey():
+        if clip["path"].startswith("jpeg"):
+            assert "TIFF with JPEG inside" in clip["reason"]
+            del gallery.expected[clip["path"]]
+            (gallery.folder / "clips" / clip["path"]).unlink()
+    gallery.check(3)
 
 
 def test_hevc_that_ffmpeg_would_show_wrongly_is_not_used(gallery):

@@ -436,7 +436,7 @@ TEST_F(Listing, FoldersAndPromptsHaveLimits) {
   std::string lines;
   for (size_t i = 0; i <= kMostRows; ++i) lines += "a\n";
   EXPECT_THAT(error_of([&] { read_prompts(folder.write("prompts.txt", lines), model::PictureInput::kNone); }),
-              HasSubstr("over 2000000 lines"));
+              HasSubstr("over 5000000 lines"));
   std::string deep;
   for (size_t i = 0; i < kMostNesting; ++i) deep += "a/";
   EXPECT_THAT(with(deep + "a.mp4", ""), Contains(Key(deep + "a.mp4")));

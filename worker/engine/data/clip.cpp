@@ -119,8 +119,9 @@ class Planner {
       plan_.opening = digest(plan_.opening + digest_pixels(*frame));
     }
     if (filled == 0 && ticks_.first < ticks_.end) {
-      throw Unusable(fmt::format("its scene starts at {:.1f} s, but it lasts {:.1f} s", seconds(ticks_.first),
-                                 seconds(timeline_.length())));
+      throw Unusable(
+          fmt::format("its scene starts at {:.1f} s, but it lasts {:.1f} s; if it is cut already, remove its times",
+                      seconds(ticks_.first), seconds(timeline_.length())));
     }
     if (filled < *lengths.begin()) {
       const bool is_scene = ticks_.first > 0 || ticks_.first + filled == ticks_.end;

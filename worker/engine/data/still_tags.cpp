@@ -24,6 +24,8 @@ uint32_t number_of(const std::string& bytes, bool is_big_endian) {
 
 // Exif is laid out as TIFF is: a header and directories. An entry has a tag, a type, a count and its value.
 StillTags tags_of_tiff(std::istream& file, std::streamoff start) {
+  constexpr uint32_t kCompression = 0x103;
+  constexpr uint32_t kColours = 0x106;
   constexpr uint32_t kOrientation = 0x112;
   constexpr uint32_t kExtraSamples = 0x152;
   constexpr std::streamoff kEntryBytes = 12;
@@ -37,9 +39,10 @@ StillTags tags_of_tiff(std::istream& file, std::streamoff start) {
   for (uint32_t index = 0; index < entries; ++index) {
     const std::streamoff entry = directory + 2 + index * kEntryBytes;
     const uint32_t tag = number(entry, 2);
-    if (tag != kOrientation && tag != kExtraSamples) continue;
     const uint32_t value = number(entry + 8, 2);
     if (tag == kOrientation && value >= 1 && value <= 8) tags.orientation = static_cast<int>(value);
+    if (tag == kCompression) tags.holds_jpeg = value == 6 || value == 7;
+    if (tag == kColours) tags.is_ycbcr = value == 6;
     if (tag == kExtraSamples) tags.is_premultiplied = value == 1;
   }
   return tags;

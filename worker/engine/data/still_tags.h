@@ -10,6 +10,9 @@ struct StillTags {
   int orientation = 1;
   /// Its colours have been multiplied by its alpha.
   bool is_premultiplied = false;
+  /// These two are of a TIFF file's pixels.
+  bool is_ycbcr = false;
+  bool holds_jpeg = false;
 };
 
 /// The defaults for any other file, and where the tags are absent or damaged.

@@ -8,7 +8,7 @@
 
 #include "base/digest.h"
 #include "base/error.h"
-#include "job/clips/input_files.h"
+#include "job/clips/frame_folder.h"
 #include "worker/engine/data/unusable.h"
 
 namespace sla2::data {
@@ -19,11 +19,11 @@ namespace fs = std::filesystem;
 // Raise this when reading a clip may show something new. Each is then checked again, and what is encoded stays.
 constexpr int kFindingVersion = 2;
 
-// The file itself, or the pictures of a folder.
+// The file itself, or a folder's frames. Its other pictures are not known to lie in the storage.
 std::vector<fs::path> files_of(const fs::path& clip) {
   std::error_code absent;
   try {
-    return fs::is_directory(clip, absent) ? pictures_in(clip) : std::vector{clip};
+    return fs::is_directory(clip, absent) ? frames_in(clip) : std::vector{clip};
   } catch (const InputError&) {
     // Reading it tells why.
     return {clip};
