@@ -46,5 +46,5 @@ export function logSection(job, poller) {
   });
   return section("log", "Log",
     h("div", { class: "choices" }, task, h("label", {}, warnings, " Warnings only")),
-    trouble, lines, note("The last 1,000 lines. ", h("code", {}, `sla2 logs ${job.id}`), " prints them all."));
+    trouble, lines, note("The last 1,000 lines. ", h("code", {}, `sla2 logs ${job.id}`), " prints all that are kept."));
 }

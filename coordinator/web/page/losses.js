@@ -1,7 +1,7 @@
 // A chart of the loss for each task that trains.
 
 import { h, note, patch } from "./dom.js";
-import { counted, figure } from "./words.js";
+import { counted, figure, number } from "./words.js";
 
 const MOST_POINTS = 500;
 
@@ -40,8 +40,11 @@ class Plot {
     const lines = [smoothed(loss), loss, heldOut];
     this.#chart.data.datasets.forEach((dataset, index) => (dataset.data = lines[index]));
     this.#chart.update();
-    const last = steps.findLast((step) => Number.isFinite(step.loss));
-    const text = counted(steps.length, "step") + (last ? `, last loss ${figure(last.loss)}` : "");
+    const taken = steps.filter((step) => Number.isFinite(step.loss));
+    // The chart has no point for these, so a run that has diverged would look well.
+    const skipped = steps.length - taken.length;
+    const text = counted(steps.length, "step") + (skipped > 0 ? `, ${number(skipped)} skipped` : "") +
+      (taken.length > 0 ? `, last loss ${figure(taken.at(-1).loss)}` : "");
     patch(this.#caption, h("strong", {}, task), ` ${text}`);
     this.#canvas.ariaLabel = `The loss of ${task}: ${text}`;
   }
