@@ -116,7 +116,16 @@ std::string previews_section(const v1::Job& job, const v1::Report& report) {
   if (count == 0) return "";
   std::string markup =
       element("h2", "During fine-tuning") +
-      element("p", "Each prompt keeps its noise. The newest step comes first, and previews/ has them all.");
+      element("p",
+              "Each prompt keeps its noise. The steps go from the newest to the oldest, and previews/ has them all.");
+  const auto add_row = [&](const std::string& title, const std::string& players) {
+    if (!players.empty()) markup += element("h3", title) + R"(<div class="clips">)" + players + "</div>";
+  };
+  std::string bases;
+  for (const v1::SampleReport& sample : report.previews(count - 1).samples()) {
+    if (sample.has_base()) bases += player(job, sample.base(), sample.prompt());
+  }
+  add_row("Base, full attention", bases);
   const int shown = std::min(count, kMostPreviews);
   for (int place = 0; place < shown; ++place) {
     const v1::Preview& preview = report.previews(count - 1 - place * (count - 1) / std::max(shown - 1, 1));
@@ -124,8 +133,7 @@ std::string previews_section(const v1::Job& job, const v1::Report& report) {
     for (const v1::SampleReport& sample : preview.samples()) {
       players += player(job, sample.tuned(), fmt::format("{} ({})", sample.prompt(), way_of(sample.tuned().motion())));
     }
-    markup +=
-        element("h3", fmt::format("After step {}", preview.step())) + R"(<div class="clips">)" + players + "</div>";
+    add_row(fmt::format("After step {}", preview.step()), players);
   }
   return markup;
 }

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -64,6 +65,13 @@ def previews_of(job):
     return {path.relative_to(job.output): path.read_bytes() for path in job.output.glob("previews/*/*.mp4")}
 
 
+def distance(job, *videos):
+    """The mean difference of two videos' pixels, as FFmpeg decodes them."""
+    commands = (["ffmpeg", "-v", "error", "-i", job.output / video["path"], "-f", "rawvideo", "-"] for video in videos)
+    one, other = (torch.frombuffer(bytearray(subprocess.check_output(c)), dtype=torch.uint8) for c in commands)
+    return (one.float() - other).abs().mean()
+
+
 def test_the_clips_are_what_diffusers_samples(distilled):
     manifest = json.loads((distilled.output / "tasks/prepare/dataset.json").read_text())
     sides = [{entry["name"] for entry in manifest[side]} for side in ("training", "held_out")]
@@ -109,7 +117,8 @@ def test_resuming_makes_up_for_lost_videos_and_withdraws_those_of_steps_to_come(
     (job.output / "previews/step-000010").rename(job.output / "previews/step-000011")
     for made in ("model", "checkpoints/step-000012"):
         shutil.rmtree(job.output / made)
-    assert "resuming after step 10" in job.run(*settings, engine=True)
+    log = job.run(*settings, engine=True)
+    assert "resuming after step 10" in log and "the base model's videos" not in log
     assert previews_of(job) == expected
 
     shutil.copy(STORED_PREVIEW, job.output / "previews/step-000005")
@@ -118,13 +127,28 @@ def test_resuming_makes_up_for_lost_videos_and_withdraws_those_of_steps_to_come(
     assert [one["tuned"]["motion"] for one in read["samples"]] == [one["tuned"]["motion"] for one in stored["samples"]]
 
 
+def test_the_bases_videos_are_untrained_follow_an_edit_and_change_no_training(job):
+    settings = ["calibrate=null", "finetune.sparsity=0.5", "finetune.lora.rank=2", "finetune.learning_rate=1e-2"]
+    settings += ["evaluate.prompts=[Red discs drift up.]", "finetune.checkpoint_every=1", "finetune.sample_every=1"]
+    job.run(*settings, "finetune.steps=1", "evaluate.skip=true", engine=True)
+    job.run(*settings, "finetune.steps=2", "evaluate.steps=3", engine=True)
+    report, weights = job.report(), (job.output / "lora.safetensors").read_bytes()
+    before, after = (preview["samples"][0]["base"] for preview in report["previews"])
+    assert distance(job, after, report["samples"][0]["base"]) < distance(job, after, before) / 4
+
+    shutil.rmtree(job.output)
+    for steps in 1, 2:
+        job.run(*settings, f"finetune.steps={steps}", "evaluate.skip=true", "finetune.sample_every=0", engine=True)
+    assert (job.output / "lora.safetensors").read_bytes() == weights
+
+
 @pytest.mark.parametrize("settings", [["ranks=1", "finetune.sample_every=0"], ["ranks=4", "parallel.sequence=2"]])
 def test_other_gangs_give_the_same_clips_and_losses(job, distilled, settings):
     job.run(*settings, "evaluate.skip=true")
     torch.testing.assert_close(clips_of(job), clips_of(distilled), rtol=0, atol=0)
     expected = [step["loss"] for step in distilled.steps("finetune")]
     assert [step["loss"] for step in job.steps("finetune")] == pytest.approx(expected, rel=2e-2)
-    assert len(previews_of(job)) == (0 if "ranks=1" in settings else 6)
+    assert len(previews_of(job)) == (0 if "ranks=1" in settings else 9)
 
 
 def test_the_student_nears_its_teacher(distilled):
@@ -154,11 +178,12 @@ def test_the_report_leads_with_a_verdict_and_shows_the_videos_of_training(distil
     report, page = distilled.report(), (distilled.output / "report.html").read_text()
     assert report["verdict"]["videos"] == 3 and report["verdict"]["base"]["speed"] > 1
     assert page.index("<h2>") == page.index("<h2>Verdict")
-    assert page.count("<video") == 12 and "<b>Green" not in page
+    assert page.count("<video") == 15 and "<b>Green" not in page
     assert [preview["step"] for preview in report["previews"]] == [6, 12]
     for last, sample in zip(report["previews"][1]["samples"], report["samples"], strict=True):
         assert last["tuned"]["motion"] == pytest.approx(sample["tuned"]["motion"], abs=0.05)
         assert (distilled.output / last["tuned"]["path"]).is_file()
+        assert distance(distilled, last["base"], sample["base"]) < distance(distilled, last["base"], last["tuned"]) / 4
 
 
 def test_sampling_and_diffusers_take_one_pass_a_step(distilled, build, tmp_path):

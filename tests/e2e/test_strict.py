@@ -105,7 +105,7 @@ def test_every_stage_follows_the_processor(every_stage):
     for key in ("base_full", "base_sparse", "tuned"):
         assert job.report()["evaluate"][key] == pytest.approx(plain.report()["evaluate"][key], rel=0.02)
     assert job.report()["samples"][0]["psnr"] == pytest.approx(plain.report()["samples"][0]["psnr"], abs=3)
-    assert list(job.output.glob("previews/*/1.mp4"))
+    assert all(list(job.output.glob(f"previews/{whose}-*/1.mp4")) for whose in ("base", "step"))
 
 
 def test_a_rank_keeps_to_its_gpu_and_starts_each_task_with_an_empty_cache(every_stage):

@@ -212,7 +212,7 @@ def test_the_5b_learns_each_clip_with_and_without_its_first_frame_on_any_ranks(j
     assert norms[1] == pytest.approx(norms[0], rel=1e-3)
     entries = json.loads((alone.output / "tasks/prepare/dataset.json").read_text())["training"]
     assert ["picture" in entry for entry in entries] == [True, False] * 5
-    assert list(shared.output.glob("previews/*/1.mp4"))
+    assert all(list(shared.output.glob(f"previews/{whose}-*/1.mp4")) for whose in ("base", "step"))
     agree(alone, with_picture=False)
 
 

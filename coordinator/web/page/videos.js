@@ -20,13 +20,11 @@ function choose({ samples = [], previews = [], verdict }) {
   if (previews.length === 0) {
     return { remark: "None so far. They come with the evaluation, and sooner with finetune.sample_every.", pairs: [] };
   }
-  const shown = [...new Set([previews[0], previews.at(-1)])];
-  const pairs = previews.at(-1).samples.map(({ prompt }, index) => ({
-    prompt,
-    videos: shown.filter((preview) => preview.samples[index]?.prompt === prompt)
-      .map((preview) => [`After step ${preview.step}`, preview.samples[index].tuned]),
-  }));
-  return { remark: "Each prompt keeps its noise. The base model's videos come with the evaluation.", pairs };
+  const latest = previews.at(-1);
+  // Those of earlier releases have no base.
+  const pairs = latest.samples.map(({ prompt, base, tuned }) =>
+    ({ prompt, videos: [...(base ? [["Base", base]] : []), [`After step ${latest.step}`, tuned]] }));
+  return { remark: "Each prompt keeps its noise.", pairs };
 }
 
 export class Videos {

@@ -117,6 +117,10 @@ def test_job_from_the_queue_to_its_videos(browser, build, cluster, new_job):
     assert [[point["y"] for point in line] for line in drawn[1:]] == [[0.5, 0.5, 0.25], [0.75]]
     browser.await_text(HOSTILE, "#videos")
     await_videos(browser, (256, "green"))
+    write_video(job.output / "previews/base-0/1.mp4", "red", 240)
+    preview["samples"][0]["base"] = {"path": "previews/base-0/1.mp4"}
+    publish(job.output / "report.json", json.dumps({"previews": [{"step": 1, "samples": []}, preview]}))
+    await_videos(browser, (240, "red"), (256, "green"))
 
     sample = {"prompt": HOSTILE}
     for model, colour, width in ("base", "red", 272), ("tuned", "blue", 288):
@@ -147,7 +151,7 @@ def test_long_run_is_read_once_and_redone_steps_stand_once(browser, cluster, new
     job = new_job(variants={"other": {"seed": 1}})
     id = cluster.submit(job.file)
     publish(job.output / "job.json", "{}")
-    publish(job.output / "variants/other/metrics.jsonl", steps([1], 7))
+    publish(job.output / "variants/other/metrics.jsonl", steps([1], 7) + steps([2, 3], None))
     kept = steps(range(1, 50_001), 0.5) + "damaged\n"
     level = partial(steps, stage="calibrate")
     first, second = level([1], 1, sparsity=0.9), level([1], 2, sparsity=0.97)
@@ -170,7 +174,7 @@ def test_long_run_is_read_once_and_redone_steps_stand_once(browser, cluster, new
     assert 0 < sum(browser.run(read)) < len(kept) / 2
 
     Select(browser.find("#results select")).select_by_value("other")
-    browser.await_text("pretrain 1 step, last loss 7", "#losses")
+    browser.await_text("pretrain 3 steps, 2 skipped, last loss 7", "#losses")
     assert "calibrate" not in browser.text("#losses")
 
 

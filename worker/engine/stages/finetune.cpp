@@ -32,7 +32,7 @@ v1::Report finetune(const Context& context) {
   const Tuning tuning(context, settings.quantization_aware());
   Course course{training::Purpose::kFinetune, tuning.recipe};
   choose_objective(context, tuning.dataset, course);
-  const Previews previews(context, tuning.dataset);
+  const Previews previews(context, tuning.dataset, course.recipe);
   course.previews = &previews;
   if (settings.has_from()) course.start = [&] { return starting_values(context, tuning.dataset, course.recipe); };
   train(context, settings::training_of(settings), tuning.dataset, course);
