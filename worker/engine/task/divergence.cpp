@@ -5,7 +5,6 @@
 #include <algorithm>
 
 #include "base/error.h"
-#include "job/output/checkpoint_folder.h"
 
 namespace sla2::engine {
 
@@ -15,9 +14,14 @@ void check_not_diverged(const Context& context, std::string_view what, double at
   constexpr double kNegligible = 1e-3;
   if (at_end <= kMostGrowth * std::max(at_start, kNegligible)) return;
   throw PermanentError(fmt::format(
-      "training diverged: {} rose from {:.3g} to {:.3g}, which is over {} times as much. Its files are "
-      "kept; lower the learning rate, and go back with --from-step to 0 or to a checkpoint ({})",
-      what, at_start, at_end, kMostGrowth, CheckpointFolder(context.paths.checkpoints(context.task)).describe()));
+      "training diverged: {} rose from {:.3g} to {:.3g}, which is over {} times as much. Its files are kept; {}", what,
+      at_start, at_end, kMostGrowth, how_to_go_back(CheckpointFolder(context.paths.checkpoints(context.task)))));
+}
+
+std::string how_to_go_back(const CheckpointFolder& checkpoints) {
+  const std::string advice = "lower the learning rate, and start again with --from-step 0 --discard";
+  if (checkpoints.steps().empty()) return advice;
+  return fmt::format("{}, or go back with --from-step to a checkpoint ({})", advice, checkpoints.describe());
 }
 
 }  // namespace sla2::engine

@@ -10,6 +10,7 @@
 #include "base/stopwatch.h"
 #include "worker/engine/checkpoint/saver.h"
 #include "worker/engine/device/gpu.h"
+#include "worker/engine/task/divergence.h"
 #include "worker/engine/task/together.h"
 
 namespace sla2::engine {
@@ -28,9 +29,8 @@ void check_not_stuck(const CheckpointFolder& checkpoints, int64_t skipped, int64
   if (skipped < std::min(kMostSkippedInARow, total)) return;
   throw ErrorOnAllRanks<PermanentError>(
       fmt::format("training diverged: the loss or its gradient was not finite in steps {} to {}; "
-                  "remove the clips that the log names, or lower the learning rate and go back with --from-step "
-                  "to a checkpoint ({})",
-                  step - skipped + 1, step, checkpoints.describe()));
+                  "remove the clips that the log names, or {}",
+                  step - skipped + 1, step, how_to_go_back(checkpoints)));
 }
 
 void record(const Context& context, const v1::Step& step) {
@@ -67,7 +67,10 @@ class Saves {
     if (!busy) drop_spare();
     if (step / every_ == saved_ / every_) return;
     const bool is_due_now = step % every_ == 0;
-    if (wait(is_due_now ? kMostSecondsForLastSave : 0)) {
+    const Stopwatch watch;
+    const bool is_free = wait(is_due_now ? kMostSecondsForLastSave : 0);
+    seconds_waited_ += watch.seconds();
+    if (is_free) {
       drop_spare();
       start(step);
     } else if (context_.is_leader() && is_due_now) {
@@ -116,8 +119,9 @@ class Saves {
     if (context_.is_leader()) {
       // So that no checkpoint is ever ahead of the steps on record.
       hooks.before = context_.journal.steps_writer();
-      hooks.after = [&context = context_, &checkpoints = checkpoints_, step, kept, spare](double stall,
-                                                                                          double writing) {
+      hooks.after = [&context = context_, &checkpoints = checkpoints_, step, kept, spare,
+                     waited = std::exchange(seconds_waited_, 0)](double copying, double writing) {
+        const double stall = waited + copying;
         if (kept > 0) checkpoints.keep_newest(context.fence, std::max<int64_t>(kept, 2) + spare);
         v1::Event event;
         event.mutable_saved()->set_step(step);
@@ -137,6 +141,8 @@ class Saves {
   int64_t kept_;
   int64_t saved_;
   std::function<void()> before_save_;
+  /// For the storage, since the last save began.
+  double seconds_waited_ = 0;
   bool is_skipping_ = false;
   bool has_spare_ = false;
   std::optional<checkpoint::Saver> saver_;
