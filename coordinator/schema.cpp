@@ -69,10 +69,13 @@ constexpr std::array kMigrations = {R"sql(
   ) STRICT;
   CREATE INDEX attempts_by_job ON attempts (job, sequence);
   CREATE TABLE pulse (                     -- one row
-    id        INTEGER PRIMARY KEY,
-    time      INTEGER NOT NULL,            -- when the coordinator last ran, in nanoseconds since 1970
-    restoring INTEGER NOT NULL             -- 1 while it takes this up as a backup; the time then stands still
+    id   INTEGER PRIMARY KEY,
+    time INTEGER NOT NULL                  -- when the coordinator last ran, in nanoseconds since 1970
   ) STRICT;
+)sql",
+                                    R"sql(
+  -- 1 while the coordinator takes this up as a backup; the time then stands still.
+  ALTER TABLE pulse ADD COLUMN restoring INTEGER NOT NULL DEFAULT 0;
   CREATE TABLE users (
     name       TEXT PRIMARY KEY,
     user       TEXT NOT NULL,              -- sla2.v1.User
