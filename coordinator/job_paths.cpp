@@ -6,7 +6,7 @@
 #include "base/object_address.h"
 #include "base/storage_roots.h"
 #include "job/spec/faults.h"
-#include "job/spec/settings.h"
+#include "job/spec/path_keys.h"
 #include "model/files/hub_cache.h"
 
 namespace sla2::coordinator {
@@ -30,45 +30,23 @@ void check_bucket(const std::string& address, bool is_written, const std::string
   }
 }
 
-class PathCheck {
- public:
-  PathCheck(const std::vector<std::string>& roots, const std::string& owner) : storage_(roots, owner), owner_(owner) {}
-
-  void check(const settings::Message& section, const std::string& name) const {
-    for (const settings::Field* field : settings::fields_of(*section.GetDescriptor())) {
-      const std::string key = join_keys(name, field->name());
-      if (field->message_type() != nullptr) {
-        for (const settings::Message* part : settings::sections_of(section, *field)) check(*part, key);
-        continue;
-      }
-      for (const settings::Value& value : settings::values_of(section, *field)) {
-        try {
-          if (const auto* text = std::get_if<std::string>(&value)) check_text(settings::rule_of(*field), *text);
-        } catch (const InputError& error) {
-          throw InputError(fmt::format("{}: {}", key, error.what()));
-        }
-      }
-    }
-  }
-
- private:
-  void check_text(const v1::Rule& rule, const std::string& text) const {
-    if (rule.may_be_remote() && is_address(text)) return check_bucket(text, rule.written(), owner_);
-    const bool is_name = text == rule.word() || is_hub_name(text);
-    if (rule.kind() != v1::Rule::KIND_PATH && (rule.kind() != v1::Rule::KIND_PATH_OR_NAME || is_name)) return;
-    (rule.written() ? storage_.for_writing() : storage_).check(text);
-  }
-
-  StorageRoots storage_;
-  std::string owner_;
-};
-
 }  // namespace
 
 void check_paths(const v1::Job& job, const std::vector<std::string>& roots, const std::string& owner) {
-  const PathCheck paths(roots, owner);
-  paths.check(job, "");
-  for (const v1::Job& variant : job.variants()) paths.check(variant, "variants." + variant.name());
+  const StorageRoots storage(roots, owner);
+  for (const auto& [holder, key, rule, value] : path_keys(job)) {
+    const bool is_name = rule.kind() == v1::Rule::KIND_PATH_OR_NAME && (value == rule.word() || is_hub_name(value));
+    try {
+      if (rule.may_be_remote() && is_address(value)) {
+        check_bucket(value, rule.written(), owner);
+      } else if (!is_name) {
+        (rule.written() ? storage.for_writing() : storage).check(value);
+      }
+    } catch (const InputError& error) {
+      const std::string section = &holder == &job ? "" : "variants." + holder.name();
+      throw InputError(fmt::format("{}: {}", join_keys(section, key), error.what()));
+    }
+  }
 }
 
 }  // namespace sla2::coordinator

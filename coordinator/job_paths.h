@@ -8,7 +8,6 @@
 namespace sla2::coordinator {
 
 /// Throws InputError, naming the key, if the job or a variant reads or writes where its owner may not.
-/// It goes by the schema, so that no new setting with a path is missed.
 void check_paths(const v1::Job& job, const std::vector<std::string>& roots, const std::string& owner);
 
 }  // namespace sla2::coordinator

@@ -155,7 +155,7 @@ def test_other_addresses_need_credentials_or_the_flag_and_storage(build, cluster
 
 
 def test_job_must_keep_to_the_storage(new_cluster, new_job, tmp_path):
-    job, outside = new_job(ranks=1), new_job().file.parent
+    job, outside = new_job(ranks=1), new_job(ranks=1).file.parent
     root = job.file.parent
     cluster = new_cluster("--storage", root)
     (root / "link").symlink_to(outside)
@@ -164,7 +164,7 @@ def test_job_must_keep_to_the_storage(new_cluster, new_job, tmp_path):
         ("output", root / "link/out"),
         ("data.path", root / "link/inputs"),
         ("data.cache", root / ".." / "cache"),
-        ("model.text_encoder", outside / "inputs"),
+        ("model.text_encoder", outside / "encoder"),
     ]:
         told = cluster.sla2("submit", job.file, "--set", f"{key}={path}", status=2).stderr
         assert f"{key}: " in told and "outside the coordinator's storage" in told
