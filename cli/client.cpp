@@ -2,6 +2,7 @@
 
 #include <fmt/format.h>
 
+#include <set>
 #include <thread>
 
 #include "base/clock.h"
@@ -82,9 +83,18 @@ std::string Client::resolve(const std::string& text) {
   std::vector<std::string> latest;
   std::vector<std::string> starting;
   const v1::ListJobsResponse listed = jobs(kMostEnded);
+  // Many people's jobs are named "job", so a name means one's own if there is any.
+  std::set<std::string> owners;
   for (const v1::JobSummary& one : listed.jobs()) {
-    if (one.name() == text) latest = {one.id()};
-    if (one.name() == text && !has_ended(one.state())) live.push_back(one.id());
+    if (one.name() == text) owners.insert(one.owner());
+  }
+  if (owners.size() > 1) {
+    if (const std::string own = caller().user().name(); owners.contains(own)) owners = {own};
+  }
+  for (const v1::JobSummary& one : listed.jobs()) {
+    const bool is_named = one.name() == text && owners.contains(one.owner());
+    if (is_named) latest = {one.id()};
+    if (is_named && !has_ended(one.state())) live.push_back(one.id());
     if (!text.empty() && one.id().starts_with(text)) starting.push_back(one.id());
   }
   const std::vector<std::string>& found = !live.empty() ? live : !latest.empty() ? latest : starting;

@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
+#include <set>
 
 #include "base/descriptor.h"
 #include "base/error.h"
@@ -24,6 +25,8 @@ namespace fs = std::filesystem;
 
 /// Holds the files that are on their way, so that the folder itself has only whole ones.
 constexpr const char* kPartials = ".sla2-fetch";
+/// Has a file for each entry of the folder that was fetched, with a version and the output that it came from.
+constexpr const char* kOrigins = ".sla2-fetched";
 
 std::vector<v1::OutputFile> files_of(Client& client, const std::string& id, const std::vector<std::string>& asked) {
   std::map<std::string, v1::OutputFile> files;
@@ -55,6 +58,14 @@ bool is_here(const fs::path& path, const v1::OutputFile& file) {
   struct stat status{};
   return lstat(path.c_str(), &status) == 0 && S_ISREG(status.st_mode) && status.st_size == file.size() &&
          status.st_mtim.tv_sec == file.modified_at().seconds() && status.st_mtim.tv_nsec == file.modified_at().nanos();
+}
+
+/// Otherwise a project's own model/ would be overwritten, or two jobs' models mixed.
+void check_may_change(const fs::path& folder, const fs::path& entry, const std::string& origin) {
+  const fs::path record = folder / kOrigins / entry;
+  if (!fs::exists(fs::symlink_status(folder / entry)) || (fs::exists(record) && read_file(record) == origin)) return;
+  throw InputError(printable((folder / entry).string()) +
+                   " did not come from this job's output, and would be overwritten; move it, or name another folder");
 }
 
 /// A name that only this version of this file has. Python's client gives it the same.
@@ -119,11 +130,20 @@ int fetch_results(const Arguments& arguments) {
   const std::string id = client.resolve(arguments.id);
   std::vector<v1::OutputFile> files = files_of(client, id, arguments.parts);
   int64_t to_fetch = 0;
-  for (const v1::OutputFile& file : files) to_fetch += is_here(folder / file.path(), file) ? 0 : file.size();
+  std::set<fs::path> entries;
+  for (const v1::OutputFile& file : files) {
+    if (is_here(folder / file.path(), file)) continue;
+    to_fetch += file.size();
+    entries.insert(*path_below(file.path()).begin());
+  }
+  const std::string origin = fmt::format("1 {}\n", client.job(id).output());
+  for (const fs::path& entry : entries) check_may_change(folder, entry, origin);
 
   create_folders(folder / kPartials);
   const std::optional<Descriptor> lock = try_lock(folder / kPartials / "lock");
   if (!lock) throw InputError("another fetch is writing to " + name);
+  create_folders(folder / kOrigins);
+  for (const fs::path& entry : entries) write_file(folder / kOrigins / entry, origin);
   client.be_patient(tell);
   TransferMeter meter("fetching", to_fetch);
   nlohmann::ordered_json listed = nlohmann::ordered_json::array();

@@ -58,13 +58,24 @@ v1::SubmitJobRequest request_with(v1::Job job, bool is_draft, const Arguments& a
   return request;
 }
 
+/// A coordinator that knows no callers checks no jobs either. Says what happens next.
+bool cluster_checks_instead(const std::string& unseen, const Arguments& arguments) {
+  try {
+    Client(resolve_remote(arguments.coordinator)).caller();
+  } catch (const std::runtime_error& error) {
+    tell(fmt::format("{} is out of this machine's reach, and the cluster cannot be asked: {}", unseen, error.what()));
+    return false;
+  }
+  tell(unseen + " is out of this machine's reach, so the cluster checks the job");
+  return true;
+}
+
 v1::SubmitJobRequest checked_where_possible(JobDraft draft, const Arguments& arguments) {
   try {
     return request_with(check_draft(draft, arguments.rerun), /*is_draft=*/false, arguments);
   } catch (const InputError&) {
     const std::optional<std::string> unseen = first_unseen(draft.job);
-    if (!unseen) throw;
-    tell(*unseen + " is out of this machine's reach, so the cluster checks the job");
+    if (!unseen || !cluster_checks_instead(*unseen, arguments)) throw;
     return request_with(draft.job, /*is_draft=*/true, arguments);
   }
 }
@@ -120,8 +131,7 @@ int submit_job(const Arguments& arguments) {
   v1::SubmitJobRequest request = arguments.upload ? request_with(draft.job, /*is_draft=*/true, arguments)
                                                   : checked_where_possible(draft, arguments);
   Client client(resolve_remote(arguments.coordinator));
-  if (arguments.upload)
-    *request.mutable_job() = upload_inputs(client, draft.job, folder_of_job_file(arguments.job_file));
+  if (arguments.upload) *request.mutable_job() = upload_inputs(client, draft.job);
 
   v1::SubmitJobResponse submitted = send(client, request, draft.faults);
   while (submitted.has_replacing()) {

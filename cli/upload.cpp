@@ -152,7 +152,7 @@ class Uploader {
 
 }  // namespace
 
-v1::Job upload_inputs(Client& client, const v1::Job& draft, const fs::path& folder) {
+v1::Job upload_inputs(Client& client, const v1::Job& draft) {
   const v1::GetHomeResponse cluster = client.home();
   client.be_patient(tell);
   Uploader uploader(client);
@@ -165,11 +165,8 @@ v1::Job upload_inputs(Client& client, const v1::Job& draft, const fs::path& fold
     }
     const auto holds_it = [&](const std::string& root) { return lies_in(one.value, root); };
     if (std::ranges::any_of(cluster.storage(), holds_it)) return one.value;
-    // So an output lands in one place each time, and a later job finds it there by the same relative path.
-    fs::path place = workplace(cluster.home(), folder);
-    for (const fs::path& name : fs::path(one.value).lexically_relative(folder)) {
-      if (name != ".." && name != ".") place /= name;
-    }
+    // So an output lands in one place each time, and a later job finds it there by the same path.
+    const fs::path place = workplace(cluster.home(), one.value);
     if (!one.rule.written())
       tell(printable(fmt::format("{}: {} is not here, so it is looked for at {}", one.key, one.value, place.string())));
     return place;

@@ -20,10 +20,10 @@ inline constexpr int kMostPlacedFiles = 200'000;
 /// Throws InputError unless the text is a path that stays below any folder that it is joined to.
 std::filesystem::path path_below(const std::string& text);
 
-/// The folder in a user's home that stands for a job file's folder on their own machine. It goes by the last name
-/// alone, so that a project may move.
-inline std::filesystem::path workplace(const std::filesystem::path& home, const std::filesystem::path& folder) {
-  return home / "jobs" / folder.filename();
+/// What stands in a user's home for a whole path on their own machine. It keeps every name, since a job that found
+/// another project's output would take that training for its own.
+inline std::filesystem::path workplace(const std::filesystem::path& home, const std::filesystem::path& path) {
+  return home / "jobs" / path.lexically_normal().relative_path();
 }
 
 /// "512 bytes", "3.5 MiB".

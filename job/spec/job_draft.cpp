@@ -107,12 +107,12 @@ void check_section(const settings::Message& section, const std::string& name, Fa
   }
 }
 
-}  // namespace
-
 fs::path folder_of_job_file(const fs::path& path) {
   // A pipe has no folder of its own.
   return fs::is_regular_file(path) ? fs::canonical(fs::absolute(path).parent_path()) : fs::current_path();
 }
+
+}  // namespace
 
 JobDraft read_draft(const fs::path& path, const std::vector<std::string>& overrides) {
   YamlNode document = read_document(path, [&] { return read_start(path); }, overrides);

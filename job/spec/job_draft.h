@@ -24,9 +24,6 @@ struct JobDraft {
   std::vector<Faults> variant_faults;
 };
 
-/// Where a job file's relative paths start.
-std::filesystem::path folder_of_job_file(const std::filesystem::path& path);
-
 /// Reads a job file. Each override is the argument of a `--set`: `key.path=value`. The value null removes a key or
 /// section, and a relative path in an override starts at the working folder.
 JobDraft read_draft(const std::filesystem::path& path, const std::vector<std::string>& overrides);

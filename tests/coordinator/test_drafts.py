@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import socket
 import sqlite3
 import subprocess
 import uuid
@@ -159,7 +160,7 @@ def test_upload_takes_what_each_input_needs_and_nothing_twice(site, tmp_path):
 
     first = site.sla2("submit", "--upload", "--json", file)
     job = take_job(site, json.loads(first.stdout)["id"])
-    assert job.output == json.loads(first.stdout)["output"] == str(site.home / "jobs/signs/out")
+    assert job.output == json.loads(first.stdout)["output"] == f"{site.home}/jobs{tmp_path}/out"
     assert files_around(job.model.base, folder) == {f"model/{name}" for name in tree(folder / "model")} - {
         "model/.git/large"
     }
@@ -170,10 +171,22 @@ def test_upload_takes_what_each_input_needs_and_nothing_twice(site, tmp_path):
     again = site.sla2("submit", "--upload", file)
     assert "sending" not in again.stderr and take_job(site, again.stdout.strip()) == job
 
-    moved = (tmp_path / "elsewhere").joinpath("signs")
-    shutil.copytree(folder, moved)
-    write(moved, {"clips/a.txt": b"Another"})
-    edited = site.sla2("submit", "--upload", moved / "job.yaml")
+    namesake = tmp_path / "elsewhere/signs"
+    shutil.copytree(folder, namesake)
+    write(namesake, {"clips/a.txt": b"Another"})
+    edited = site.sla2("submit", "--upload", namesake / "job.yaml")
     assert [line.rpartition("; ")[2] for line in edited.stderr.splitlines() if "sending" in line] == ["sending 7 bytes"]
-    assert take_job(site, edited.stdout.strip()).output == job.output
+    assert take_job(site, edited.stdout.strip()).output == f"{site.home}/jobs{tmp_path}/elsewhere/out"
     assert not (tmp_path / "out").exists()
+
+    # Python's client finds the same folder without an upload.
+    inputs = {"model.base": job.model.base, "data.path": job.data.path, "evaluate": None, "variants": None}
+    assert take_job(site, site.ann.submit(file, inputs)).output == job.output
+
+
+def test_mistyped_path_is_bad_input_though_no_coordinator_answers(build, tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        flags = f"--coordinator=127.0.0.1:{closed.getsockname()[1]}", f"--set=data.path={tmp_path}/clps"
+        told = run_sla2(build, "submit", project(tmp_path), *flags, status=2).stderr
+    assert "no coordinator answers" in told and "data.path: cannot read the folder" in told

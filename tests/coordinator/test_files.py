@@ -127,6 +127,24 @@ def test_fetch_resumes_and_takes_only_what_has_changed(site, fetch, tmp_path):
     assert "would be overwritten" in fetch(id, tmp_path / "run")
 
 
+def test_fetch_replaces_only_what_came_from_the_same_output(site, fetch, tmp_path):
+    id, output = site.job_with(tmp_path.name, {"model/weights": b"tuned", "report.html": b"report"})
+    other, _ = site.job_with(tmp_path.name + "-other", {"model/shard": b"another job's"})
+    project = tmp_path / "project"
+    write(project, {"model/weights": b"the base"})
+    assert fetch(id, project, "report") is None
+    assert "model did not come from this job's output" in fetch(id, project)
+    assert tree(project) == {"model/weights": b"the base", "report.html": b"report"}
+
+    # As version 1 of the record has it.
+    write(project, {".sla2-fetched/model": f"1 {output}\n".encode()})
+    assert "model did not come from this job's output" in fetch(other, project)
+    assert fetch(id, project) is None and tree(project / "model") == {"weights": b"tuned"}
+    (project / "model").rename(project / "first")
+    assert fetch(other, project) is None
+    assert "model did not come from this job's output" in fetch(id, project)
+
+
 @pytest.mark.parametrize("has_changed", [False, True])
 def test_killed_fetch_goes_on_with_the_same_file_alone(site, fetch, tmp_path, has_changed):
     id, output = site.job_with(tmp_path.name, {"model/weights": os.urandom(12 * MIB)})

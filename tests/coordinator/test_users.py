@@ -127,10 +127,23 @@ def test_worker_refuses_an_output_that_has_become_a_link_to_another_home(team, r
     assert not (root / "users/bob").exists()
 
 
+def test_name_means_ones_own_job_before_anothers(team, root):
+    users = {name: add(team, name) for name in ("alice", "bob", "carol")}
+    ids = {name: team.submit(FakeJob(root / "users" / name, {}).file, *users[name]) for name in ("alice", "bob")}
+
+    def shown(user):
+        return json.loads(team.sla2("show", "job", "--json", *users[user]).stdout)["id"]
+
+    assert {name: shown(name) for name in ids} == ids
+    assert "may be any of the jobs" in team.sla2("show", "job", *users["carol"], status=2).stderr
+    team.sla2("cancel", "job", *users["alice"])
+    assert (shown("alice"), shown("carol")) == (ids["alice"], ids["bob"])
+
+
 def test_users_of_a_stored_state_are_let_in(build, keys, tmp_path):
     (tmp_path / "state").mkdir()
     with closing(sqlite3.connect(tmp_path / "state/state.db")) as database:
-        database.executescript(Path(__file__).with_name("states").joinpath("version-03.sql").read_text())
+        database.executescript(Path(__file__).with_name("states").joinpath("version-04.sql").read_text())
     with Cluster(build, tmp_path, credentials=keys) as cluster:
         assert cluster.sla2("users", "list").stdout.split()[3:] == ["alice", "user", "2", "bob", "removed", "any"]
         assert "alice" in cluster.sla2("whoami", *with_token(keys, "the-token-of-alice")).stdout

@@ -99,7 +99,7 @@ def trained(build, clips, tmp_path_factory):
         steps = json.loads(laptop.run(sys.executable, "-c", WATCH, resumed.out).out)
         worker.stop()
         shutil.copytree(folder.with_name("away"), folder, dirs_exist_ok=True)
-        output = site.home / "jobs/signs/runs/job"
+        output = site.home / f"jobs{folder}/runs/job"
         yield SimpleNamespace(
             laptop=laptop,
             site=site,

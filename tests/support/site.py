@@ -61,7 +61,9 @@ def write(folder, files):
 
 
 def tree(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    """Its files, but for what a fetch notes for the next."""
+    files = (path for path in folder.rglob("*") if path.is_file() and path.parent.name != ".sla2-fetched")
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from typing import Any
 from sla2.client._connection import Connection, Error, Refused
 
 _PARTIALS = ".sla2-fetch"
+_ORIGINS = ".sla2-fetched"
 _REPORT = "report.html", "report.json", "metrics.jsonl"
 
 
@@ -70,11 +71,25 @@ def _choose(connection: Connection, job: str, parts: Sequence[str]) -> list[Any]
     return [files[path] for path in sorted(files)]
 
 
+def _check_may_change(folder: Path, entry: str, origin: bytes) -> None:
+    """Otherwise a project's own model/ would be overwritten, or two jobs' models mixed."""
+    record = folder / _ORIGINS / entry
+    if os.path.lexists(folder / entry) and not (record.exists() and record.read_bytes() == origin):
+        raise Refused(
+            f"{folder / entry} did not come from this job's output, and would be overwritten; "
+            "move it, or name another folder"
+        )
+
+
 def fetch(connection: Connection, job: str, folder: Path, parts: Sequence[str]) -> list[Path]:
     if (folder / ".lock").exists():
         raise Refused(f"{folder} is the output folder of a job, whose results would be overwritten; name another")
     files = _choose(connection, job, parts)
     places = [folder / file.path for file in files]
+    entries = {file.path.partition("/")[0] for file in files if not _is_here(folder / file.path, file)}
+    origin = f"1 {connection.call('JobService/GetJob', id=job).status.output}\n".encode()
+    for entry in sorted(entries):
+        _check_may_change(folder, entry, origin)
     partials = folder / _PARTIALS
     partials.mkdir(parents=True, exist_ok=True)
 
@@ -89,6 +104,10 @@ def fetch(connection: Connection, job: str, folder: Path, parts: Sequence[str]) 
             fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except (BlockingIOError, PermissionError):
             raise Refused(f"another fetch is writing to {folder}") from None
+        (folder / _ORIGINS).mkdir(exist_ok=True)
+        for entry in entries:
+            (partials / "origin").write_bytes(origin)
+            (partials / "origin").replace(folder / _ORIGINS / entry)
         for file, place in zip(files, places, strict=True):
             if not _is_here(place, file):
                 bring(file, place)
