@@ -11,6 +11,7 @@
 #include <utility>
 
 #include "base/activity.h"
+#include "base/shared_folders.h"
 
 namespace sla2 {
 namespace {
@@ -43,7 +44,11 @@ fs::path draft_beside(const fs::path& path) {
 }  // namespace
 
 std::string read_file(const fs::path& path) {
-  const int descriptor = open(path.c_str(), O_RDONLY | O_CLOEXEC);
+  int descriptor = open(path.c_str(), O_RDONLY | O_CLOEXEC);
+  if (descriptor < 0 && errno == ENOENT) {
+    look_again(path);
+    descriptor = open(path.c_str(), O_RDONLY | O_CLOEXEC);
+  }
   if (descriptor < 0) fail(errno, "read", path);
   std::string contents;
   std::array<char, 65536> buffer{};

@@ -69,6 +69,8 @@ function(sla2_test target)
   sla2_program(${target} ${ARGN} PRIVATE GTest::gmock_main sla2_test_support)
   set_target_properties(${target} PROPERTIES RUNTIME_OUTPUT_DIRECTORY "${PROJECT_BINARY_DIR}/tests/bin")
   add_test(NAME ${target} COMMAND ${target} --gtest_brief=1)
+  # Some name models that do not exist.
+  set_tests_properties(${target} PROPERTIES ENVIRONMENT HF_HUB_OFFLINE=1)
 endfunction()
 
 # The sources of some libraries, compiled again under a sanitizer. In a program that links it they replace the libraries'.

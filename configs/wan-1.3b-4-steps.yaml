@@ -1,5 +1,5 @@
 # From Wan2.1 1.3B and a list of prompts to a model that takes four passes, at 97% and with 8-bit linear layers.
-# Fetch the model with `hf download Wan-AI/Wan2.1-T2V-1.3B`, and give your prompts with --set data.prompts=FILE.
+# The first run downloads the model. Give your prompts with --set data.prompts=FILE.
 # Stages 1 and 2 need a clip of each prompt, which the base samples first. Read the README's limits.
 name: wan-1.3b-4-steps
 output: ../runs/wan-1.3b-4-steps

@@ -1,5 +1,5 @@
 # Wan2.1 14B at 480p on one card of 24 GB: LoRA, distilled from the dense base, whose weights stay on the host.
-# Fetch the model with `hf download Wan-AI/Wan2.1-T2V-14B`, and give your clips with --set data.path=FOLDER.
+# The first run downloads the model. Give your clips with --set data.path=FOLDER.
 # `sla2 check` estimates the memory of the GPU and of its host; read the README's limits first.
 name: wan-14b-24gb
 output: ../runs/wan-14b-24gb

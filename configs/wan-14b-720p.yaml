@@ -1,5 +1,5 @@
 # The SLA2 paper's job for Wan2.1 14B: 3,000 clips of five seconds at 720p, which is 75,600 tokens a sample.
-# Fetch the model with `hf download Wan-AI/Wan2.1-T2V-14B`, and give your clips with --set data.path=FOLDER.
+# The first run downloads the model. Give your clips with --set data.path=FOLDER.
 # `sla2 check` estimates the memory that a rank needs; read the README's limits first.
 name: wan-14b-720p
 output: ../runs/wan-14b-720p

@@ -1,5 +1,5 @@
 # Wan2.2 text-to-video A14B at 720p, which is 75,600 tokens a sample. Each expert takes these steps on these ranks.
-# Fetch the model with `hf download Wan-AI/Wan2.2-T2V-A14B`, and give your clips with --set data.path=FOLDER.
+# The first run downloads the model. Give your clips with --set data.path=FOLDER.
 # The training is the paper's for Wan2.1 14B; read the README's limits first.
 name: wan22-t2v-a14b
 output: ../runs/wan22-t2v-a14b

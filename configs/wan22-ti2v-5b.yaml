@@ -1,5 +1,5 @@
 # Wan2.2 TI2V 5B on 121 frames of 1280x704, which is 27,280 tokens a sample. It learns with and without pictures.
-# Fetch the model with `hf download Wan-AI/Wan2.2-TI2V-5B`, and give your clips with --set data.path=FOLDER.
+# The first run downloads the model. Give your clips with --set data.path=FOLDER.
 # The training is the paper's for Wan2.1 1.3B; read the README's limits first.
 name: wan22-ti2v-5b
 output: ../runs/wan22-ti2v-5b

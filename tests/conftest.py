@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# No test may ask the real Hub for a model. Those of downloads start their own.
+os.environ["HF_HUB_OFFLINE"] = "1"
+
 
 @pytest.fixture(scope="session")
 def build():

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "job/output/checkpoint_folder.h"
+#include "job/output/staged_copies.h"
 #include "job/output/stored_run.h"
 #include "job/output/task_result.h"
 
@@ -67,6 +68,9 @@ Cleaning plan_cleaning(const fs::path& folder, bool all) {
   for (const StoredRun& run : runs) add_run(run, all, cleaning);
   const auto has_sampled = [](const StoredRun& run) { return run.job().data().has_prompts(); };
   if (cleaning.unfinished.empty() && (all || std::ranges::none_of(runs, has_sampled))) add(root / "cache", cleaning);
+  // A checkpoint that is kept may need its base, which the store may have lost.
+  const StagedCopies copies(root);
+  if (cleaning.unfinished.empty()) add(all ? copies.folder() : copies.all_clips(), cleaning);
   std::ranges::sort(cleaning.needless, {}, &Cleaning::Entry::path);
   return cleaning;
 }

@@ -10,6 +10,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/shared_folders.h"
 
 namespace sla2 {
 namespace {
@@ -46,6 +47,7 @@ Fence::Fence(const fs::path& attempts, std::string job_id, int attempt)
 
 void Fence::claim() const {
   // Each attempt shows itself before it looks, so of two that start together at least one sees the other.
+  look_again(folder_);
   create_folders(folder_);
   write_file(folder_ / kHeld, "");
   std::vector<fs::path> others;
@@ -89,7 +91,7 @@ void Fence::remove(const fs::path& path) const {
 }
 
 void Fence::check_held() const {
-  if (!fs::exists(folder_ / kHeld)) fail_replaced();
+  if (!is_there(folder_ / kHeld)) fail_replaced();
 }
 
 int latest_attempt(const fs::path& attempts, const std::string& job_id) {

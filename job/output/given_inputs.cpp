@@ -2,10 +2,13 @@
 
 #include "base/digest.h"
 #include "base/error.h"
+#include "base/object_address.h"
 #include "job/clips/input_files.h"
 #include "job/clips/prompt_list.h"
 #include "job/output/checkpoint_folder.h"
+#include "job/output/staged_copies.h"
 #include "job/output/stored_run.h"
+#include "model/files/awaited_parts.h"
 #include "model/files/stored_lora.h"
 #include "model/files/stored_parts.h"
 
@@ -36,11 +39,11 @@ v1::Artifact loras_of(const v1::Model& model, const Artifacts& artifacts) {
   return loras;
 }
 
-}  // namespace
-
-ArtifactList model_inputs(const v1::Model& model, const Artifacts& artifacts) {
+ArtifactList inputs_at_hand(const v1::Model& model, const Artifacts& artifacts) {
   ArtifactList inputs;
   const auto add = [&](const std::string& role, const std::string& source, model::Part part) {
+    if (model::awaits_download(source, part, source == model.base()))
+      throw InputError(fmt::format("{} has no {}", source, role));
     const model::PartFiles files(source, part);
     inputs.Add(artifacts.input(role, files.location(), files.all()));
   };
@@ -55,6 +58,18 @@ ArtifactList model_inputs(const v1::Model& model, const Artifacts& artifacts) {
   add("text encoder", text_encoder_source(model), model::Part::kTextEncoder);
   if (!model::is_pixels_source(codec_source(model))) add(kVae, codec_source(model), model::Part::kCodec);
   return inputs;
+}
+
+}  // namespace
+
+ArtifactList model_inputs(const v1::Model& model, const Artifacts& artifacts) {
+  if (!is_address(model.base())) return inputs_at_hand(model, artifacts);
+  // An artifact without a path lies at the root.
+  const StagedCopies copies(artifacts.locate({}));
+  if (!copies.has_model(model.base())) throw InputError(model.base() + " has not been downloaded yet");
+  v1::Model staged = model;
+  staged.set_base(copies.model(model.base()));
+  return inputs_at_hand(staged, artifacts);
 }
 
 ArtifactList own_inputs(const v1::Job& job, const v1::Task& task, const Artifacts& artifacts) {

@@ -14,8 +14,11 @@
 #include "base/error.h"
 #include "base/file_lock.h"
 #include "base/files.h"
+#include "base/shared_folders.h"
+#include "base/wording.h"
 #include "job/output/checkpoint_folder.h"
 #include "job/output/report_json.h"
+#include "job/output/staged_copies.h"
 #include "job/output/stored_run.h"
 #include "job/output/task_files.h"
 #include "job/spec/job_file.h"
@@ -121,7 +124,10 @@ void revise(v1::Job job, const std::vector<TaskRevision>& revision) {
 std::optional<Descriptor> await_turn(const fs::path& folder) {
   try {
     while (true) {
-      if (std::optional<Descriptor> lock = try_lock(folder / ".claim")) return lock;
+      if (std::optional<Descriptor> lock = try_lock(folder / ".claim")) {
+        look_again(folder / ".claim");
+        return lock;
+      }
       std::this_thread::sleep_for(std::chrono::milliseconds(20));
     }
   } catch (const std::system_error&) {
@@ -139,6 +145,30 @@ void check_writable(const fs::path& folder) {
   throw InputError(fmt::format("cannot write to {}: {}", existing.string(), cause));
 }
 
+void check_renames(const fs::path& folder) {
+  create_folders(folder);
+  const fs::path probe = folder / (".probe-" + random_id());
+  std::error_code error;
+  try {
+    create_folders(probe / "draft");
+    write_file(probe / "draft/file", "");
+    rename_durably(probe / "draft", probe / "published");
+  } catch (const std::system_error& failure) {
+    error = failure.code();
+  }
+  std::error_code ignored;
+  fs::remove_all(probe, ignored);
+  // What mounts of object stores answer. Anything else may pass.
+  constexpr std::array kRefusals{ENOSYS, ENOTSUP, EXDEV, EPERM, EINVAL, EISDIR, ENOTEMPTY};
+  if (!error) return;
+  if (std::ranges::count(kRefusals, error.value()) == 0)
+    throw std::system_error(error, "cannot write in " + folder.string());
+  throw InputError(fmt::format(
+      "{} is on a mount that cannot rename folders ({}), which is how checkpoints are published; choose an output "
+      "folder on a disk or on NFS, and give a bucket as export.to",
+      folder.string(), error.message()));
+}
+
 void check_output(const v1::Job& job) {
   check_writable(job.output());
   // Results are looked for first: another process writes job.json before any of them.
@@ -152,22 +182,23 @@ void check_output(const v1::Job& job) {
 
 bool claim_output(const v1::Job& whole_job, const std::string& variant, const std::string& job_id,
                   const v1::Rerun& rerun, const StorageRoots& storage) {
-  const v1::Job& job = variant_of(whole_job, variant);
+  const v1::Job& given = variant_of(whole_job, variant);
+  const v1::Job job = StagedCopies(whole_job.output()).in_place_of_addresses(given);
   const fs::path mark = OutputPaths(job, "").submissions() / job_id;
   const auto is_claimed = [&] {
-    if (!is_present(mark) || !holds_a_job(job.output())) return false;
+    if (!is_there(mark) || !holds_a_job(job.output())) return false;
     if (!differs_from_stored(job)) return true;
     throw InputError(job.output() + " has been run with other settings since this job began; submit it again");
   };
   check_output(job);
   if (is_claimed()) return false;
-  create_folders(job.output());
+  check_renames(job.output());
   const std::optional<Descriptor> turn = await_turn(job.output());
   if (is_claimed()) return false;
   const std::vector<TaskRevision> revision =
       review(job, Artifacts(whole_job.output(), storage), rerun, !whole_job.variants().empty());
   require_leave(job, revision, rerun);
-  revise(job, revision);
+  revise(given, revision);
   create_folders(mark.parent_path());
   write_file(mark, "");
   return true;

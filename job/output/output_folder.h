@@ -21,6 +21,9 @@ std::optional<Descriptor> await_turn(const std::filesystem::path& folder);
 /// Throws InputError if the folder cannot be written to, or holds results that are no job's.
 void check_output(const v1::Job& job);
 
+/// Creates the folder. Throws InputError if its mount cannot rename folders, as that of an object store may not.
+void check_renames(const std::filesystem::path& folder);
+
 /// Throws InputError unless the folder can be written to, or be created.
 void check_writable(const std::filesystem::path& folder);
 

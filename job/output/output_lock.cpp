@@ -12,6 +12,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/shared_folders.h"
 #include "base/text.h"
 
 namespace sla2 {
@@ -20,7 +21,7 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr const char* kFileName = ".lock";
-constexpr unsigned kOpenFlags = O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK;
+constexpr unsigned kOpenFlags = O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK;
 /// The ranks of a run that was just killed take a moment to go.
 constexpr auto kPatience = std::chrono::seconds(3);
 
@@ -58,7 +59,13 @@ OutputLock::OutputLock(const fs::path& output, std::string_view job_id) {
   const off_t byte = byte_of(job_id);
   try {
     create_folders(output);
-    descriptor_ = open(path.c_str(), kOpenFlags | unsigned{O_CREAT}, 0666);
+    // Nothing is written. But an NFS 4 client that opens a file only to read it may be given a delegation, as may all
+    // other readers, and each then keeps its locks to itself.
+    descriptor_ = open(path.c_str(), kOpenFlags | unsigned{O_RDWR} | unsigned{O_CREAT}, 0666);
+    if (descriptor_ < 0 && errno == EACCES) {
+      descriptor_ = open(path.c_str(), kOpenFlags | unsigned{O_RDONLY});
+      complaint_ = printable(path.string()) + " cannot be written to, so on NFS it may not keep another job out";
+    }
     if (descriptor_ < 0) fail(path);
     const auto deadline = std::chrono::steady_clock::now() + kPatience;
     while (!try_lock(descriptor_, byte, path)) {
@@ -83,7 +90,9 @@ void OutputLock::hand_on_at_exec() const {
 }
 
 bool is_output_locked(const fs::path& output) {
-  const int descriptor = open((output / kFileName).c_str(), kOpenFlags);
+  look_again(output / kFileName);
+  // Reading will do: while a holder has the file open for writing, no other client gets a delegation.
+  const int descriptor = open((output / kFileName).c_str(), kOpenFlags | unsigned{O_RDONLY});
   if (descriptor < 0) return false;
   const bool locked = is_locked(descriptor, 0, 0);
   close(descriptor);

@@ -18,7 +18,7 @@ class OutputLock {
   OutputLock(const OutputLock&) = delete;
   OutputLock& operator=(const OutputLock&) = delete;
 
-  /// A warning for the user if nothing is locked, as on a file system without locks. Otherwise empty.
+  /// A warning for the user if the lock may not hold, as on a file system without locks. Otherwise empty.
   const std::string& complaint() const { return complaint_; }
 
   /// Lets the program that replaces this one go on holding the lock.

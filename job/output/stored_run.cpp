@@ -4,6 +4,8 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/shared_folders.h"
+#include "job/output/staged_copies.h"
 #include "job/spec/job_file.h"
 
 namespace sla2 {
@@ -11,8 +13,11 @@ namespace sla2 {
 namespace fs = std::filesystem;
 
 bool holds_a_job(const fs::path& folder) {
-  std::error_code ignored;
-  return fs::exists(fs::symlink_status(folder / OutputPaths::kJob, ignored));
+  try {
+    return is_there(folder / OutputPaths::kJob);
+  } catch (const fs::filesystem_error&) {
+    return false;
+  }
 }
 
 v1::Job stored_job(const fs::path& folder) {
@@ -42,6 +47,7 @@ StoredRun::StoredRun(const fs::path& folder) {
   }
   for (v1::Job& variant : *whole_job_.mutable_variants())
     variant.set_output(variant_folder(whole_job_, variant.name()));
+  whole_job_ = StagedCopies(whole_job_.output()).in_place_of_addresses(whole_job_);
 }
 
 std::optional<fs::path> run_around(const fs::path& checkpoint) {

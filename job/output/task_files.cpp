@@ -8,6 +8,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/shared_folders.h"
 
 namespace sla2 {
 namespace {
@@ -23,7 +24,7 @@ bool parse(const std::string& text, google::protobuf::Message& message) {
 
 }  // namespace
 
-std::string read_if_there(const fs::path& path) { return fs::exists(path) ? read_file(path) : ""; }
+std::string read_if_there(const fs::path& path) { return is_there(path) ? read_file(path) : ""; }
 
 std::string format_steps(const std::vector<v1::Step>& steps) {
   json::JsonPrintOptions options;
@@ -63,7 +64,7 @@ v1::Report parse_result(const std::string& text, const fs::path& path) {
 }
 
 std::optional<v1::Report> read_result(const fs::path& path) {
-  return fs::exists(path) ? std::optional(parse_result(read_file(path), path)) : std::nullopt;
+  return is_there(path) ? std::optional(parse_result(read_file(path), path)) : std::nullopt;
 }
 
 }  // namespace sla2

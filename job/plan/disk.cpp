@@ -4,6 +4,7 @@
 #include <cmath>
 #include <numeric>
 
+#include "base/object_address.h"
 #include "job/clips/clip_list.h"
 #include "job/plan/memory_model.h"
 #include "job/plan/plan.h"
@@ -71,7 +72,7 @@ DiskEstimate estimate_disk(const v1::Job& job) {
     const model::DitConfig config = transformer_config(own.model());
     const double weights = numbers_in(config, 0);
     if (task.stage() == v1::STAGE_PREPARE) {
-      disk.cache += cache_gib(own, config);
+      if (!is_address(own.data().path())) disk.cache += cache_gib(own, config);
     } else if (task.stage() == v1::STAGE_PRETRAIN) {
       disk.checkpoints += checkpoint_gib(settings::training_of(own.pretrain()), weights);
       disk.models += weights * kGibPerNumber;

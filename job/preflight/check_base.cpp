@@ -4,6 +4,7 @@
 #include "base/text.h"
 #include "job/output/checkpoint_folder.h"
 #include "job/spec/job_model.h"
+#include "model/files/awaited_parts.h"
 #include "model/files/finite_weights.h"
 #include "model/files/relatives.h"
 #include "model/files/stored_dit.h"
@@ -20,11 +21,14 @@ std::set<std::string> check_base(const v1::Model& model) {
   std::set<std::string> doubts;
   for (const std::string& source : stored.transformers) {
     if (const auto router = model::find_router(source)) model::check_router_file(*router, config);
-    if (model::PartFiles(source, model::Part::kDit).weights().empty()) {
-      doubts.insert(printable(source) +
-                    " has only its config.json, so its parts were not checked; a run needs the weights");
-    } else {
+    if (!model::PartFiles(source, model::Part::kDit).weights().empty()) {
       model::check_finite(model::index_dit(source).weights, model::parameter_shapes(config));
+    } else {
+      const bool is_awaited = model::awaits_download(model.base(), model::Part::kDit, /*is_base=*/true);
+      doubts.insert(is_awaited
+                        ? model.base() + " is checked by its settings alone; a run checks the weights"
+                        : printable(source) +
+                              " has only its config.json, so its parts were not checked; a run needs the weights");
     }
   }
   for (const std::string& doubt : model::doubts_about(stored)) doubts.insert(doubt);

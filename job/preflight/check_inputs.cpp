@@ -6,6 +6,7 @@
 #include <functional>
 
 #include "base/error.h"
+#include "base/object_address.h"
 #include "base/text.h"
 #include "job/clips/clip_list.h"
 #include "job/clips/input_files.h"
@@ -15,6 +16,7 @@
 #include "job/output/output_folder.h"
 #include "job/output/stored_run.h"
 #include "job/preflight/check_base.h"
+#include "job/preflight/remote_inputs.h"
 #include "job/spec/job_model.h"
 #include "model/files/stored_dit.h"
 #include "model/files/stored_sampling.h"
@@ -135,6 +137,7 @@ std::set<std::string> check_files(const v1::Job& job, bool with_clips, Faults fa
     can_list = true;
   });
   check(job.data().has_prompts() ? "data.prompts" : "data.path", job.has_data() && can_list && with_clips, [&] {
+    if (is_address(job.data().path())) return check_stored_clips(job.data().path());
     if (const std::string refusal = find_clips(job, storage).refusal(); !refusal.empty()) throw InputError(refusal);
   });
   check("data.cache", job.has_data() && fs::path(job.data().cache()).parent_path() != job.output(),
@@ -159,7 +162,9 @@ std::set<std::string> check_files(const v1::Job& job, bool with_clips, Faults fa
 }  // namespace
 
 std::set<std::string> check_inputs(const v1::Job& job, Faults faults, const StorageRoots& storage) {
-  return check_files(job, /*with_clips=*/true, std::move(faults), storage);
+  std::set<std::string> doubts = check_files(job, /*with_clips=*/true, faults, storage);
+  check_destinations(job, std::move(faults), storage);
+  return doubts;
 }
 
 }  // namespace sla2

@@ -10,18 +10,27 @@
 #include "job/preflight/check_inputs.h"
 #include "job/preflight/confinement.h"
 #include "job/preflight/inheritance.h"
+#include "job/preflight/remote_inputs.h"
 
 namespace sla2 {
 namespace {
 
-v1::Job resolve(JobDraft& draft, const v1::Rerun& rerun, const Confinement& confinement) {
+v1::Job resolve(JobDraft& draft, const v1::Rerun& rerun, const Confinement& confinement, bool needs_models = true) {
   // The job comes before its variants, and its folder has the digests for all.
   std::optional<Artifacts> artifacts;
+  std::filesystem::path root;
   return resolve_draft(draft, [&](v1::Job& job) {
     confinement.check_paths(job);
     check_draft_confined(job, confinement.storage);
     const bool is_variant = artifacts.has_value();
-    inherit(job, is_variant ? *artifacts : artifacts.emplace(job.output(), confinement.storage), rerun, is_variant);
+    if (!is_variant) artifacts.emplace(root = job.output(), confinement.storage);
+    try {
+      look_at_models(job, root, rerun, is_variant ? Faults("in the variant " + job.name()) : draft.faults);
+    } catch (const InputError& error) {
+      if (needs_models) throw;
+      spdlog::warn("{}; no defaults are taken from it", error.what());
+    }
+    inherit(job, *artifacts, rerun, is_variant);
   });
 }
 
@@ -30,6 +39,11 @@ v1::Job resolve(JobDraft& draft, const v1::Rerun& rerun, const Confinement& conf
 v1::Job load_job(const std::filesystem::path& path, const std::vector<std::string>& overrides, const v1::Rerun& rerun) {
   JobDraft draft = read_draft(path, overrides);
   return resolve(draft, rerun, {});
+}
+
+v1::Job load_job_for_clips(const std::filesystem::path& path, const std::vector<std::string>& overrides) {
+  JobDraft draft = read_draft(path, overrides);
+  return resolve(draft, {}, {}, /*needs_models=*/false);
 }
 
 v1::Job load_checked_job(const std::filesystem::path& path, const std::vector<std::string>& overrides,

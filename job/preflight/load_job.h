@@ -10,6 +10,9 @@ namespace sla2 {
 v1::Job load_job(const std::filesystem::path& path, const std::vector<std::string>& overrides = {},
                  const v1::Rerun& rerun = {});
 
+/// The same, but a model that cannot be downloaded is only warned of.
+v1::Job load_job_for_clips(const std::filesystem::path& path, const std::vector<std::string>& overrides);
+
 /// load_job() and then check_inputs(), whose faults then also carry their file and line. It logs what is doubtful,
 /// and ends with fit_to_memory().
 /// Throws InputError too if the job would throw training away, and `rerun` does not allow that.

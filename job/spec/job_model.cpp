@@ -6,6 +6,7 @@
 
 #include "base/error.h"
 #include "job/spec/settings.h"
+#include "model/files/awaited_parts.h"
 #include "model/files/finite_weights.h"
 #include "model/files/stored_model.h"
 #include "model/files/stored_parts.h"
@@ -25,6 +26,7 @@ bool has_transformer_weights(const v1::Model& model) {
 
 // The one input that a check lets pass and a run refuses: a model of which only config.json is there yet.
 bool is_only_described(const v1::Model& model, const std::string& source, model::Part part) {
+  if (model::awaits_download(source, part, source == model.base())) return true;
   if (source == model.base()) return !has_transformer_weights(model);
   if (has_weights(source, part)) return false;
   return model::PartFiles(source, part).config().has_value();

@@ -1,6 +1,6 @@
 # Where the files lie and what they hold, which needs no LibTorch.
 sla2_library(sla2_model_index PCH plain
-  SOURCES hub_cache.cpp json_file.cpp mapped_file.cpp original_names.cpp part_files.cpp pickle.cpp pth_archive.cpp
+  SOURCES awaited_parts.cpp hub_cache.cpp json_file.cpp mapped_file.cpp original_names.cpp part_files.cpp pickle.cpp pth_archive.cpp
           safetensors_header.cpp stored_dit.cpp stored_lora.cpp stored_model.cpp stored_parts.cpp
           stored_router.cpp stored_sampling.cpp stored_tokenizer.cpp tensor_index.cpp weight_index.cpp
           bounded_json.cpp contents.cpp finite_weights.cpp limits.cpp part_search.cpp relatives.cpp weight_files.cpp

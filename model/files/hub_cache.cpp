@@ -4,16 +4,19 @@
 #include <array>
 #include <cctype>
 #include <cstdlib>
+#include <map>
 #include <string>
 #include <utility>
 
-#include "base/error.h"
 #include "base/files.h"
+#include "base/object_address.h"
 
 namespace sla2 {
 namespace {
 
 namespace fs = std::filesystem;
+
+thread_local std::map<std::string, fs::path> copies_of_addresses;
 
 std::string environment(const char* name) {
   const char* value = std::getenv(name);
@@ -49,6 +52,8 @@ bool is_hub_name(std::string_view text) {
 
 fs::path resolve_model(std::string_view path_or_name) {
   const std::string name(path_or_name);
+  if (copies_of_addresses.contains(name)) return copies_of_addresses.at(name);
+  if (has_scheme(name)) throw InputError("only a job's model.base may be an address; copy this model to a folder");
   std::error_code error;
   if (fs::exists(name, error)) return fs::absolute(name);
   if (error) throw InputError("cannot read " + name + ": " + error.message());
@@ -58,16 +63,29 @@ fs::path resolve_model(std::string_view path_or_name) {
 
 fs::path cached_model(const std::string& name) {
   std::error_code error;
-  const fs::path cache = cache_folder();
-  const fs::path repository = cache / ("models--" + std::string(name).replace(name.find('/'), 1, "--"));
+  const fs::path repository = hub_repository(name);
   if (fs::is_regular_file(repository / "refs/main", error)) {
     std::string revision = read_file(repository / "refs/main");
     std::erase_if(revision, [](unsigned char c) { return std::isspace(c) != 0; });
     const fs::path snapshot = repository / "snapshots" / revision;
     if (is_name_part(revision) && fs::is_directory(snapshot, error)) return fs::absolute(snapshot);
   }
-  throw InputError(name + " is neither a path nor in the Hugging Face cache at " + cache.string() +
-                   "; to download it, run: hf download " + name);
+  throw NotCached(name);
 }
+
+NotCached::NotCached(const std::string& missing)
+    : InputError(missing + " is neither a path nor in the Hugging Face cache at " + cache_folder().string() +
+                 "; unset HF_HUB_OFFLINE, or to download it, run: hf download " + missing),
+      name(std::make_shared<std::string>(missing)) {}
+
+fs::path hub_repository(const std::string& name) {
+  return cache_folder() / ("models--" + std::string(name).replace(name.find('/'), 1, "--"));
+}
+
+bool is_in_hub_cache(const fs::path& path) {
+  return path.string().starts_with(fs::absolute(cache_folder() / "models--").string());
+}
+
+void read_address_from(const std::string& address, const fs::path& copy) { copies_of_addresses[address] = copy; }
 
 }  // namespace sla2

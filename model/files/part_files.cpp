@@ -130,6 +130,8 @@ std::vector<fs::path> PartFiles::weights() const {
       std::ranges::none_of(files, [](const fs::path& file) { return fs::exists(fs::symlink_status(file)); }))
     return {};
   for (const fs::path& file : files) {
+    // The next run goes on with a download that was cut off.
+    if (is_in_hub_cache(file) && !fs::exists(fs::symlink_status(file))) return {};
     if (files.size() > 1 && !fs::exists(file)) {
       throw InputError(fmt::format("{} lacks the shard {}; download it again", file.parent_path().string(),
                                    excerpt(file.filename().string())));

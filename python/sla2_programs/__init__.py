@@ -64,6 +64,8 @@ def _become(name: str, *, starts_engine: bool = False) -> NoReturn:
     programs = {name, _ENGINE} if starts_engine else {name}
     if missing := {library for each in programs for library in _missing_libraries(each)}:
         _fail(name, f"these libraries are missing: {', '.join(sorted(missing))}. {_remedy(missing, programs)}")
+    # The Hub's client may be in this environment, which need not be activated.
+    os.environ["PATH"] = f"{os.environ.get('PATH', os.defpath)}:{Path(sys.executable).parent}"
     # Python ignores these, and the program would inherit that.
     for number in signal.SIGPIPE, signal.SIGXFSZ:
         signal.signal(number, signal.SIG_DFL)

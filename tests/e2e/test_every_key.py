@@ -138,6 +138,7 @@ VALUES = {
     "calibrate.sparsity": "[0.3, 0.5, 0.7, 0.9]",
     "calibrate.recordings": "{0}/recordings-other",
     "calibrate.from": "{0}/other",
+    "export.to": "{0}/copy",
     "finetune.sparsity": 0.7,
     "finetune.base_bits": 8,
     "finetune.from": "{0}/other/checkpoints/step-000001",

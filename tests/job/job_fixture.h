@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 #include <gmock/gmock.h>
 
+#include <cstdlib>
 #include <functional>
 #include <string>
 #include <vector>
@@ -20,6 +21,9 @@ inline const std::string kStart = "model: {base: Wan-AI/Wan2.1-T2V-1.3B}\ndata: 
 
 class JobFixture : public ::testing::Test {
  public:
+  /// These jobs name models that need not be there.
+  JobFixture() { setenv("HF_HUB_OFFLINE", "1", 1); }
+
   v1::Job load(const std::string& text, const std::vector<std::string>& overrides = {}) const {
     return load_job(folder.write("job.yaml", text), overrides);
   }

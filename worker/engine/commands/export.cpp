@@ -8,6 +8,7 @@
 #include "base/text.h"
 #include "base/wording.h"
 #include "job/output/output_folder.h"
+#include "job/remote/hub.h"
 #include "worker/engine/task/comfyui.h"
 
 namespace sla2::engine {
@@ -29,6 +30,7 @@ void run_export(const Options& options) {
     throw InputError(options.out + " is there already; name a new folder");
   check_writable(out.parent_path());
   const Pipeline pipeline = open_pipeline(options.run, options.step);
+  remote::download_parts(options.run, pipeline.parts.codec, pipeline.parts.text_encoder);
   const fs::path draft = out.parent_path() / (".draft-" + random_id());
   try {
     options.comfyui ? write_comfyui(pipeline, out.filename(), *options.comfyui, draft) : write_model(pipeline, draft);

@@ -10,6 +10,7 @@
 #include "base/error.h"
 #include "base/files.h"
 #include "base/object_address.h"
+#include "base/shared_folders.h"
 #include "model/files/safetensors.h"
 #include "worker/engine/data/newer_format.h"
 
@@ -50,6 +51,8 @@ std::string Cache::key(std::string_view kind, const std::vector<std::string>& so
 Encoded Cache::read(const std::string& key) const {
   if (!stays_below(key)) throw InputError("the list of prepared clips is damaged: it names " + path_of(key).string());
   const std::filesystem::path path = path_of(key);
+  // Another rank may just have written it.
+  if (!std::filesystem::exists(path)) look_again(path);
   try {
     return read_entry(path);
   } catch (const InputError&) {

@@ -4,8 +4,10 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "job/remote/delivery.h"
 #include "model/wan/model_folder.h"
 #include "worker/engine/stages/stages.h"
+#include "worker/engine/task/arrival.h"
 #include "worker/engine/task/comfyui.h"
 
 namespace sla2::engine {
@@ -31,6 +33,10 @@ void mend_sampling(const Context& context, const data::Dataset& dataset) {
   const nlohmann::ordered_json scheduler =
       nlohmann::ordered_json::array({"diffusers", model::scheduler_class(sampling)});
   if (std::exchange(index["scheduler"], scheduler) != scheduler) context.fence.write(path, index.dump(2) + "\n");
+}
+
+remote::Delivery delivery_of(const Context& context) {
+  return {context.whole_job, context.task.variant(), context.storage, watch_for(context.supervisor)};
 }
 
 v1::Report export_model(const Context& context) {
@@ -66,6 +72,7 @@ v1::Report export_model(const Context& context) {
   write_unless_whole(context.paths.model(), true,
                      [&](const fs::path& folder) { write_model(tuned_pipeline(context, dataset), folder); });
   if (has_model) mend_sampling(context, dataset);
+  if (context.job.export_().has_to()) delivery_of(context).send(context.artifacts, context.fence);
   return {};
 }
 
@@ -84,9 +91,16 @@ std::vector<Product> products(const Context& context, const v1::Report& /*result
   return products;
 }
 
+bool stands(const Context& context) {
+  return context.result.has_all(products(context, {})) &&
+         (!context.job.export_().has_to() || delivery_of(context).stands());
+}
+
 }  // namespace
 
-const Stage kExport{
-    .inputs = [](const Context& context) { return tuned_inputs(context); }, .run = export_model, .products = products};
+const Stage kExport{.inputs = [](const Context& context) { return tuned_inputs(context); },
+                    .run = export_model,
+                    .products = products,
+                    .stands = stands};
 
 }  // namespace sla2::engine

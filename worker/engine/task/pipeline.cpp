@@ -7,6 +7,7 @@
 
 #include "base/error.h"
 #include "job/output/stored_run.h"
+#include "job/remote/hub.h"
 #include "model/files/relatives.h"
 
 namespace sla2::engine {
@@ -15,6 +16,7 @@ namespace {
 namespace fs = std::filesystem;
 
 Pipeline open_model(const std::string& source, const std::string& low_noise = "") {
+  remote::download_named({{source, model::Part::kDit}, {low_noise, model::Part::kDit}});
   const model::StoredModel stored = model::identify_model(source, low_noise);
   for (const std::string& doubt : model::doubts_about(stored)) spdlog::warn("{}", doubt);
   Pipeline pipeline{
@@ -103,6 +105,7 @@ Pipeline open_run(const fs::path& folder, const fs::path& checkpoints, std::opti
       fs::exists(run.paths.result(run.paths.task_of(v1::STAGE_EXPORT))) && has_exported_weights(run)) {
     return open_model(run.paths.model());
   }
+  remote::download_named(remote::part_sources_of(run.job.model()));
   for (const v1::Task& task : run.paths.plan() | std::views::reverse) {
     const v1::Stage stage = task.stage();
     if (!is_tuning(stage) && stage != v1::STAGE_PRETRAIN) continue;

@@ -7,16 +7,19 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/shared_folders.h"
 #include "base/text.h"
 #include "job/output/given_inputs.h"
 #include "job/output/output_folder.h"
 #include "job/output/shared_tasks.h"
+#include "job/output/staged_copies.h"
 #include "job/output/stored_run.h"
 #include "job/plan/estimate.h"
 #include "job/preflight/confinement.h"
 #include "job/spec/job_ranks.h"
 #include "worker/engine/device/gpu.h"
 #include "worker/engine/device/precision.h"
+#include "worker/engine/task/arrival.h"
 #include "worker/engine/task/together.h"
 
 namespace sla2::engine {
@@ -24,24 +27,14 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr std::chrono::minutes kRendezvousTimeout{10};
+constexpr std::chrono::minutes kLongRendezvous{2};
 constexpr std::chrono::milliseconds kRendezvousPoll{50};
 
-// NFS remembers for up to a minute that a name was absent. Listing the folder that lacks it makes it look again.
-bool is_there_now(const fs::path& path) {
-  if (fs::exists(path)) return true;
-  std::error_code unlisted;
-  return is_there_now(path.parent_path()) &&
-         std::ranges::find(fs::directory_iterator(path.parent_path(), unlisted), fs::directory_iterator(), path,
-                           &fs::directory_entry::path) != fs::directory_iterator();
-}
-
+// The leader may be downloading for hours. If it hangs, or waits in vain for this rank, the gang is ended anyway.
 std::string await_file(const fs::path& path) {
-  const auto deadline = std::chrono::steady_clock::now() + kRendezvousTimeout;
-  while (!is_there_now(path)) {
-    if (std::chrono::steady_clock::now() > deadline) {
-      throw std::runtime_error("rank 0 has not written " + path.string() + "; do all workers mount the output folder?");
-    }
+  for (int64_t polls = 0; !is_there(path); ++polls) {
+    if (polls == kLongRendezvous / kRendezvousPoll)
+      spdlog::info("still waiting for rank 0 to write {}; do all workers mount the output folder?", path.string());
     std::this_thread::sleep_for(kRendezvousPoll);
   }
   return read_file(path);
@@ -85,10 +78,10 @@ bool stands(const Stage& stage, const Context& context) {
                    [&] { return context.result.has_all(stage.products(context, *context.result.kept())); }) != 0;
 }
 
-void claim(const v1::Assignment& assignment, const StorageRoots& storage, const Fence& fence) {
-  const v1::Job& job = assignment.job();
+// `job` is the assignment's, as stages see it.
+void claim(const v1::Assignment& assignment, const v1::Job& job, const StorageRoots& storage, const Fence& fence) {
   const auto claim_folder = [&](const std::string& variant) {
-    return claim_output(job, variant, assignment.job_id(), assignment.rerun(), storage);
+    return claim_output(assignment.job(), variant, assignment.job_id(), assignment.rerun(), storage);
   };
   const std::string& own = assignment.task().variant();
   check_confined(job, assignment.task(), storage);
@@ -160,8 +153,11 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
   const Stage& stage = *stages.at(plan_of(task.stage()).stage);
   const StorageRoots storage({assignment.storage().begin(), assignment.storage().end()}, assignment.owner());
   const Fence fence(OutputPaths::attempts_folder(assignment.job(), task), assignment.job_id(), assignment.attempt());
+  const v1::Job job = StagedCopies(assignment.job().output()).in_place_of_addresses(assignment.job());
   const auto claim_on_leader = [&] {
-    if (assignment.rank() == 0) claim(assignment, storage, fence);
+    if (assignment.rank() != 0) return;
+    arrive_first(assignment, storage, supervisor);
+    claim(assignment, job, storage, fence);
   };
   if (ranks != nullptr) {
     on_every_rank(*ranks, claim_on_leader);
@@ -170,15 +166,15 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
     ranks = &join_gang(assignment, fence, device);
     ranks->barrier();
   }
+  arrive_after_leader(variant_of(job, task.variant()), job.output(), *ranks);
 
-  const OutputPaths paths(assignment.job(), task.variant(), task.part());
-  const Artifacts artifacts(assignment.job().output(), storage);
+  const OutputPaths paths(job, task.variant(), task.part());
+  const Artifacts artifacts(job.output(), storage);
   Journal journal(assignment, fence);
   TaskResult result(task, paths, artifacts, fence);
-  const JobFiles files{variant_of(assignment.job(), task.variant()), paths, artifacts};
+  const JobFiles files{variant_of(job, task.variant()), paths, artifacts};
   const at::ScalarType type = agree_on_type(files.job, device, *ranks);
-  const Context context{files,  assignment.job(), task,   *ranks, fence,  journal,
-                        result, supervisor,       device, type,   storage};
+  const Context context{files, job, task, *ranks, fence, journal, result, supervisor, device, type, storage};
   try {
     const device::Span span(device, task.name());
     run_unless_finished(stage, context);

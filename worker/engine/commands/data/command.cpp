@@ -7,7 +7,9 @@
 #include <memory>
 
 #include "base/error.h"
+#include "job/output/staged_copies.h"
 #include "job/preflight/load_job.h"
+#include "job/remote/staging.h"
 #include "worker/engine/commands/data/overview.h"
 
 namespace sla2::data {
@@ -21,9 +23,10 @@ struct Arguments {
 };
 
 void run(const Arguments& arguments) {
-  const v1::Job job = load_job(arguments.job_file, arguments.overrides);
+  const v1::Job job = load_job_for_clips(arguments.job_file, arguments.overrides);
   if (!job.has_data()) throw InputError(arguments.job_file + " has no data section");
-  const Overview overview = look_over(job, arguments.preview);
+  remote::bring_clips(job);
+  const Overview overview = look_over(StagedCopies(job.output()).in_place_of_addresses(job), arguments.preview);
   std::cout << (arguments.json ? to_json(overview) : to_table(overview)) << std::flush;
   for (const std::string& note : overview.list.notes) spdlog::warn("{}", note);
   const std::string refusal = overview.list.refusal();

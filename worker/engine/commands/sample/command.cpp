@@ -14,7 +14,7 @@ void add_sample_command(CLI::App& app) {
   CLI::App& command = *app.add_subcommand("sample", "Make videos from prompts");
   command
       .add_option("--model", options->model,
-                  "A model by its path or its name in the local cache, a job's output folder, or a checkpoint")
+                  "A model by its path or its name on the Hugging Face Hub, a job's output folder, or a checkpoint")
       ->required();
   CLI::Option* const prompt = command.add_option("--prompt", options->prompt, "What the video shows");
   CLI::Option* const prompts =

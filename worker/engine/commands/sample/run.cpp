@@ -9,6 +9,7 @@
 #include "base/error.h"
 #include "base/text.h"
 #include "base/wording.h"
+#include "job/remote/hub.h"
 #include "model/attention/sparse_attention.h"
 #include "model/wan/codec.h"
 #include "model/wan/text_encoder.h"
@@ -106,9 +107,14 @@ void run_sample(const Options& options) {
   const model::SamplerSettings sampler = choose_sampler(options, pipeline.sampling);
   const std::vector<Order> orders = take_orders(options, pipeline);
 
+  const model::PipelineSources parts{
+      .text_encoder = options.text_encoder.empty() ? pipeline.parts.text_encoder : options.text_encoder,
+      .codec = options.vae.empty() ? pipeline.parts.codec : options.vae};
+  remote::download_parts(options.model, parts.codec, parts.text_encoder);
+
   const std::vector<at::Tensor> features =
-      encode_prompts(options.text_encoder.empty() ? pipeline.parts.text_encoder : options.text_encoder, orders,
-                     options.negative_prompt.value_or(pipeline.sampling.negative_prompt), config.text_dim, device);
+      encode_prompts(parts.text_encoder, orders, options.negative_prompt.value_or(pipeline.sampling.negative_prompt),
+                     config.text_dim, device);
   const std::unique_ptr<parallel::Communicator> alone = parallel::single_rank();
   const training::Parallelism placement{.ranks = *alone,
                                         .device = device,
@@ -117,9 +123,8 @@ void run_sample(const Options& options) {
   const bool is_int8 = chooses_int8_linear(options, pipeline.sampling, config, device, placement.type);
   for (engine::Transformer& transformer : transformers) transformer.weights.config.int8_linear = is_int8;
   const model::Experts experts = experts_of(transformers, placement, orders.size() > 1);
-  const std::string& codec_source = options.vae.empty() ? pipeline.parts.codec : options.vae;
-  const std::unique_ptr<model::Codec> codec = model::load_codec(codec_source, device);
-  model::check_latents(codec_source, codec->space(), spec);
+  const std::unique_ptr<model::Codec> codec = model::load_codec(parts.codec, device);
+  model::check_latents(parts.codec, codec->space(), spec);
 
   const std::optional<model::SparseSettings>& sparse = transformers.front().sparse;
   for (size_t index = 0; index < orders.size(); ++index) {

@@ -1,0 +1,164 @@
+"""Inputs and exports at s3:// addresses, through the real rclone and a real server."""
+
+import json
+import shutil
+import subprocess
+from urllib.parse import unquote
+
+import pytest
+
+from support.cluster import PATIENCE, Cluster, eventually, run_sla2
+from support.jobs import flags_of
+from support.stores import SECRET, Seaweed, Server, files_below, sealed_environment
+
+RECORD = "sla2-export.json"
+OTHERS = "variants/other/transformer/weights.safetensors"
+# It would be options, a pattern or another remote to rclone, if it were not kept as text.
+ODD = "--a,endpoint=b:c {d}*"
+
+
+@pytest.fixture(scope="module")
+def store(trap, base, clips, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("s3")
+    with Seaweed(folder, sealed_environment(trap, folder)) as server:
+        server.put(base, "wan")
+        server.put(clips, ODD)
+        yield server
+
+
+@pytest.fixture
+def keyed(environment, store):
+    return environment | store.variables
+
+
+def run_engine(build, job_file, environment, *settings, status=0):
+    command = [build / "bin/sla2-engine", job_file, *flags_of(settings)]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=5 * PATIENCE)
+    assert done.returncode == status, done.stderr
+    return done.stderr
+
+
+def test_a_job_goes_through_the_store_and_outlives_its_server(build, store, environment, keyed, job_file, tmp_path):
+    store.put(job_file, f"fast/{OTHERS}")
+    settings = flags_of([f"data.path=s3://bucket/{ODD}/", "model.base=s3://bucket/wan", "export.to=s3://bucket/fast"])
+    store.bytes_until_killed = 20 << 20
+    in_parts = {"RCLONE_S3_UPLOAD_CUTOFF": "5M"}
+    with Cluster(build, tmp_path / "cluster", "--storage", tmp_path) as cluster:
+        cluster.start_worker(environment=keyed | in_parts)
+        job = run_sla2(build, "submit", job_file, *settings, "--coordinator", cluster.address, env=keyed).stdout.strip()
+        eventually(lambda: store.killed.is_set() or "FAILED" in cluster.show(job)["state"].upper(), 5 * PATIENCE, 1)
+        assert store.killed.is_set(), cluster.sla2("logs", job).stdout
+        eventually(lambda: "trying again" in cluster.sla2("logs", job).stdout, pause=1)
+        cluster.sla2("pause", job)
+        store.start()
+        # Neither sla2 nor diffusers could load what is there so far.
+        half = store.names("fast")
+        assert RECORD in half and not {"model_index.json", "transformer/diffusion_pytorch_model.safetensors"} & half
+        cluster.sla2("resume", job)
+        cluster.sla2("wait", job, timeout=5 * PATIENCE)
+        log = cluster.sla2("logs", job).stdout
+
+    exported = store.files("fast", tmp_path / "fetched")
+    record = json.loads(exported.pop(RECORD))
+    assert exported.pop(OTHERS) == job_file.read_bytes()
+    assert exported == files_below(tmp_path / "out/model") and record["files"].keys() == exported.keys()
+    stored = json.loads((tmp_path / "out/job.json").read_text())
+    assert (stored["model"]["base"], stored["data"]["path"]) == ("s3://bucket/wan", f"s3://bucket/{ODD}")
+    assert not any(SECRET.encode() in data for data in [log.encode(), *files_below(tmp_path / "out").values()])
+
+    # The same job on the same files at home gives the same model.
+    run_engine(build, job_file, environment, f"output={tmp_path}/local")
+    assert files_below(tmp_path / "local/model") == exported
+    refusal = run_sla2(build, "check", job_file, *settings, "--set", f"output={tmp_path}/third", env=keyed, status=2)
+    assert f"holds the export of {tmp_path}/out" in refusal.stderr
+
+
+def test_a_job_follows_its_clips_and_keeps_its_base(build, store, base, clips, keyed, job_file, tmp_path):
+    store.put(base, "day/wan")
+    store.put(clips, "day/clips")
+    settings = ["data.path=s3://bucket/day/clips", "model.base=s3://bucket/day/wan", "export.to=s3://bucket/day/out"]
+    run_engine(build, job_file, keyed, *settings)
+    # These names are the format of version 1.
+    staged = tmp_path / "out/staged"
+    (own_clips,), (own_base,) = staged.glob("clips/1-*/clips"), staged.glob("models/1-*/wan")
+    assert files_below(own_clips) == files_below(clips) and files_below(own_base) == files_below(base)
+    untouched = (own_clips / "testsrc2.mp4").stat().st_ino
+
+    edited = shutil.copytree(clips, tmp_path / "edited")
+    (edited / "testsrc2.txt").write_text("Another caption.")
+    store.put(edited / "testsrc2.txt", "day/clips/testsrc2.txt")
+    for name in ("smptebars.mp4", "smptebars.txt"):
+        (edited / name).rename(edited / f"é：／{name}")
+        store.rclone("moveto", f":s3:bucket/day/clips/{name}", f":s3:bucket/day/clips/é：‛／{name}")
+    weights = "transformer/diffusion_pytorch_model.safetensors"
+    store.put(tmp_path / "out/model" / weights, f"day/wan/{weights}")
+    store.put(job_file, "day/out/transformer/notes.txt")
+    log = run_engine(build, job_file, keyed, *settings, "finetune.steps=2")
+    assert "s3://bucket/day/wan has changed" in log and "resuming after step 1" in log
+    assert sorted(files_below(own_clips).values()) == sorted(files_below(edited).values())
+    assert (own_clips / "testsrc2.mp4").stat().st_ino == untouched and files_below(own_base) == files_below(base)
+    exported = store.files("day/out", tmp_path / "fetched")
+    assert exported[weights] == (tmp_path / "out/model" / weights).read_bytes() and "transformer/notes.txt" in exported
+
+    log = run_engine(build, job_file, keyed, *settings, "finetune.steps=2", "--discard")
+    assert "is not the one that it had" in log and (own_base / weights).read_bytes() != (base / weights).read_bytes()
+    run_sla2(build, "clean", tmp_path / "out")
+    assert own_base.exists() and not own_clips.exists()
+
+
+def test_a_check_reads_no_weights_and_names_what_is_wrong(build, store, environment, keyed, job_file, base, tmp_path):
+    def check(variables, *settings, status=2):
+        done = run_sla2(build, "check", "--json", job_file, *flags_of(settings), env=variables, status=status)
+        assert SECRET not in done.stderr and not (tmp_path / "out").exists()
+        return done.stderr if status else json.loads(done.stdout)["memory_per_rank_gib"]
+
+    assert check(keyed, "model.base=s3://bucket/wan", status=0) == check(keyed, status=0)
+    # One file, which has no config.json to say how its channels split.
+    parts = [f"model.{key}={base}" for key in ("vae", "text_encoder")]
+    one = "transformer/diffusion_pytorch_model.safetensors"
+    assert "its 8 channels split into heads" in check(keyed, f"model.base=s3://bucket/wan/{one}", *parts)
+    assert "there is nothing at s3://bucket/clip" in check(keyed, "data.path=s3://bucket/clip")
+    assert "fewer than two clips" in check(keyed, "data.path=s3://bucket/wan")
+    assert "would take the whole bucket" in check(keyed, "data.path=s3://bucket/up")
+    assert "holds a model already" in check(keyed, "export.to=s3://bucket/wan")
+    assert "s3://absent/clips is not there" in check(keyed, "data.path=s3://absent/clips")
+    assert "not open to this machine's keys" in check(keyed | {"AWS_ACCESS_KEY_ID": "x"}, "data.path=s3://bucket/wan")
+    assert "apt-get install rclone" in check(keyed | {"PATH": str(tmp_path)}, "data.path=s3://bucket/wan")
+
+    keyless = environment | {"AWS_ENDPOINT_URL": keyed["AWS_ENDPOINT_URL"]}
+    check(keyless, "data.path=s3://bucket/clips", "export.to=s3://bucket/later", status=0)
+    assert "set AWS_ACCESS_KEY_ID" in check(keyless, "model.base=s3://bucket/wan")
+    # Here rclone runs and finds no keys. The fixture sees to it that it asks no metadata service for some.
+    (tmp_path / "empty").touch()
+    check(keyless | {"AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "empty")}, "model.base=s3://bucket/wan")
+
+
+class OddStore(Server):
+    """Lists names that S3 allows and SeaweedFS does not."""
+
+    def __init__(self, objects):
+        super().__init__()
+        self.objects = objects
+
+    def answer(self, request):
+        if "?" in request.path and "prefix" in request.path:
+            entries = "".join(
+                f"<Contents><Key>clips/{name}</Key><Size>{len(data)}</Size>"
+                "<LastModified>2020-01-01T00:00:00Z</LastModified></Contents>"
+                for name, data in self.objects.items()
+            )
+            return 200, {}, f"<ListBucketResult>{entries}</ListBucketResult>".encode()
+        data = self.objects.get(unquote(request.path).partition("?")[0].removeprefix("/bucket/clips/"))
+        return (404, {}, b"") if data is None else (200, {"Last-Modified": "Wed, 01 Jan 2020 00:00:00 GMT"}, data)
+
+
+def test_no_object_lands_outside_the_copy(build, environment, clips, job_file, tmp_path):
+    odd = ["../../../../../escaped", "a/../../escaped", "/escaped", "x" * 300, "both", ".git/config"]
+    with OddStore(files_below(clips) | dict.fromkeys([*odd, "both/inner"], b"odd")) as server:
+        variables = {"AWS_ACCESS_KEY_ID": "a", "AWS_SECRET_ACCESS_KEY": SECRET, "AWS_ENDPOINT_URL": server.url}
+        settings = ["--json", "--set", "data.path=s3://bucket/clips"]
+        listed = json.loads(run_sla2(build, "data", job_file, *settings, env=environment | variables).stdout)
+    assert [clip["used"] for clip in listed["clips"]] == [True] * 3
+    (copy,) = tmp_path.glob("out/staged/clips/*/clips")
+    assert all(file.is_relative_to(copy) for file in tmp_path.rglob("escaped"))
+    assert files_below(copy).items() >= (files_below(clips) | {"both/inner": b"odd"}).items()
