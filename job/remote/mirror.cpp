@@ -31,11 +31,17 @@ bool is_hidden(const fs::path& name) {
                              [](const std::string& part) { return part.starts_with('.') && !part.starts_with("..."); });
 }
 
+// rclone lists . and .. in full-width dots, and cannot fetch such objects.
+bool has_dots_for_a_part(const fs::path& name) {
+  return std::ranges::any_of(name, [](const std::string& part) { return part == "\uFF0E" || part == "\uFF0E\uFF0E"; });
+}
+
 void drop_unfit(Objects& objects, const std::string& address) {
   for (auto object = objects.begin(); object != objects.end();) {
     const std::string& name = object->first;
     const auto below = objects.lower_bound(name + "/");
-    const bool is_fit = stays_below(name) && (below == objects.end() || !below->first.starts_with(name + "/"));
+    const bool is_fit = stays_below(name) && !has_dots_for_a_part(name) &&
+                        (below == objects.end() || !below->first.starts_with(name + "/"));
     if (!is_fit) spdlog::warn("passing over {} in {}: no file can have that name", excerpt(name, 200), address);
     object = is_fit && !is_hidden(name) ? std::next(object) : objects.erase(object);
   }

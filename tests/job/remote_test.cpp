@@ -25,7 +25,7 @@ TEST_F(Addresses, AreKeptAsTextForTheKeysThatMayBeRemote) {
 }
 
 TEST_F(Addresses, HoldNoOptionsKeysOrWaysOut) {
-  const auto fault = [&](const std::string& address) { return refusal(kStart, {"data.path=" + address}); };
+  const auto fault = [&](const std::string& address) { return refusal("data:\n  path: " + address); };
   EXPECT_THAT(fault("gs://bucket/x"), HasSubstr("only addresses that begin with s3://"));
   for (const char* address : {"s3://", "s3://-v/x", "s3://b,endpoint=x:y", "s3://key:secret@bucket/x"})
     EXPECT_THAT(fault(address), AllOf(HasSubstr("a bucket's name has only"), Not(HasSubstr("secret"))));

@@ -173,6 +173,12 @@ int lstat(const char* name, struct stat* status) noexcept {
   return is_hidden(name) ? -1 : fstatat(AT_FDCWD, name, status, AT_SYMLINK_NOFOLLOW);
 }
 
+// LibTorch has a std::filesystem of its own, from an older glibc, and the engine's calls go to that.
+// NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp,readability-identifier-naming)
+int __xstat(int /*version*/, const char* name, struct stat* status) { return stat(name, status); }
+int __lxstat(int /*version*/, const char* name, struct stat* status) { return lstat(name, status); }
+// NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp,readability-identifier-naming)
+
 int mkdir(const char* name, mode_t mode) noexcept {
   return change(AT_FDCWD, name, [&] { return mkdirat(AT_FDCWD, name, mode); });
 }

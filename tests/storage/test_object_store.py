@@ -160,5 +160,5 @@ def test_no_object_lands_outside_the_copy(build, environment, clips, job_file, t
         listed = json.loads(run_sla2(build, "data", job_file, *settings, env=environment | variables).stdout)
     assert [clip["used"] for clip in listed["clips"]] == [True] * 3
     (copy,) = tmp_path.glob("out/staged/clips/*/clips")
-    assert all(file.is_relative_to(copy) for file in tmp_path.rglob("escaped"))
-    assert files_below(copy).items() >= (files_below(clips) | {"both/inner": b"odd"}).items()
+    assert not list(tmp_path.rglob("escaped"))
+    assert files_below(copy) == files_below(clips) | {"both/inner": b"odd"}
