@@ -8,6 +8,7 @@
 #include "job/clips/clip_list.h"
 #include "job/plan/memory_model.h"
 #include "job/plan/plan.h"
+#include "model/files/contents.h"
 #include "model/files/stored_parts.h"
 
 namespace sla2 {
@@ -35,10 +36,18 @@ double checkpoint_gib(const v1::Training& settings, double numbers, double carri
 double part_gib(const std::string& source, model::Part part) {
   double bytes = 0;
   if (part == model::Part::kCodec && model::is_pixels_source(source)) return 0;
-  for (const std::filesystem::path& file : model::PartFiles(source, part).weights()) {
-    std::error_code absent;
-    const uintmax_t size = std::filesystem::file_size(file, absent);
-    if (!absent) bytes += static_cast<double>(size);
+  const model::PartFiles files(source, part);
+  const std::vector<std::filesystem::path> weights = files.weights();
+  // Of a file with several parts, an export takes only this one's tensors.
+  if (!weights.empty() && model::contents_of(weights.front()).parts.size() > 1) {
+    const model::WeightIndex index = model::index_part(files, part, std::identity());
+    for (const auto& [name, tensor] : index.stored()) bytes += static_cast<double>(tensor.bytes);
+  } else {
+    for (const std::filesystem::path& file : weights) {
+      std::error_code absent;
+      const uintmax_t size = std::filesystem::file_size(file, absent);
+      if (!absent) bytes += static_cast<double>(size);
+    }
   }
   return bytes / (1U << 30U);
 }

@@ -3,6 +3,7 @@
 #include "job/output/given_inputs.h"
 #include "job/output/stored_run.h"
 #include "job/spec/job_model.h"
+#include "model/files/part_search.h"
 #include "model/files/stored_lora.h"
 #include "model/files/stored_parts.h"
 
@@ -11,15 +12,22 @@ namespace {
 
 namespace fs = std::filesystem;
 
+// Every later search for the part lists and opens what this one does, and then reads at the place that it finds.
+fs::path check_search(const std::string& source, model::Part part, const StorageRoots& storage) {
+  storage.check(source);
+  fs::path location = model::locate_part(fs::absolute(source), part, storage);
+  storage.check_tree(location);
+  return location;
+}
+
 // A part may lie beside the path that names it, as the VAE does beside a transformer folder.
 void check_part(const std::string& source, model::Part part, const StorageRoots& storage) {
   // What is no path is a name in the operator's own Hugging Face cache.
   if (!fs::exists(source)) return;
-  storage.check(source);
+  const fs::path location = check_search(source, part, storage);
+  // An encoder that its folder only names is in that cache too, or has yet to be downloaded.
+  if (part == model::Part::kTextEncoder && model::first_in(location, {"source.json"})) return;
   const model::PartFiles files(source, part);
-  // A part that its folder only names is in that cache too.
-  if (files.named_in()) return storage.check(*files.named_in());
-  storage.check_tree(files.location());
   for (const std::optional<fs::path>& file : {files.config(), files.shard_index()}) {
     if (file) storage.check(*file);
   }
@@ -31,12 +39,12 @@ void check_part(const std::string& source, model::Part part, const StorageRoots&
 void check_base(const v1::Model& model, const StorageRoots& storage) {
   if (model.has_low_noise()) check_part(model.low_noise(), model::Part::kDit, storage);
   if (!fs::exists(model.base())) return;
-  storage.check(model.base());
+  check_search(model.base(), model::Part::kDit, storage);
   const std::vector<std::string> sources = transformer_sources(model);
+  for (const std::string& source : sources) check_part(source, model::Part::kDit, storage);
   const fs::path pipeline = model::pipeline_around(sources.front());
   std::vector<fs::path> files{pipeline / model::kPipelineIndex};
   for (size_t part = 0; part < sources.size(); ++part) {
-    check_part(sources[part], model::Part::kDit, storage);
     if (const std::optional<fs::path> router = model::find_router(sources[part])) storage.check(*router);
     std::ranges::copy(model::sampling_files(sources[part]), std::back_inserter(files));
     files.push_back(model::intervals_file_in(pipeline, part));
@@ -110,13 +118,6 @@ void check_draft_confined(const v1::Job& draft, const StorageRoots& storage) {
   if (!storage.is_confined()) return;
   v1::Job models;
   *models.mutable_model() = draft.model();
-  // Finding an encoder that a model only names takes reading that name, and a download that has yet to come.
-  const fs::path encoder = text_encoder_source(draft.model());
-  for (const char* place : {"source.json", "text_encoder/source.json", "../text_encoder/source.json"}) {
-    if (std::error_code absent; !encoder.is_absolute() || !fs::exists(encoder / place, absent)) continue;
-    storage.check(encoder / place);
-    models.mutable_model()->set_text_encoder("");
-  }
   check_inputs_confined(models, storage);
   // Which tasks there are is not known yet, so this takes in all that any of them may have left.
   const auto check_run = [](const fs::path& run, const StorageRoots& allowed) {

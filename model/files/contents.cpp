@@ -68,9 +68,14 @@ Contents read_contents(const std::vector<fs::path>& files) {
   return contents;
 }
 
-// Distillers save the student's moving average, which is what they sample with, beside the student and its critic.
 std::string chosen_prefix(const std::set<std::string>& prefixes, Part part, const std::string& place) {
   if (prefixes.size() <= 1) return prefixes.empty() ? "" : *prefixes.begin();
+  // These name the model itself, whatever copies of it a trainer has put beside them.
+  for (const char* usual : {"model.diffusion_model.", "diffusion_model.", "transformer.", "vae.", "first_stage_model.",
+                            "model_state.", "state_dict."}) {
+    if (prefixes.contains(usual)) return usual;
+  }
+  // Distillers save the student's moving average, which is what they sample with, beside the student and its critic.
   for (const char* student : {"generator_ema.", "net_ema.", "generator.", "net."}) {
     const auto is_it = [&](const std::string& prefix) {
       return ("." + prefix).find(fmt::format(".{}", student)) != std::string::npos;
@@ -121,14 +126,17 @@ std::set<std::string> prefixes_of(const IndexedTensors& tensors, Part part) {
 WeightIndex index_part(const PartFiles& files, Part part, WeightIndex::OriginalName original_name) {
   const std::string place = files.location();
   const std::vector<fs::path> weights = files.weights();
-  if (weights.empty())
-    throw InputError(fmt::format("{} holds no weights of a {}{}", place, title_of(part), how_to_give(part)));
+  if (weights.empty()) refuse_empty(place, part);
   const std::set<std::string> prefixes = prefixes_of(index_weight_files(weights).tensors, part);
   const std::string prefix = chosen_prefix(prefixes, part, place);
   WeightIndex index(files, std::move(original_name), {prefix});
   // Another model's weights would be of no use in full either.
   if (!prefixes.empty()) refuse_quantized(place, index.stored());
   return index;
+}
+
+void refuse_empty(const std::string& place, Part part) {
+  throw InputError(fmt::format("{} holds no weights of a {}{}", place, title_of(part), how_to_give(part)));
 }
 
 void refuse_absent(const WeightIndex& weights, Part part) {

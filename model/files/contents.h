@@ -29,6 +29,9 @@ std::set<std::string> prefixes_of(const IndexedTensors& tensors, Part part);
 /// The tensors of a part, wherever its files keep them. If they hold none, all that they do hold. Throws InputError.
 WeightIndex index_part(const PartFiles& files, Part part, WeightIndex::OriginalName original_name);
 
+/// The refusal of a folder without weights. It says how to give the part.
+[[noreturn]] void refuse_empty(const std::string& place, Part part);
+
 /// The refusal of weights that lack the part. It says what they hold instead, and how to give the part.
 [[noreturn]] void refuse_absent(const WeightIndex& weights, Part part);
 

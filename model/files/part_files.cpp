@@ -44,6 +44,7 @@ std::vector<fs::path> indexed_shards(const fs::path& index) {
 std::string listed(const std::vector<fs::path>& files, const fs::path& folder) {
   constexpr size_t kMostShown = 8;
   std::vector<std::string> names;
+  names.reserve(files.size());
   for (const fs::path& file : files) names.push_back(excerpt(file.lexically_relative(folder).string()));
   names.resize(std::min(names.size(), kMostShown));
   return fmt::format("{}{}", fmt::join(names, ", "), files.size() > kMostShown ? " and more" : "");
@@ -142,7 +143,7 @@ std::vector<fs::path> PartFiles::weights() const {
 
 std::vector<fs::path> PartFiles::all() const {
   std::vector<fs::path> files = weights();
-  if (files.empty()) throw InputError(fmt::format("{} holds no weights", location_.string()));
+  if (files.empty()) refuse_empty(location_, part_);
   for (const std::optional<fs::path>& file : {config(), tokenizer()}) {
     if (file) files.push_back(*file);
   }

@@ -19,6 +19,7 @@ using Names = std::vector<const char*>;
 
 const Names kTransformerFolders{"transformer",     "transformer_2", "high_noise_model",
                                 "low_noise_model", "HighNoise",     "LowNoise"};
+const Names kEndings{".safetensors", ".sft", ".pth", ".pt", ".ckpt", ".bin", ".gguf"};
 
 // unet/ and clip/ are ComfyUI's older names, which it still reads.
 Names comfyui_folders(Part part) {
@@ -60,13 +61,15 @@ std::vector<fs::path> places_in(const fs::path& home, Part part) {
 
 // Such a folder is one part, and its files count for it together. In ComfyUI's, a usual name is just another download.
 bool is_described(const fs::path& folder) {
-  return first_in(folder, {"config.json", "source.json", "pixels.json", "sampling.json"}) ||
+  return first_in(folder, {"config.json", "source.json", "pixels.json", "sampling.json", "scheduler"}) ||
          first_in(folder, kUsualIndexes) || (first_in(folder, kUsualWeights) && !is_sorted_into_subfolders(folder));
 }
 
 class Walk {
  public:
-  explicit Walk(const fs::path& top) : top_(top) { enter(top, is_sorted_into_subfolders(top) ? kDeepestSubfolder : 0); }
+  Walk(const fs::path& top, const StorageRoots& storage) : top_(top), storage_(storage) {
+    enter(top, is_sorted_into_subfolders(top) ? kDeepestSubfolder : 0);
+  }
 
   std::vector<fs::path> files() const { return {files_.begin(), files_.end()}; }
 
@@ -84,16 +87,18 @@ class Walk {
   }
 
   void enter(const fs::path& folder, int levels) {
+    storage_.check(folder);
     if (!is_new(folder)) return;
     std::error_code unreadable;
     std::set<fs::path> files;
     std::set<fs::path> folders;
     for (const fs::directory_entry& entry : fs::directory_iterator(folder, unreadable)) {
       if (entry.path().filename().string().starts_with('.')) continue;
+      const bool is_named_as_weights = is_one_of(lower_case(entry.path().extension()), kEndings);
+      if ((is_named_as_weights || levels > 0) && entry.is_symlink(unreadable)) storage_.check(entry);
       if (entry.is_directory(unreadable)) {
         if (levels > 0) folders.insert(entry);
-      } else if (is_one_of(lower_case(entry.path().extension()),
-                           {".safetensors", ".sft", ".pth", ".pt", ".ckpt", ".bin", ".gguf"})) {
+      } else if (is_named_as_weights) {
         files.insert(entry);
       }
     }
@@ -109,6 +114,7 @@ class Walk {
   }
 
   fs::path top_;
+  const StorageRoots& storage_;
   std::set<fs::path> seen_;
   std::set<fs::path> files_;
 };
@@ -126,30 +132,32 @@ bool would_do(const fs::path& file, Part part, int64_t latent_channels) {
 }
 
 // The place itself if it leaves a choice, and nothing if it lacks the part.
-std::optional<fs::path> found_in(const fs::path& place, Part part, int64_t latent_channels) {
-  const std::vector<fs::path> files = files_holding(place, part, latent_channels);
+std::optional<fs::path> found_in(const fs::path& place, Part part, int64_t latent_channels,
+                                 const StorageRoots& storage) {
+  const std::vector<fs::path> files = files_holding(place, part, latent_channels, storage);
   if (files.empty()) return std::nullopt;
   return files.size() == 1 ? files.front() : place;
 }
 
 // Where the part should have been: best a place with files whose faults can be told.
-fs::path likeliest(const std::vector<fs::path>& places, const fs::path& otherwise) {
+fs::path likeliest(const std::vector<fs::path>& places, const fs::path& otherwise, const StorageRoots& storage) {
   const auto filled =
-      std::ranges::find_if(places, [](const fs::path& place) { return !weight_files_in(place).empty(); });
+      std::ranges::find_if(places, [&](const fs::path& place) { return !weight_files_in(place, storage).empty(); });
   return filled != places.end() ? *filled : places.empty() ? otherwise : places.front();
 }
 
-fs::path locate_transformer(const fs::path& given) {
+fs::path locate_transformer(const fs::path& given, const StorageRoots& storage) {
   if (!fs::is_directory(given)) return given;
   if (const std::optional<fs::path> folder = first_in(given, kTransformerFolders)) return *folder;
-  if (is_described(given) && !first_in(given, {"diffusion_models", "split_files"})) return given;
+  const bool is_sorted = first_in(given, {"diffusion_models", "split_files/diffusion_models"}).has_value();
+  if (is_described(given) && !is_sorted) return given;
   std::vector<fs::path> places = places_in(given, Part::kDit);
-  places.insert(places.begin(), given);
+  places.insert(is_sorted ? places.end() : places.begin(), given);
   for (const fs::path& place : places) {
     if (place != given && is_described(place)) return place;
-    if (const std::optional<fs::path> found = found_in(place, Part::kDit, 0)) return *found;
+    if (const std::optional<fs::path> found = found_in(place, Part::kDit, 0, storage)) return *found;
   }
-  return likeliest(places, given);
+  return likeliest(places, given, storage);
 }
 
 // ComfyUI's folder that a transformer lies in, or below.
@@ -169,49 +177,62 @@ std::vector<fs::path> homes_of(const fs::path& given, bool has_transformer) {
   return homes;
 }
 
-fs::path locate_other_part(const fs::path& given, Part part) {
+// Whether a file's own parts go first. As in ComfyUI, one in diffusion_models/ goes with those in the folders beside
+// that; and a model's folder that has a place for a part means that one.
+bool is_checkpoint(const fs::path& transformer, const fs::path& given) {
+  const fs::path folder = transformer.parent_path().filename();
+  return folder == "checkpoints" || (transformer == given && folder != "diffusion_models");
+}
+
+fs::path locate_other_part(const fs::path& given, Part part, const StorageRoots& storage) {
   // A diffusers pipeline is known without opening its weights.
   if (const std::vector<fs::path> own = places_in(given, part); !own.empty() && is_described(own.front()))
     return own.front();
-  const fs::path transformer = locate_transformer(given);
-  const std::vector<fs::path> transformers = files_holding(transformer, Part::kDit);
+  const fs::path transformer = locate_transformer(given, storage);
+  const std::vector<fs::path> transformers = files_holding(transformer, Part::kDit, 0, storage);
   if (transformers.empty() && !fs::is_directory(given)) return given;
   const Contents model = transformers.empty() ? Contents() : contents_of(transformers.front());
-  // As in ComfyUI, a file in diffusion_models/ goes with the parts in the folders beside that, before its own.
   const bool has_its_own = model.parts.contains(part);
-  if (has_its_own && transformers.front().parent_path().filename() != "diffusion_models") return transformers.front();
+  if (has_its_own && is_checkpoint(transformers.front(), given)) return transformers.front();
 
   std::vector<fs::path> tried;
   const std::vector<fs::path> homes = homes_of(given, !transformers.empty());
   for (const fs::path& home : homes) {
     for (const fs::path& place : places_in(home, part)) {
       if (is_described(place)) return place;
-      if (const std::optional<fs::path> found = found_in(place, part, model.latent_channels)) return *found;
+      if (const std::optional<fs::path> found = found_in(place, part, model.latent_channels, storage)) return *found;
       tried.push_back(place);
     }
     // A config.json there is the transformer's, if there is one.
     if (transformers.empty() && is_described(home)) break;
     // Loose files count beside the transformer, unless that is in the folder that ComfyUI has for those alone.
-    if (home != homes.front() || home.filename() == "diffusion_models") continue;
-    if (const std::optional<fs::path> found = found_in(home, part, model.latent_channels)) return *found;
+    if (has_its_own || home != homes.front() || home.filename() == "diffusion_models") continue;
+    if (const std::optional<fs::path> found = found_in(home, part, model.latent_channels, storage)) return *found;
   }
-  return has_its_own ? transformers.front() : likeliest(tried, fs::is_directory(given) ? homes.front() : given);
+  return has_its_own ? transformers.front()
+                     : likeliest(tried, fs::is_directory(given) ? homes.front() : given, storage);
 }
 
 }  // namespace
 
-fs::path locate_part(fs::path given, Part part) {
+fs::path locate_part(fs::path given, Part part, const StorageRoots& storage) {
   if (!given.has_filename()) given = given.parent_path();
-  return part == Part::kDit ? locate_transformer(given) : locate_other_part(given, part);
+  return part == Part::kDit ? locate_transformer(given, storage) : locate_other_part(given, part, storage);
 }
 
-std::vector<fs::path> weight_files_in(const fs::path& folder) {
-  return fs::is_directory(folder) ? Walk(folder).files() : std::vector{folder};
+std::vector<fs::path> weight_files_in(const fs::path& folder, const StorageRoots& storage) {
+  storage.check(folder);
+  if (fs::is_directory(folder)) return Walk(folder, storage).files();
+  if (storage.is_confined()) {
+    for (const fs::path& shard : shards_of(folder)) storage.check(shard);
+  }
+  return {folder};
 }
 
-std::vector<fs::path> files_holding(const fs::path& folder, Part part, int64_t latent_channels) {
+std::vector<fs::path> files_holding(const fs::path& folder, Part part, int64_t latent_channels,
+                                    const StorageRoots& storage) {
   std::map<std::pair<ptrdiff_t, bool>, std::vector<fs::path>> by_rank;
-  for (const fs::path& file : weight_files_in(folder))
+  for (const fs::path& file : weight_files_in(folder, storage))
     by_rank[{std::distance(file.begin(), file.end()), file.extension() != ".safetensors"}].push_back(file);
   for (auto& [rank, files] : by_rank) {
     std::erase_if(files, [&](const fs::path& file) { return !would_do(file, part, latent_channels); });

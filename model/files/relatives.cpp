@@ -126,8 +126,10 @@ std::vector<std::string> doubts_about(const StoredModel& model) {
   };
   // A folder that says how it is sampled, as an export does, has been set up for sla2.
   if (read_sampling(source).is_stated) return doubts;
-  doubt(model.spec.kind == wan21().kind && says("wan[ _-]?2[._]?2(?![0-9])|a14b"),
-        "is named as a Wan2.2 model, but is one transformer",
+  const bool says_wan22 = says("wan[ _-]?2[._]?2(?![0-9])|a14b");
+  const bool says_expert = says("(^|[^a-z])(high|low|hn|ln)([^a-z]|$)") && !says("wan[ _-]?2[._]?1");
+  doubt(model.spec.kind == wan21().kind && (says_wan22 || says_expert),
+        says_wan22 ? "is named as a Wan2.2 model, but is one transformer" : "has a name like a Wan2.2 expert's",
         "if it is one of two experts, give the high-noise one as the model and the other as model.low_noise or "
         "--low-noise");
   doubt(says("phantom"), "is named as Phantom", "it gets no reference pictures here");

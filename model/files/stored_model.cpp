@@ -26,6 +26,11 @@ struct ExpertName {
   bool is_sure;
 };
 
+bool says_one_transformer(const std::string& name) {
+  static const std::regex words("wan[ _-]?2[._]?1(?![0-9])|[^0-9.]5b", std::regex::icase);
+  return std::regex_search(name, words);
+}
+
 std::optional<ExpertName> parse_name(const fs::path& path) {
   // Each takes the last such word. Alone, it is a label only in capitals, at the end, or before a number format.
   static const std::regex with_noise("^(.*(?:[^a-z]|[ti]2v|14b)|)(high|low)([ _-]?)noise", std::regex::icase);
@@ -33,7 +38,6 @@ std::optional<ExpertName> parse_name(const fs::path& path) {
   static const std::regex in_capitals("^(.*[^A-Z]|)(HIGH|LOW)()(?![A-Za-z])");
   static const std::regex as_label("^(.*[^a-z]|)(high|low)()(?=$|[.]|[ _-](?:fp|bf|q)?[0-9])", std::regex::icase);
   static const std::regex of_wan22("wan[ _-]?2[._]?2|a14b", std::regex::icase);
-  static const std::regex of_one_transformer("wan[ _-]?2[._]?1(?![0-9])|[^0-9.]5b", std::regex::icase);
   static const std::regex as_word("^(.*[^A-Za-z]|.*(?=[HL])|)([Hh]igh|[Ll]ow)()(?![a-z])");
   const std::string name = path.filename();
   const std::string lower = lower_case(name);
@@ -47,7 +51,7 @@ std::optional<ExpertName> parse_name(const fs::path& path) {
   std::erase_if(rest, [](char letter) { return letter == '_' || letter == '-' || letter == ' '; });
   const bool is_usual = match.str(3).empty() || match.str(3) == "_";
   return ExpertName{lower_case(match.str(2)) == "high" ? 0U : 1U, rest,
-                    is_label && (says_wan22 || is_usual) && !std::regex_search(name, of_one_transformer)};
+                    is_label && (says_wan22 || is_usual) && !says_one_transformer(name)};
 }
 
 std::vector<fs::path> entries_of(const fs::path& folder) {
@@ -63,7 +67,8 @@ fs::path name_bearer(const std::string& source) {
   const fs::path location = PartFiles(source, Part::kDit).location();
   if (!fs::is_directory(location)) {
     const fs::path folder = location.parent_path();
-    const bool is_its_own_folder = !parse_name(location) && parse_name(folder) && weight_files_in(folder).size() == 1;
+    const bool is_its_own_folder = !parse_name(location) && !says_one_transformer(location.filename()) &&
+                                   parse_name(folder) && weight_files_in(folder).size() == 1;
     return is_its_own_folder || location.filename().string().starts_with("diffusion_pytorch_model") ? folder : location;
   }
   std::vector<fs::path> files = weight_files_in(location);

@@ -44,7 +44,9 @@ constexpr auto kQuantizers = std::to_array<Quantizer>({{".bitsandbytes__nf4", "t
                                                        {".SCB", "to 8-bit integers by bitsandbytes"},
                                                        {".int8_weight", "to 8-bit integers, as TurboDiffusion does"},
                                                        {".qweight", "to packed integers, as GPTQ and SVDQuant do"},
-                                                       {".weight_scale_2", "to NVFP4"},
+                                                       {".weight_scale_2", "to 4 bits with two scales, as in NVFP4"},
+                                                       {".weight_global_scale", "to NVFP4"},
+                                                       {".weight_packed", "to packed numbers by compressed-tensors"},
                                                        {".weight._data", "by Quanto"},
                                                        {".weight._scale", "by Quanto"},
                                                        {".weight_scale_inv", "with a scale for each block"}});

@@ -138,6 +138,45 @@ def test_coordinator_reads_nothing_outside_the_owners_storage(site):
         submit(site, file={"text": b"#" * 2**19})
 
 
+def weights_named(*names):
+    header = json.dumps(dict.fromkeys(names, {"dtype": "F32", "shape": [0], "data_offsets": [0, 0]})).encode()
+    return len(header).to_bytes(8, "little") + header
+
+
+@pytest.mark.parametrize(
+    ("base", "name", "target"),
+    [
+        ("m", "m/diffusion_models/more", "."),
+        ("m", "m/unet", "."),
+        ("m", "m/checkpoints", "."),
+        ("m", "m/transformer", "."),
+        ("m", "m/c.safetensors", "secret_a.safetensors"),
+        ("m/w.safetensors", "m/clip", "."),
+        ("m/w.safetensors", "m/clip/a/b", "."),
+        ("m/w.safetensors", "m/umt5.safetensors", "secret_a.safetensors"),
+        ("m/w.safetensors", "m/Wan2.1_VAE.pth", "secret_a.safetensors"),
+    ],
+)
+def test_search_for_a_part_stops_at_a_link_out_of_the_storage(site, base, name, target):
+    """Whatever lies beyond the link, the refusal is the same and names only the link."""
+    transformer = weights_named("patch_embedding.weight", "time_projection.1.weight")
+    encoder = weights_named("token_embedding.weight", "blocks.0.pos_embedding.embedding.weight")
+    one_of_each = {"secret_a.safetensors": transformer, "secret_t5.safetensors": encoder}
+    for place in site.folder / "outside", site.root / "users/bob":
+        folder, beyond = site.home / uuid.uuid4().hex, place / uuid.uuid4().hex
+        file = project(folder, JOB | {"model": {"base": base}})
+        write(folder, {base: transformer} if base != "m" else {})
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).symlink_to(beyond / target)
+        refusals = set()
+        for files in {}, {"secret_a.safetensors": b"damaged"}, one_of_each, {"secret_b.safetensors": transformer}:
+            write(beyond, files)
+            with pytest.raises(Refused, match=f"{name} leads (outside the|within a home that is not)") as refusal:
+                site.ann.submit(file)
+            refusals.add(str(refusal.value))
+        assert len(refusals) == 1 and "secret" not in refusals.pop()
+
+
 def files_around(path, folder):
     """What was uploaded for a key, by its paths in the project."""
     (uploaded,) = [parent for parent in Path(path).parents if parent.parent.name == "inputs"]

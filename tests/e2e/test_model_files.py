@@ -28,6 +28,10 @@ def without(state, *names):
     return {name: tensor for name, tensor in state.items() if name not in names}
 
 
+def shifted(state):
+    return {name: tensor + 1 for name, tensor in state.items()}
+
+
 @pytest.fixture(scope="module")
 def wan(tmp_path_factory):
     """A small Wan2.1: its diffusers folder, its parts under Wan's and ComfyUI's names, and what diffusers samples."""
@@ -48,7 +52,7 @@ def wan(tmp_path_factory):
     )
     tokenizer = {"spiece_model": torch.frombuffer(bytearray(spiece), dtype=torch.uint8)}
     parts.t5 = parts.bare_t5 | tokenizer
-    parts.other_dit = {name: tensor + 1 for name, tensor in parts.dit.items()}
+    parts.other_dit = shifted(parts.dit)
     parts.flat_dit = parts.dit | {"patch_embedding.weight": parts.dit["patch_embedding.weight"].flatten(1)}
     parts.rest = behind("vae.", parts.vae) | behind("text_encoders.", tokenizer | {"umt5xxl.logit_scale": ONE})
     parts.rest |= behind("text_encoders.umt5xxl.transformer.", parts.bare_t5)
@@ -152,6 +156,20 @@ LOADED = {
     "Self-Forcing": lambda w: beside(w, "dmd.pt", distilled(w)),
     "a wrong ending": lambda w: beside(w, "w.ckpt", w.dit),
     "LightX2V": in_blocks,
+    "beside a trainer's copies": lambda w: beside(
+        w, "w.pt", {"ema": w.other_dit, "net_ema": w.other_dit, "state_dict": w.dit}
+    ),
+    "diffusion_models before a loose file": lambda w: (
+        comfyui(w) | {"ComfyUI/models/merge.safetensors": w.other_dit},
+        "ComfyUI/models",
+    ),
+    "a folder's encoder before a file's own": lambda w: (
+        {
+            "m/all.safetensors": w.whole | behind("text_encoders.umt5xxl.transformer.", shifted(w.bare_t5)),
+            "m/text_encoders/umt5.safetensors": w.t5,
+        },
+        "m",
+    ),
 }
 
 
@@ -167,6 +185,10 @@ def test_it_samples_as_diffusers_does(wan, commands, name):
 def test_one_file_is_trained_and_exported_as_three_parts(wan, commands):
     write(commands.folder, {"all.safetensors": wan.whole})
     commands.job("run", {"base": "all.safetensors"}, 0)
+    checked = json.loads(run_sla2(commands.build, "check", "--json", "job.yaml", cwd=commands.folder).stdout)
+    written = sum(file.stat().st_size for file in (commands.folder / "out").rglob("*") if file.is_file())
+    # The estimate leaves the tokenizer out, which only beside so small a model counts.
+    assert checked["disk_gib"] * 2**30 == pytest.approx(written - len(wan.spiece), rel=0.05)
     exported = type(wan.pipeline).from_pretrained(commands.folder / "out/model")
     for part in ("vae", "text_encoder"):
         torch.testing.assert_close(
@@ -198,10 +220,14 @@ def test_skyreels_text_to_video_is_a_wan(wan, commands):
     [
         ("wan2.2-t2v-rapid-aio.safetensors", "named as a Wan2.2 model, but is one transformer"),
         ("Wan2.2-T2V-A14B/transformer/diffusion_pytorch_model.safetensors", "named as a Wan2.2 model"),
+        ("myMix_HIGH.safetensors", "like a Wan2.2 expert's"),
+        ("Wan2.2/low/model.safetensors", "like a Wan2.2 expert's"),
+        ("wan2.1_low_vram.safetensors", None),
         ("Phantom-Wan-1.3B.pth", "no reference pictures"),
         ("Wan2_1-T2V-14B_CausVid_fp8.safetensors", "every frame attends to all others"),
         ("wan2.1_t2v_14b_lightx2v_4step.safetensors", "finetune.objective: distill"),
         ("wan2.1_t2v_1.3B_fp16.safetensors", None),
+        ("low_noise_trials/wan2.1_t2v_1.3B_fp16.safetensors", None),
     ],
 )
 def test_a_name_that_says_more_than_the_tensors_is_warned_of(wan, commands, name, doubt):
@@ -230,11 +256,19 @@ def test_experts_find_each_other(wan, commands, pattern):
         assert "high" in first.lower() and "low" in second.lower()
 
 
+def test_a_folder_with_one_file_keeps_its_scheduler(wan, commands):
+    scheduler = {"_class_name": "UniPCMultistepScheduler", "flow_shift": 11.0}
+    write(commands.folder, {"m/w.safetensors": wan.dit, "m/scheduler/scheduler_config.json": scheduler})
+    commands.job("check", {"base": "m", "text_encoder": str(wan.folder), "vae": "pixels", "sampling": {"steps": 2}}, 0)
+    checked = json.loads(run_sla2(commands.build, "check", "--json", "job.yaml", cwd=commands.folder).stdout)
+    assert checked["job_message"]["model"]["sampling"]["shift"] == 11
+
+
 def test_a_check_needs_only_the_json_files(wan, commands):
     shutil.copytree(wan.folder, commands.folder / "m", ignore=shutil.ignore_patterns("*.safetensors", "*.model"))
     assert list((commands.folder / "m/transformer").glob("*.index.json"))
     assert "a run needs the weights" in commands.job("check", {"base": "m"}, 0)
-    assert "holds no weights" in commands.job("run", {"base": "m"}, 2)
+    assert "holds no weights of a Wan transformer" in commands.job("run", {"base": "m"}, 2)
 
 
 def as_dit(change, name="w.safetensors"):
@@ -307,6 +341,20 @@ REFUSED = {
     "LightX2V's int8": (with_tensors({f"{Q}.weight": INT8, f"{Q}.weight_scale": torch.ones(128, 1)}), "to integers"),
     "TurboDiffusion's int8": (with_tensors({f"{Q}.int8_weight": INT8}, f"{Q}.weight"), "as TurboDiffusion does"),
     "Quanto": (with_tensors({f"{Q}.weight._data": INT8}, f"{Q}.weight"), "by Quanto"),
+    "Quanto's int4": (
+        with_tensors({f"{Q}.weight._data._data": INT8.byte(), f"{Q}.weight._scale": ONE}, f"{Q}.weight"),
+        "by Quanto",
+    ),
+    "GPTQ": (with_tensors({f"{Q}.qweight": INT8.int()}, f"{Q}.weight"), "as GPTQ"),
+    "Model Optimizer's NVFP4": (with_tensors({f"{Q}.weight": INT8.byte(), f"{Q}.weight_scale_2": ONE}), "NVFP4"),
+    "compressed-tensors": (with_tensors({f"{Q}.weight_packed": INT8.int()}, f"{Q}.weight"), "compressed-tensors", FULL),
+    "a pipeline without its encoder": (
+        lambda w: (
+            {"m": lambda path: shutil.copytree(w.folder, path, ignore=shutil.ignore_patterns("text_encoder"))},
+            {"base": "m"},
+        ),
+        "give one as model.text_encoder or --text-encoder",
+    ),
     "FP8 with more to it": (with_tensors({f"{Q}.weight": FP8, f"{Q}.zero_point": ONE}), "quantized in a way", FULL),
     "an encoder with unknown scales": (
         as_part("text_encoder", lambda w: w.t5 | {"shared.weight_scale_inv": ONE}),
