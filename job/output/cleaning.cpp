@@ -70,7 +70,9 @@ Cleaning plan_cleaning(const fs::path& folder, bool all) {
   if (cleaning.unfinished.empty() && (all || std::ranges::none_of(runs, has_sampled))) add(root / "cache", cleaning);
   // A checkpoint that is kept may need its base, which the store may have lost.
   const StagedCopies copies(root);
-  if (cleaning.unfinished.empty()) add(all ? copies.folder() : copies.all_clips(), cleaning);
+  // A job that has staged nothing may have a folder of its user's by that name.
+  if (cleaning.unfinished.empty() && fs::exists(copies.attempts()))
+    add(all ? copies.folder() : copies.all_clips(), cleaning);
   std::ranges::sort(cleaning.needless, {}, &Cleaning::Entry::path);
   return cleaning;
 }

@@ -6,6 +6,7 @@
 #include <array>
 #include <fstream>
 #include <nlohmann/json.hpp>
+#include <regex>
 #include <set>
 
 #include "base/error.h"
@@ -14,6 +15,7 @@
 #include "base/shared_folders.h"
 #include "base/text.h"
 #include "job/output/output_folder.h"
+#include "job/output/stored_run.h"
 #include "job/remote/object_store.h"
 
 namespace sla2::remote {
@@ -128,6 +130,12 @@ Turn turn_of(const std::string& name) {
   return is_weights ? Turn::kWeights : Turn::kFirst;
 }
 
+// A copy beside the weights of Wan's own layout would be read in their place.
+bool shows_a_model(const std::string& name) {
+  static const std::regex of_wans_layout("((high|low)_noise_model/)?diffusion_pytorch_model[^/]*");
+  return turn_of(name) != Turn::kFirst || std::regex_match(name, of_wans_layout);
+}
+
 std::string destination_of(const v1::Job& whole_job, const std::string& variant) {
   const std::string& to = variant_of(whole_job, variant).export_().to();
   return variant.empty() || to != whole_job.export_().to() ? to : fmt::format("{}/variants/{}", to, variant);
@@ -156,8 +164,7 @@ Delivery::~Delivery() = default;
 Delivery::Contents Delivery::look() const {
   Contents contents{.names = place_->list()};
   if (!contents.names.contains(kRecord)) {
-    const auto model =
-        std::ranges::find_if(contents.names, [](const auto& name) { return turn_of(name) != Turn::kFirst; });
+    const auto model = std::ranges::find_if(contents.names, shows_a_model);
     if (model == contents.names.end()) return contents;
     throw InputError(fmt::format("{} holds a model already ({}); choose another place", to_, printable(*model)));
   }
@@ -174,7 +181,14 @@ Delivery::Contents Delivery::look() const {
   }
 }
 
-void Delivery::check() const { look(); }
+void Delivery::check() const {
+  const Contents there = look();
+  const auto is_left = [&](const auto& file) { return there.names.contains(file.first); };
+  if (holds_a_job(run_) || std::ranges::none_of(there.recorded, is_left)) return;
+  // It may be all that is left of that job.
+  throw InputError(fmt::format("{} holds the export of an earlier job in {}; remove it, or choose another place", to_,
+                               run_.string()));
+}
 
 bool Delivery::stands() const {
   const Contents there = look();

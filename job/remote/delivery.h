@@ -21,7 +21,7 @@ class Delivery {
   Delivery(const Delivery&) = delete;
   Delivery& operator=(const Delivery&) = delete;
 
-  /// Throws InputError if the place cannot be reached, or holds another's model. Writes nothing.
+  /// Throws InputError if the place cannot be reached, or holds another job's model. Writes nothing.
   void check() const;
   /// Whether all that the job has last put there is there.
   bool stands() const;

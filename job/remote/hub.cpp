@@ -180,6 +180,9 @@ class Repository {
 
   [[noreturn]] static void fail(const std::string& cause) {
     static const std::regex refusal("' not found|Access denied|Revision not found|Invalid value|\\b40[134]\\b(?!\\S)");
+    static const std::regex of_earlier_release("unrecognized arguments|No such option");
+    if (std::regex_search(cause, of_earlier_release))
+      throw InputError(fmt::format("hf is too old ({}); run: pip install --upgrade huggingface_hub", cause));
     if (!std::regex_search(cause, refusal)) throw Unreachable(cause);
     throw InputError(cause + " A private or gated model needs HF_TOKEN, of an account that may read it");
   }

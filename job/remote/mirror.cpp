@@ -13,6 +13,7 @@
 #include "base/error.h"
 #include "base/object_address.h"
 #include "base/shared_folders.h"
+#include "base/storage_roots.h"
 #include "base/text.h"
 
 namespace sla2::remote {
@@ -78,11 +79,15 @@ void seal(const fs::path& file, const Stamp& stamp) {
 Listing list_address(const std::string& address, Neighbours neighbours, const Watch& watch) {
   const std::optional<Stamp> object = StoreFolder(address, watch).as_object();
   const size_t slash = address.rfind('/');
+  const std::string bucket = address.substr(0, address.find('/', address.find("//") + 2));
   Listing listing{.folder = object ? address.substr(0, slash) : address, .is_of_folder = !object};
   if (object && neighbours == Neighbours::kNone) {
     listing.objects.emplace(address.substr(slash + 1), *object);
-  } else if (object && slash == address.find('/', address.find("//") + 2)) {
+  } else if (object && listing.folder == bucket) {
     throw InputError(address + " would take the whole bucket with it; put it into a folder, with its clips");
+  } else if (object && address == StorageRoots::home_in(bucket, address.substr(slash + 1)).string()) {
+    // The coordinator has taken it for a home, and its neighbours are the other homes.
+    throw InputError(address + " is an object, and would take all users' homes with it; name a folder below");
   } else {
     listing.objects = StoreFolder(listing.folder, watch).list();
   }

@@ -100,6 +100,11 @@ def test_a_mistyped_path_is_named_as_such(build, hub, online, job_file, tmp_path
 
     assert "HF_HUB_OFFLINE" in refusal(HF_HUB_OFFLINE="1")
     assert "pip install huggingface_hub" in refusal(PATH=str(tmp_path))
+    earlier = tmp_path / "bin/hf"
+    earlier.parent.mkdir()
+    earlier.write_text("#!/bin/sh\necho 'hf: error: unrecognized arguments: --format=json' >&2; exit 2")
+    earlier.chmod(0o755)
+    assert "pip install --upgrade huggingface_hub" in refusal(PATH=str(earlier.parent))
     assert hub.requests == []
     assert "'models/t55' not found" in refusal()
     hub.answer = lambda request: (500, {}, b"")

@@ -1,14 +1,18 @@
 """Inputs and exports at s3:// addresses, through the real rclone and a real server."""
 
+import contextlib
 import json
+import os
 import shutil
+import signal
 import subprocess
+import threading
 from urllib.parse import unquote
 
 import pytest
 
 from support.cluster import PATIENCE, Cluster, eventually, run_sla2
-from support.jobs import flags_of
+from support.jobs import MPIRUN, descendants, flags_of
 from support.stores import SECRET, Seaweed, Server, files_below, sealed_environment
 
 RECORD = "sla2-export.json"
@@ -69,6 +73,9 @@ def test_a_job_goes_through_the_store_and_outlives_its_server(build, store, envi
     # The same job on the same files at home gives the same model.
     run_engine(build, job_file, environment, f"output={tmp_path}/local")
     assert files_below(tmp_path / "local/model") == exported
+    (tmp_path / "local/staged/clips").mkdir(parents=True)
+    run_sla2(build, "clean", tmp_path / "local", "--all")
+    assert (tmp_path / "local/staged/clips").exists()
     refusal = run_sla2(build, "check", job_file, *settings, "--set", f"output={tmp_path}/third", env=keyed, status=2)
     assert f"holds the export of {tmp_path}/out" in refusal.stderr
 
@@ -105,6 +112,20 @@ def test_a_job_follows_its_clips_and_keeps_its_base(build, store, base, clips, k
     run_sla2(build, "clean", tmp_path / "out")
     assert own_base.exists() and not own_clips.exists()
 
+    # The export is now all that is left of the job, and a new one in its folder must not replace that.
+    shutil.rmtree(tmp_path / "out")
+    assert "holds the export of an earlier job" in run_engine(build, job_file, keyed, *settings, status=2)
+
+
+def test_a_variant_checks_its_place_before_it_trains(build, store, environment, keyed, job_file, tmp_path):
+    """It has no task `prepare` of its own, and the machine that submits it has no keys."""
+    flags = flags_of(["variants={other: {finetune: {steps: 2}, export: {to: 's3://bucket/wan'}}}"])
+    with Cluster(build, tmp_path / "cluster") as cluster:
+        cluster.start_worker(environment=keyed)
+        job = run_sla2(build, "submit", job_file, *flags, "--coordinator", cluster.address, env=environment).stdout
+        eventually(lambda: "holds a model already" in cluster.sla2("logs", job.strip()).stdout, 5 * PATIENCE, 1)
+    assert not (tmp_path / "out/variants/other/checkpoints").exists()
+
 
 def test_a_check_reads_no_weights_and_names_what_is_wrong(build, store, environment, keyed, job_file, base, tmp_path):
     def check(variables, *settings, status=2):
@@ -121,6 +142,11 @@ def test_a_check_reads_no_weights_and_names_what_is_wrong(build, store, environm
     assert "fewer than two clips" in check(keyed, "data.path=s3://bucket/wan")
     assert "would take the whole bucket" in check(keyed, "data.path=s3://bucket/up")
     assert "holds a model already" in check(keyed, "export.to=s3://bucket/wan")
+    (tmp_path / "wan").mkdir()
+    shutil.copy(base / one, tmp_path / "wan")
+    assert "holds a model already" in check(keyed, f"export.to={tmp_path}/wan")
+    store.put(job_file, "users/alice")
+    assert "would take all users' homes" in check(keyed, "data.path=s3://bucket/users/alice")
     assert "s3://absent/clips is not there" in check(keyed, "data.path=s3://absent/clips")
     assert "not open to this machine's keys" in check(keyed | {"AWS_ACCESS_KEY_ID": "x"}, "data.path=s3://bucket/wan")
     assert "apt-get install rclone" in check(keyed | {"PATH": str(tmp_path)}, "data.path=s3://bucket/wan")
@@ -139,6 +165,8 @@ class OddStore(Server):
     def __init__(self, objects):
         super().__init__()
         self.objects = objects
+        self.variables = {"AWS_ACCESS_KEY_ID": "a", "AWS_SECRET_ACCESS_KEY": SECRET, "AWS_ENDPOINT_URL": self.url}
+        self.on_download = lambda: None
 
     def answer(self, request):
         if "?" in request.path and "prefix" in request.path:
@@ -149,16 +177,36 @@ class OddStore(Server):
             )
             return 200, {}, f"<ListBucketResult>{entries}</ListBucketResult>".encode()
         data = self.objects.get(unquote(request.path).partition("?")[0].removeprefix("/bucket/clips/"))
+        if request.command == "GET":
+            self.on_download()
         return (404, {}, b"") if data is None else (200, {"Last-Modified": "Wed, 01 Jan 2020 00:00:00 GMT"}, data)
 
 
 def test_no_object_lands_outside_the_copy(build, environment, clips, job_file, tmp_path):
     odd = ["../../../../../escaped", "a/../../escaped", "/escaped", "x" * 300, "both", ".git/config"]
     with OddStore(files_below(clips) | dict.fromkeys([*odd, "both/inner"], b"odd")) as server:
-        variables = {"AWS_ACCESS_KEY_ID": "a", "AWS_SECRET_ACCESS_KEY": SECRET, "AWS_ENDPOINT_URL": server.url}
         settings = ["--json", "--set", "data.path=s3://bucket/clips"]
-        listed = json.loads(run_sla2(build, "data", job_file, *settings, env=environment | variables).stdout)
+        listed = json.loads(run_sla2(build, "data", job_file, *settings, env=environment | server.variables).stdout)
     assert [clip["used"] for clip in listed["clips"]] == [True] * 3
     (copy,) = tmp_path.glob("out/staged/clips/*/clips")
     assert not list(tmp_path.rglob("escaped"))
     assert files_below(copy) == files_below(clips) | {"both/inner": b"odd"}
+
+
+def test_all_ranks_stop_while_the_leader_downloads(build, environment, clips, job_file):
+    """The variant's clips come after the job's own, by when the ranks catch the signal."""
+    flags = flags_of(["variants={other: {data: {path: 's3://bucket/clips'}}}"])
+    reached, released = threading.Event(), threading.Event()
+    with OddStore(files_below(clips)) as server:
+        server.on_download = lambda: (reached.set(), released.wait())
+        command = [*MPIRUN, "2", build / "bin/sla2-engine", job_file, *flags]
+        with subprocess.Popen(command, env=environment | server.variables) as launcher:
+            try:
+                eventually(lambda: reached.is_set() or launcher.poll() is not None, 5 * PATIENCE)
+                for process in descendants(launcher.pid):
+                    with contextlib.suppress(ProcessLookupError):
+                        os.kill(process, signal.SIGTERM)
+                assert launcher.wait(PATIENCE) == 3
+            finally:
+                released.set()
+                launcher.terminate()

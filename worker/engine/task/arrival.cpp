@@ -5,6 +5,7 @@
 #include "base/error.h"
 #include "base/shared_folders.h"
 #include "job/output/staged_copies.h"
+#include "job/output/stored_run.h"
 #include "job/remote/delivery.h"
 #include "job/remote/hub.h"
 #include "job/remote/staging.h"
@@ -35,11 +36,9 @@ void arrive_first(const v1::Assignment& assignment, const StorageRoots& storage,
   const v1::Task& task = assignment.task();
   const v1::Job& job = variant_of(assignment.job(), task.variant());
   look_again_at(job, assignment.job().output());
-  // The leader must not stop alone. There is nothing to save yet, so a signal simply ends the process.
-  const Supervisor listener{.report = supervisor.report};
-  const remote::Watch watch = watch_for(listener);
-  // Now, rather than after days of training.
-  if (task.stage() == v1::STAGE_PREPARE && job.export_().has_to())
+  const remote::Watch watch = watch_for(supervisor);
+  // Now, rather than after days of training. A variant that shares its clips begins with another task.
+  if (job.export_().has_to() && (task.stage() == v1::STAGE_PREPARE || !holds_a_job(job.output())))
     remote::Delivery(assignment.job(), task.variant(), storage, watch).check();
   remote::bring_inputs(assignment, storage, watch);
 }

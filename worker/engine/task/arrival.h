@@ -6,7 +6,7 @@
 // What a rank does before it reads any of a task's files: it sees to it that its machine has them, and shows them.
 namespace sla2::engine {
 
-/// For the leader, before it claims the output folder.
+/// For the leader, before it claims the output folder. It throws Stopped on that rank alone.
 void arrive_first(const v1::Assignment& assignment, const StorageRoots& storage, const Supervisor& supervisor);
 
 /// For all ranks, after that. `job` is the task's own, and `root` the output folder of the job with all variants.

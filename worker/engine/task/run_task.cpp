@@ -160,7 +160,15 @@ void run_task(const Stages& stages, const v1::Assignment& assignment, const Supe
     claim(assignment, job, storage, fence);
   };
   if (ranks != nullptr) {
-    on_every_rank(*ranks, claim_on_leader);
+    bool has_stopped = false;
+    on_every_rank(*ranks, [&] {
+      try {
+        claim_on_leader();
+      } catch (const Stopped&) {
+        has_stopped = true;
+      }
+    });
+    if (ranks->any(has_stopped)) throw Stopped();
   } else {
     claim_on_leader();
     ranks = &join_gang(assignment, fence, device);
