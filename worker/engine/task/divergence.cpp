@@ -19,7 +19,7 @@ void check_not_diverged(const Context& context, std::string_view what, double at
 }
 
 std::string how_to_go_back(const CheckpointFolder& checkpoints) {
-  const std::string advice = "lower the learning rate, and start again with --from-step 0 --discard";
+  std::string advice = "lower the learning rate, and start again with --from-step 0 --discard";
   if (checkpoints.steps().empty()) return advice;
   return fmt::format("{}, or go back with --from-step to a checkpoint ({})", advice, checkpoints.describe());
 }
