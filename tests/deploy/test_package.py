@@ -44,7 +44,8 @@ def run(site, command, *arguments):
 
 def test_programs_and_the_operator_find_their_libraries_where_they_are_installed(site):
     link_torch(site)
-    for command in COMMANDS:
+    assert run(site, "sla2-unpack", "--help").stdout.startswith("usage: sla2-unpack")
+    for command in COMMANDS.keys() - {"sla2-unpack"}:
         assert run(site, command, "--version").stdout == f"{command} {VERSION}\n"
     for file in site / "sla2/bin/sla2-engine", *(site / "sla2/lib").iterdir():
         listing = subprocess.run(["ldd", file], capture_output=True, text=True, check=True).stdout
