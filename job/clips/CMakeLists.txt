@@ -1,6 +1,6 @@
 sla2_library(sla2_job_clips PCH plain
   SOURCES caption_files.cpp caption_table.cpp clip_list.cpp companions.cpp csv.cpp frame_folder.cpp input_files.cpp
-          json_table.cpp packed_sets.cpp prompt_list.cpp table_paths.cpp table_rows.cpp
+          json_table.cpp packed_sets.cpp prompt_list.cpp set_size.cpp table_paths.cpp table_rows.cpp
   PUBLIC sla2_job_spec)
 
 # pip installs this command, and a build folder has it beside the others.

@@ -11,6 +11,7 @@
 #include "job/clips/clip_list.h"
 #include "job/clips/input_files.h"
 #include "job/clips/prompt_list.h"
+#include "job/clips/set_size.h"
 #include "job/output/checkpoint_folder.h"
 #include "job/output/given_inputs.h"
 #include "job/output/output_folder.h"
@@ -138,6 +139,9 @@ std::set<std::string> check_files(const v1::Job& job, bool with_clips, Faults fa
   });
   check(job.data().has_prompts() ? "data.prompts" : "data.path", job.has_data() && can_list && with_clips, [&] {
     if (is_address(job.data().path())) return check_stored_clips(job.data().path());
+    // A coordinator has little memory, and the job's first task lists the clips anyway.
+    if (storage.is_confined() && is_large_set(job.data().has_prompts() ? job.data().prompts() : job.data().path()))
+      return;
     if (const std::string refusal = find_clips(job, storage).refusal(); !refusal.empty()) throw InputError(refusal);
   });
   check("data.cache", job.has_data() && fs::path(job.data().cache()).parent_path() != job.output(),

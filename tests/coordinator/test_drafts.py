@@ -229,3 +229,13 @@ def test_mistyped_path_is_bad_input_though_no_coordinator_answers(build, tmp_pat
         flags = f"--coordinator=127.0.0.1:{closed.getsockname()[1]}", f"--set=data.path={tmp_path}/clps"
         told = run_sla2(build, "submit", project(tmp_path), *flags, status=2).stderr
     assert "no coordinator answers" in told and "data.path: cannot read the folder" in told
+
+
+def test_coordinator_leaves_a_large_data_set_to_the_first_task(site):
+    file = project(site.home / "large", JOB | {"data": JOB["data"] | {"path": "clips/metadata.csv"}})
+    table, row = file.parent / "clips/metadata.csv", "absent.mp4," + "word " * 200 + "\n"
+    table.write_text("video,caption\n" + row * 10)
+    with pytest.raises(Refused, match=r"data\.path"):
+        site.ann.submit(file)
+    table.write_text("video,caption\n" + row * 17_000)
+    site.ann.cancel(site.ann.submit(file))
