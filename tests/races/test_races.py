@@ -13,6 +13,7 @@ from support.web import WEB, Site
 ROOT = Path(__file__).resolve().parents[2]
 OUR_FRAME = re.compile(rf" {re.escape(str(ROOT))}/(?!build/generated)")
 LIBRARY_FRAME = re.compile(r"/usr/include/grpc|\(lib(?!tsan|stdc|protobuf)")
+IN_GRPCS_MEMORY = re.compile(r"Location is heap block.*\n.*\n *#1 gpr_malloc")
 
 
 def is_ours(report):
@@ -21,6 +22,9 @@ def is_ours(report):
     gRPC is not instrumented, so the order that its own locks give to its own accesses cannot be seen. A suppression
     would not do: it matches any frame, and every handler has gRPC below it.
     """
+    # A request lies in its call's arena. gRPC fills it, often too long before for that stack to be known.
+    if "[failed to restore the stack]" in report and IN_GRPCS_MEMORY.search(report):
+        return False
     stacks = [part.splitlines() for part in report.split("\n\n")[:2] if "#0" in part]
     makers = [
         next((line for line in stack if OUR_FRAME.search(line) or LIBRARY_FRAME.search(line)), "") for stack in stacks

@@ -28,12 +28,15 @@ StillTags tags_of_tiff(std::istream& file, std::streamoff start) {
   constexpr uint32_t kColours = 0x106;
   constexpr uint32_t kOrientation = 0x112;
   constexpr uint32_t kExtraSamples = 0x152;
+  constexpr uint32_t kReferenceBlack = 0x214;
   constexpr std::streamoff kEntryBytes = 12;
   const bool is_big_endian = bytes_at(file, start, 2) == "MM";
   const auto number = [&](std::streamoff offset, int size) {
     return number_of(bytes_at(file, start + offset, size), is_big_endian);
   };
   StillTags tags;
+  bool is_ycbcr = false;
+  bool has_footroom = false;
   const std::streamoff directory = number(4, 4);
   const uint32_t entries = number(directory, 2);
   for (uint32_t index = 0; index < entries; ++index) {
@@ -42,9 +45,11 @@ StillTags tags_of_tiff(std::istream& file, std::streamoff start) {
     const uint32_t value = number(entry + 8, 2);
     if (tag == kOrientation && value >= 1 && value <= 8) tags.orientation = static_cast<int>(value);
     if (tag == kCompression) tags.holds_jpeg = value == 6 || value == 7;
-    if (tag == kColours) tags.is_ycbcr = value == 6;
+    if (tag == kColours) is_ycbcr = value == 6;
+    if (tag == kReferenceBlack) has_footroom = number(number(entry + 8, 4), 4) > 0;
     if (tag == kExtraSamples) tags.is_premultiplied = value == 1;
   }
+  tags.is_full_range_ycbcr = is_ycbcr && !has_footroom;
   return tags;
 }
 

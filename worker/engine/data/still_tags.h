@@ -11,7 +11,7 @@ struct StillTags {
   /// Its colours have been multiplied by its alpha.
   bool is_premultiplied = false;
   /// These two are of a TIFF file's pixels.
-  bool is_ycbcr = false;
+  bool is_full_range_ycbcr = false;
   bool holds_jpeg = false;
 };
 

@@ -98,7 +98,7 @@ VideoFile::VideoFile(fs::path path) : path_(std::move(path)) {
   if (still_tags_.holds_jpeg)
     throw Unusable("it is a TIFF with JPEG inside, which cannot be decoded; convert it to PNG");
   open_container();
-  if (still_tags_.is_ycbcr) tags_.range = AVCOL_RANGE_JPEG;
+  if (still_tags_.is_full_range_ycbcr) tags_.range = AVCOL_RANGE_JPEG;
   if (const AVIndexEntry* last = avformat_index_get_entry(stream_, avformat_index_get_entries_count(stream_) - 1)) {
     require_whole(size, std::max<int64_t>(last->pos, 0) + last->size);
   }

@@ -244,6 +244,7 @@ TEST_F(Prepare, AListOfClipsReachesNoOtherCache) {
   Manifest manifest = run();
   manifest.training[0].latents.insert(0, "../cache/");
   fs::create_directory(folder / "own");
+  fs::copy(folder / "cache/text", folder / "own/text");
   EXPECT_THAT([&] { Dataset(manifest, folder / "own").training(0); }, ThrowsMessage<InputError>(HasSubstr("it names")));
 }
 
