@@ -95,12 +95,11 @@ void check_starting_checkpoint(const v1::Job& job, const v1::Task& task) {
   }
 }
 
-// Listing clips is slow, and most variants have the job's.
-bool has_same_clips(const v1::Job& job, const v1::Job& variant) {
-  return variant.data().SerializeAsString() == job.data().SerializeAsString();
-}
-
-std::set<std::string> check_files(const v1::Job& job, bool with_clips, Faults faults, const StorageRoots& storage) {
+// Listing clips and reading weights are slow, and most variants have those of the job, which has been `checked`.
+std::set<std::string> check_files(const v1::Job& job, const v1::Job& checked, Faults faults,
+                                  const StorageRoots& storage) {
+  const bool with_clips = job.data().SerializeAsString() != checked.data().SerializeAsString();
+  const bool with_weights = job.model().SerializeAsString() != checked.model().SerializeAsString();
   const auto check = [&](const char* key, bool is_given, const std::function<void()>& look) {
     try {
       if (is_given) look();
@@ -114,7 +113,7 @@ std::set<std::string> check_files(const v1::Job& job, bool with_clips, Faults fa
   std::set<std::string> doubts;
   bool has_transformer = !model.has_base();
   check("model.base", model.has_base(), [&] {
-    doubts = check_base(model);
+    if (with_weights) doubts = check_base(model);
     if (std::error_code absent; fs::equivalent(model.base(), OutputPaths(job, "").model(), absent))
       throw InputError("it is this job's own export, which the job would replace; choose another output folder");
     check_trained_guidance(job);
@@ -128,16 +127,15 @@ std::set<std::string> check_files(const v1::Job& job, bool with_clips, Faults fa
   needs_experts("model.sampling.low_noise_guidance", model.sampling().has_low_noise_guidance());
   needs_experts("model.loras", std::ranges::any_of(model.loras(), &v1::GivenLora::has_expert));
   for (const v1::GivenLora& lora : model.loras())
-    check("model.loras", has_transformer, [&] { check_lora(model, lora); });
-  check("model.vae", job.has_model() && has_transformer, [&] { check_codec(model, /*must_load=*/false); });
-  check("model.text_encoder", job.has_model() && has_transformer,
-        [&] { check_text_encoder(model, /*must_load=*/false); });
+    check("model.loras", with_weights && has_transformer, [&] { check_lora(model, lora); });
+  check("model.vae", with_weights && has_transformer, [&] { check_codec(model, /*must_load=*/false); });
+  check("model.text_encoder", with_weights && has_transformer, [&] { check_text_encoder(model, /*must_load=*/false); });
   bool can_list = !job.data().has_encoding();
   check("data.encoding", job.data().has_encoding(), [&] {
     check_code_page(job.data().encoding());
     can_list = true;
   });
-  check(job.data().has_prompts() ? "data.prompts" : "data.path", job.has_data() && can_list && with_clips, [&] {
+  check(job.data().has_prompts() ? "data.prompts" : "data.path", with_clips && can_list, [&] {
     if (is_address(job.data().path())) return check_stored_clips(job.data().path());
     // A coordinator has little memory, and the job's first task lists the clips anyway.
     if (storage.is_confined() && is_large_set(job.data().has_prompts() ? job.data().prompts() : job.data().path()))
@@ -156,8 +154,7 @@ std::set<std::string> check_files(const v1::Job& job, bool with_clips, Faults fa
   // Each variant would repeat the job's own faults.
   faults.throw_if_any();
   for (const v1::Job& variant : job.variants()) {
-    check(("variants." + variant.name()).c_str(), true,
-          [&] { doubts.merge(check_files(variant, !has_same_clips(job, variant), {}, storage)); });
+    check(("variants." + variant.name()).c_str(), true, [&] { doubts.merge(check_files(variant, job, {}, storage)); });
   }
   faults.throw_if_any();
   return doubts;
@@ -166,7 +163,7 @@ std::set<std::string> check_files(const v1::Job& job, bool with_clips, Faults fa
 }  // namespace
 
 std::set<std::string> check_inputs(const v1::Job& job, Faults faults, const StorageRoots& storage) {
-  std::set<std::string> doubts = check_files(job, /*with_clips=*/true, faults, storage);
+  std::set<std::string> doubts = check_files(job, /*checked=*/{}, faults, storage);
   check_destinations(job, std::move(faults), storage);
   return doubts;
 }
