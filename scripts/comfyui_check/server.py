@@ -59,12 +59,15 @@ class Server:
 
 @contextlib.contextmanager
 def serve(python: str, checkout: Path, base: Path, flags: list[str], environment: dict[str, str]) -> Iterator[Server]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    # Bound to the end, so that nobody else is given the port while ComfyUI starts. Only one of the two listens.
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    port = holder.getsockname()[1]
     command = [python, str(checkout / "main.py"), "--listen", "127.0.0.1", "--port", str(port), "--cpu", *flags]
     command += ["--base-directory", str(base), "--database-url", "sqlite:///:memory:", "--disable-api-nodes"]
     with (
+        holder,
         (base / "log").open("wb") as log,
         subprocess.Popen(command, stdout=log, stderr=log, env=environment) as process,
     ):

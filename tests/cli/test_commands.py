@@ -3,13 +3,13 @@
 import json
 import re
 import shutil
-import socket
 import subprocess
 
 import pytest
 
 from support.cluster import eventually, run_sla2
 from support.fake_jobs import HOLD, progress
+from support.ports import held_address
 
 
 @pytest.mark.parametrize("program", ["sla2", "sla2-coordinator", "sla2-worker"])
@@ -141,9 +141,7 @@ def test_unknown_job_is_bad_input(cluster):
 
 
 def test_flag_beats_the_environment_and_an_absent_coordinator_is_named(cluster):
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+    with held_address() as address:
         result = cluster.sla2("list", "--coordinator", address, status=1)
     assert f"no coordinator answers at {address}: nothing listens there" in result.stderr
 

@@ -15,6 +15,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from support.cluster import PATIENCE, eventually, is_alive, run_sla2
 from support.fake_jobs import HOLD
+from support.ports import port_of
 
 RANK = "calibrate-0.97.1.0"
 # It reaches this machine alone, but sla2 does not count this spelling as loopback.
@@ -53,7 +54,7 @@ def test_certificate_holds_for_the_hosts_named_and_no_other(secure, keys):
     context.set_alpn_protocols(["h2"])
 
     def shake_hands(name):
-        with socket.create_connection(("127.0.0.1", int(secure.address.rpartition(":")[2]))) as plain:
+        with socket.create_connection(("127.0.0.1", port_of(secure.address))) as plain:
             context.wrap_socket(plain, server_hostname=name).close()
 
     for name in "sla2.example", "127.0.0.9", "localhost", "::1":

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import socket
 import sqlite3
 import subprocess
 import uuid
@@ -14,6 +13,7 @@ from google.protobuf import json_format, message_factory
 
 from sla2.client import Refused
 from support.cluster import run_sla2
+from support.ports import held_address
 from support.site import open_site, tree, with_empty_folder, write
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no worker offers one")
@@ -224,9 +224,8 @@ def test_upload_takes_what_each_input_needs_and_nothing_twice(site, tmp_path):
 
 
 def test_mistyped_path_is_bad_input_though_no_coordinator_answers(build, tmp_path):
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))
-        flags = f"--coordinator=127.0.0.1:{closed.getsockname()[1]}", f"--set=data.path={tmp_path}/clps"
+    with held_address() as closed:
+        flags = f"--coordinator={closed}", f"--set=data.path={tmp_path}/clps"
         told = run_sla2(build, "submit", project(tmp_path), *flags, status=2).stderr
     assert "no coordinator answers" in told and "data.path: cannot read the folder" in told
 

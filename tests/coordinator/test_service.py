@@ -13,6 +13,7 @@ import pytest
 
 from support.cluster import PATIENCE, Cluster, eventually, is_alive
 from support.fake_jobs import HOLD, fail, progress
+from support.ports import port_of
 
 # A dump of a state that each version of the schema wrote. Its jobs are named after their states.
 STATES = sorted(Path(__file__).with_name("states").glob("*.sql"))
@@ -195,7 +196,7 @@ def test_killed_coordinator_comes_back_to_the_same_queue(cluster, new_job):
 
 def test_submit_whose_reply_is_lost_makes_one_job(cluster, new_job):
     """The first connection passes requests on, and is cut at the reply that holds the job's id."""
-    port = int(cluster.address.rpartition(":")[2])
+    port = port_of(cluster.address)
     swallowed = []
 
     def copy(source, target, is_first_reply):
@@ -294,6 +295,16 @@ def test_state_folder_and_ports_have_one_owner(build, cluster, tmp_path):
     ]:
         refused = start_coordinator(build, *flags)
         assert refused.returncode == 2 and cause in refused.stderr
+
+
+def test_cluster_keeps_its_port_while_the_coordinator_is_away(cluster):
+    """Every test that restarts one counts on this."""
+    cluster.coordinator.stop()
+    address = "127.0.0.1", port_of(cluster.address)
+    with socket.socket() as stranger, pytest.raises(OSError, match="already in use"):
+        stranger.bind(address)
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection(address)
 
 
 def test_newer_state_is_refused(build, cluster):

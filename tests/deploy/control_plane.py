@@ -10,8 +10,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from deploy.manifests import loopback_network
 from support.cluster import PATIENCE, eventually
+from support.ports import held_network
 
 BIN = Path(sys.executable).parent
 CONTROLLERS = "deployment,disruption,persistentvolume-binder,replicaset,serviceaccount,statefulset"
@@ -23,7 +23,7 @@ class ControlPlane(contextlib.ExitStack):
     def __init__(self, folder):
         super().__init__()
         self._folder = folder
-        self._address = f"{loopback_network()}.1"
+        self._address = f"{self.enter_context(held_network())}.1"
         self._servers = {}
 
     def start(self):

@@ -1,7 +1,6 @@
 """Renders the Kustomize folders, and finds things in the result."""
 
 import functools
-import random
 import subprocess
 import sys
 from pathlib import Path
@@ -11,11 +10,6 @@ import yaml
 ROOT = Path(__file__).resolve().parents[2]
 MONITORING = ROOT / "deploy/monitoring"
 OVERLAYS = sorted((ROOT / "deploy/kubernetes/overlays").iterdir())
-
-
-def loopback_network():
-    """The first three numbers of addresses on which fixed ports are free, even beside another run of the tests."""
-    return f"127.{random.randrange(1, 255)}.{random.randrange(256)}"
 
 
 @functools.cache

@@ -12,8 +12,9 @@ import socket
 import subprocess
 from pathlib import Path
 
-from deploy.manifests import ROOT, container, loopback_network, of_kind, port_number, selects, workload
+from deploy.manifests import ROOT, container, of_kind, port_number, selects, workload
 from support.cluster import PATIENCE, eventually
+from support.ports import held_network
 from support.prometheus import fetch
 
 
@@ -119,7 +120,7 @@ class Pods(contextlib.ExitStack):
         self.bin = build / "bin"
         self.folder = folder
         self._objects = objects
-        self._network = loopback_network()
+        self._network = self.enter_context(held_network())
         self._started = 0
         (claim,) = of_kind(objects, "PersistentVolumeClaim")
         self.storage = folder / "storage"

@@ -8,6 +8,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from support.cluster import eventually
+from support.ports import held_address, port_of
 
 # As another site would have it, this name leads to loopback.
 OTHER_NAME = "other.test"
@@ -35,8 +36,8 @@ class Browser:
             "--window-size=1200,900",
         ):
             options.add_argument(flag)
-        with mock.patch.dict(os.environ, no_proxy="*"):
-            self.driver = webdriver.Chrome(options, webdriver.ChromeService(chromedriver))
+        with mock.patch.dict(os.environ, no_proxy="*"), held_address() as address:
+            self.driver = webdriver.Chrome(options, webdriver.ChromeService(chromedriver, port_of(address)))
         self.run = self.driver.execute_script
 
     def open(self, url):

@@ -1,4 +1,4 @@
-"""Starts a coordinator and workers on free loopback ports, and runs the CLI against them.
+"""Starts a coordinator and workers on loopback, and runs the CLI against them.
 
 with Cluster(build, tmp_path) as cluster:
     cluster.start_worker(slots=2)
@@ -14,9 +14,12 @@ import subprocess
 import time
 import urllib.request
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
+
+from support.ports import held_address
 
 # Only a test that fails waits this long, so it can be generous to a loaded machine.
 PATIENCE = 120.0
@@ -103,7 +106,7 @@ class Cluster:
         self.build = build
         self.folder = folder
         self.state = folder / "state"
-        self.address = "127.0.0.1:0"
+        self._held = ExitStack()
         self._flags = flags
         self._engine = engine
         self._credentials = credentials
@@ -112,6 +115,7 @@ class Cluster:
 
     def __enter__(self) -> "Cluster":
         self.folder.mkdir(parents=True, exist_ok=True)
+        self.address = self._held.enter_context(held_address())
         try:
             self.start_coordinator()
         except BaseException:
@@ -123,13 +127,14 @@ class Cluster:
         for process in self._clients + [daemon.process for daemon in self._daemons]:
             with process:
                 process.kill()
+        self._held.close()
 
     def start_coordinator(self, *flags: object) -> Daemon:
         """After the first, each coordinator takes the address and the state of the last."""
         self.coordinator = self._start(
             "coordinator", "--listen", self.address, "--state", self.state, *(flags or self._flags)
         )
-        self.address = self.coordinator.read_address("listening on ")
+        assert self.coordinator.read_address("listening on ") == self.address
         self.coordinator.metrics_address = self.coordinator.read_address("metrics on ")
         return self.coordinator
 

@@ -5,12 +5,14 @@ import socket
 import threading
 from contextlib import suppress
 
+from support.ports import port_of
+
 
 class CutLine:
     """Drops its connections once after `cut_after` bytes, and carries nothing after `stall_after`."""
 
     def __init__(self, target, cut_after=math.inf, stall_after=math.inf):
-        self._target = "127.0.0.1", int(target.rpartition(":")[2])
+        self._target = "127.0.0.1", port_of(target)
         self._cut_after, self._stall_after = cut_after, stall_after
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._lock = threading.Lock()

@@ -2,13 +2,13 @@
 
 import contextlib
 import json
-import socket
 import subprocess
 import urllib.error
 import urllib.parse
 import urllib.request
 
 from support.cluster import PATIENCE, eventually
+from support.ports import held_address
 
 
 def fetch(url):
@@ -39,10 +39,11 @@ class Prometheus:
 @contextlib.contextmanager
 def run_prometheus(config, folder):
     (folder / "prometheus.yaml").write_text(json.dumps(config))
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
     command = ["prometheus", "--config.file=prometheus.yaml", "--storage.tsdb.path=tsdb", "--log.level=warn"]
-    with subprocess.Popen([*command, f"--web.listen-address={address}"], cwd=folder) as process:
+    with (
+        held_address() as address,
+        subprocess.Popen([*command, f"--web.listen-address={address}"], cwd=folder) as process,
+    ):
         try:
             yield Prometheus(address)
         finally:

@@ -4,7 +4,6 @@ import contextlib
 import hashlib
 import json
 import os
-import random
 import socket
 import subprocess
 import sys
@@ -14,6 +13,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from support.cluster import eventually
+from support.ports import held_address, port_of
 
 HOST = "127.0.0.1"
 TOOLS = Path(sys.executable).parent
@@ -106,23 +106,13 @@ class Hub(Server):
         return 200, {"ETag": f'"{etag(file)}"', "X-Repo-Commit": commit}, files[file]
 
 
-def free_ports(count):
-    """From below the range that the kernel hands out, so that they are still free when the server restarts."""
-    ports = []
-    while len(ports) < count:
-        port = random.SystemRandom().randrange(20000, 32000)
-        with socket.socket() as probe, contextlib.suppress(OSError):
-            probe.bind((HOST, port))
-            ports += {port} - set(ports)
-    return ports
-
-
 class Seaweed:
     """An S3 server with the bucket `bucket`. Jobs reach it through a relay, which can kill it in mid-transfer."""
 
     def __init__(self, folder, environment):
         self.folder = folder
-        self.ports = free_ports(8)
+        self._held = contextlib.ExitStack()
+        self.ports = [port_of(self._held.enter_context(held_address())) for _ in range(8)]
         keys = {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET}
         self._environment = environment
         identity = {"name": "test", "credentials": [{"accessKey": KEY, "secretKey": SECRET}], "actions": ["Admin"]}
@@ -145,6 +135,7 @@ class Seaweed:
         self._listener.close()
         self.process.kill()
         self.process.wait()
+        self._held.close()
 
     def start(self):
         names = [f"{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]

@@ -18,6 +18,7 @@ from selenium.webdriver.support.select import Select
 from support.browser import OTHER_NAME, Browser
 from support.cluster import PATIENCE, eventually, run_sla2
 from support.fake_jobs import HOLD, FakeJob, fail, progress
+from support.ports import held_address
 from support.web import WEB, Site
 
 HOSTILE = """<img src=x onerror="document.title='hit'"><b>&amp;"""
@@ -246,7 +247,14 @@ def test_only_the_owner_steers_and_by_keyboard_alone(browser, build, new_cluster
     assert id not in browser.text() and browser.run("return sessionStorage.length + localStorage.length") == 0
 
 
-def test_pages_a_search_and_a_coordinator_that_is_away(browser, cluster, new_job):
+@pytest.fixture
+def web_address():
+    with held_address() as address:
+        yield address
+
+
+def test_pages_a_search_and_a_coordinator_that_is_away(browser, web_address, new_cluster, new_job):
+    cluster = new_cluster("--web", web_address)
     for number in range(52):
         cluster.submit(new_job(name=f"job-{number:02}").file)
     browser.open(cluster.coordinator.web_url)
@@ -257,11 +265,10 @@ def test_pages_a_search_and_a_coordinator_that_is_away(browser, cluster, new_job
     browser.find("input").send_keys("JOB-07")
     eventually(lambda: re.findall(r"job-\d+", browser.text("#items")) == ["job-07"], pause=0.2)
 
-    address = Site(cluster.coordinator.web_url).address
     cluster.coordinator.stop(signal.SIGKILL)
     browser.await_text("The coordinator does not answer. What you see is from", "#silence")
     assert "job-07" in browser.text("#items")
-    cluster.start_coordinator("--web", address)
+    cluster.start_coordinator()
     eventually(lambda: not browser.text("#silence"), pause=0.2)
 
 
