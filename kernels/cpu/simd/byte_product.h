@@ -14,6 +14,7 @@ namespace {
 
 /// The right operand has 128 added, to be unsigned. Sums may wrap around until that is taken out again.
 struct LayerArithmetic : ByteArithmetic {
+  static constexpr Index kTileRows = kByteTileRows;
   static constexpr Index kPerWord = 4;
   static constexpr uint32_t kRightFlip = 0x80808080U;
   static Bits words_at(const int8_t* codes) { return load_as<Bits>(codes); }

@@ -16,16 +16,14 @@ struct QueryFeatures {
   void read(const Head& head, Span span, const Channels<kDim>& z, float alpha_logit) {
     const float alpha = 1 / (1 + __builtin_expf(-alpha_logit));
     const float beta = 1 / (1 + __builtin_expf(alpha_logit));
-    Floats totals[kQueryBlock / kLanes][kLanes];
-    for (Index row = span.count; row < kQueryBlock; ++row) totals[row / kLanes][row % kLanes] = Floats{};
-    const auto weigh = [&](Index row, const Channels<kDim>& exact) __attribute__((always_inline)) {
-      const Channels<kDim> features = rounded<Format>(exact);
-      totals[row / kLanes][row % kLanes] = (features * z).sum_by_lane();
-      return features;
-    };
-    read_softmax_tile<kDim, Format::kExpDegree>(head.q, span, /*mean=*/nullptr, phi, weigh);
     for (Index row = 0; row < kQueryBlock; row += kLanes) {
-      const Floats total = sum_of_each(totals[row / kLanes]);
+      const Softmaxes<kDim, Format::kExpDegree> exact(head.q, span, row, /*mean=*/nullptr);
+      Floats totals[kLanes];
+      for (Index i = 0; i < kLanes; ++i) {
+        store_packed<Format>(exact(i), &phi(row + i, 0));
+        totals[i] = (features(row + i) * z).sum_by_lane();
+      }
+      const Floats total = sum_of_each(totals);
       const Ints absent = total <= kLeastLinearWeight;
       const Floats inverse = absent ? Floats{} : 1 / total;
       store(inverse_total + row, inverse);
@@ -35,7 +33,9 @@ struct QueryFeatures {
     }
   }
 
-  Tile<kQueryBlock, kDim> phi;
+  [[gnu::always_inline]] Channels<kDim> features(Index row) const { return unpacked<Format, kDim>(&phi(row, 0)); }
+
+  LeftWords<Format, kQueryBlock, kDim> phi;
   float inverse_total[kQueryBlock];  ///< 1 / (phi(q) Z)
   float sparse_share[kQueryBlock];
   float linear_share[kQueryBlock];
@@ -50,32 +50,28 @@ class Mixer {
       : head_(head),
         alpha_logit_(alpha_logit),
         states_(unkept_states<kDim, Format>(team, head)),
-        scratches_(team.take<Scratch>(team.size())) {}
+        queries_(team.take<QueryFeatures<kDim, Format>>(team.size())) {}
 
   /// Writes a query block's output. It overwrites `values`, which are the sparse branch's.
   void mix(Index block, Index thread, Tile<kQueryBlock, kDim>& values, const Destination& out) const {
-    QueryFeatures<kDim, Format>& queries = scratches_[thread].queries;
+    QueryFeatures<kDim, Format>& queries = queries_[thread];
     const Span span = span_of(block, kQueryBlock, head_.tokens);
     queries.read(head_, span, states_[block].z(), alpha_logit_[block]);
     const auto blend = [&](Index row, Index c, Floats linear) {
       store(&values(row, c), load(&values(row, c)) * queries.sparse_share[row] + linear * queries.linear_gain[row]);
     };
-    multiply_in<Format, kQueryBlock, kDim, kDim>(scratches_[thread].packer.left(queries.phi), operand(states_[block]),
-                                                 blend, queries_ahead<kDim>(head_.q, block + 1, head_.tokens),
+    multiply_in<Format, kQueryBlock, kDim, kDim>(operand(queries.phi), operand(states_[block]), blend,
+                                                 queries_ahead<kDim>(source_of(out), block, head_.tokens),
+                                                 queries_ahead<kDim>(head_.q, block + 1, head_.tokens),
                                                  ahead(states_[smaller(block + 1, query_blocks(head_.tokens) - 1)]));
     write_tile<kDim>(values, span, out);
   }
 
  private:
-  struct Scratch {
-    QueryFeatures<kDim, Format> queries;
-    Packer<Format, kQueryBlock, kDim> packer;
-  };
-
   const Head& head_;
   const float* alpha_logit_;
   const State<kDim, Format>* states_;
-  Scratch* scratches_;
+  QueryFeatures<kDim, Format>* queries_;
 };
 
 template <Index kDim, class Format>

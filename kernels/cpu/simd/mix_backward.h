@@ -21,63 +21,109 @@ class QueryMixBackward {
     const Span span = span_of(block, kQueryBlock, head.tokens);
     State<kDim, Format>& state = states[block];
     const Channels<kDim> z = state.z();
-    const float* sparse = inputs.sparse + span.first * kDim;
     queries_.read(head, span, z, inputs.alpha_logit[block]);
-    read_tile<kDim>(grad, span, grad_);
+    std::memcpy(out.sparse_share + span.first, queries_.sparse_share, span.count * sizeof(float));
+    read_left<Format, kDim>(grad, span, grad_);
     multiply_in<Format, kQueryBlock, kDim, kDim>(
-        left_.left(grad_), state.transposed_into(h_transposed_), store_in(h_times_grad_),
-        queries_ahead<kDim>({inputs.sparse, Element::kFloat32, kDim}, block, head.tokens));
+        operand(grad_), state.transposed_into(h_transposed_), store_in(h_times_grad_),
+        queries_ahead<kDim>({inputs.sparse, Element::kFloat32, kDim}, block, head.tokens),
+        queries_ahead<kDim>(source_of(out.d_q), block, head.tokens));
 
-    Channels<kDim> d_z{};
-    Channels<kDim> mass{};
-    float d_logit = 0;
-    for (Index row = 0; row < span.count; ++row) {
-      const auto phi = Channels<kDim>::at(&queries_.phi(row, 0));
-      const auto h_g = Channels<kDim>::at(&h_times_grad_(row, 0));
-      const Floats dot_linear = (phi * h_g).sum() * queries_.inverse_total[row];
-      const float dot_sparse = (Channels<kDim>::at(&grad_(row, 0)) * Channels<kDim>::at(sparse + row * kDim)).sum()[0];
-      const Channels<kDim> weights = rounded<Format>(phi * splat(queries_.linear_gain[row]));
-      // The softmax's Jacobian has a second term, in phi(q) . d phi(q). Here that is zero.
-      write_token(out.d_q, span.first + row, phi * splat(queries_.linear_gain[row]) * (h_g - z * dot_linear));
-      weights.store_at(&queries_.phi(row, 0));
-      d_z = d_z - weights * dot_linear;
-      mass = mass + weights;
-      d_logit += queries_.sparse_share[row] * queries_.linear_share[row] * (dot_sparse - dot_linear[0]);
-      out.sparse_share[span.first + row] = queries_.sparse_share[row];
+    Floats d_logit{};
+    for (Index first = 0; first < kQueryBlock; first += kLanes) {
+      d_logit += compare_branches(span, first, inputs.sparse);
+      weigh(span, first, z, out.d_q);
     }
-    state.template set_product<kQueryBlock>(left_.transposed_left(queries_.phi), right_.right(grad_), h_,
+    read_right<Format, kDim>(grad, span, grad_by_query_);
+    state.template set_product<kQueryBlock>(transposer_(weights_), operand(grad_by_query_),
                                             queries_ahead<kDim>(head.q, block + 1, head.tokens),
                                             queries_ahead<kDim>(grad, block + 1, head.tokens),
                                             ahead(states[smaller(block + 1, query_blocks(head.tokens) - 1)]));
-    state.set_sums(d_z, mass);
-    return d_logit;
+    set_sums(state);
+    return sum_of_lanes(d_logit)[0];
   }
 
  private:
+  using Token = Channels<kDim>;
+  static constexpr Index kPerWord = Format::kPerWord;
+
+  /// Fills dot_linear_ for kLanes queries, and returns what each adds to the gradient of alpha_logit.
+  Floats compare_branches(Span span, Index first, const float* sparse) {
+    Floats of_linear[kLanes];
+    Floats of_sparse[kLanes];
+    for (Index row = first; row < first + kLanes; ++row) {
+      const Token values = row < span.count ? Token::at(sparse + (span.first + row) * kDim) : Token::zeros();
+      of_sparse[row - first] = (unpacked<Format, kDim>(&grad_(row, 0)) * values).sum_by_lane();
+      of_linear[row - first] = (queries_.features(row) * Token::at(&h_times_grad_(row, 0))).sum_by_lane();
+    }
+    const Floats dot_linear = sum_of_each(of_linear) * load(queries_.inverse_total + first);
+    store(dot_linear_ + first, dot_linear);
+    return load(queries_.sparse_share + first) * load(queries_.linear_share + first) *
+           (sum_of_each(of_sparse) - dot_linear);
+  }
+
+  /// Fills weights_ for those queries, and writes their gradient.
+  void weigh(Span span, Index first, const Token& z, const Destination& d_q) {
+    const auto weights = [&](Index row) __attribute__((always_inline)) {
+      return queries_.features(row) * splat(queries_.linear_gain[row]);
+    };
+    for (Index row = first; row < first + kLanes; row += kPerWord) {
+      store_joined<Format>(weights, row, &weights_(row / kPerWord, 0));
+    }
+    for (Index row = first; row < smaller(first + kLanes, span.count); ++row) {
+      // The softmax's Jacobian has a second term, in phi(q) . d phi(q). Here that is zero.
+      write_token(d_q, span.first + row,
+                  weights(row) * (Token::at(&h_times_grad_(row, 0)) - z * splat(dot_linear_[row])));
+    }
+  }
+
+  /// From the weights as the product saw them.
+  void set_sums(State<kDim, Format>& state) const {
+    auto d_z = Token::zeros();
+    auto mass = Token::zeros();
+    for (Index word = 0; word < kQueryBlock / kPerWord; ++word) {
+      SLA2_UNROLL
+      for (Index i = 0; i < kPerWord; ++i) {
+        const Token weights = parted<Format, kDim>(&weights_(word, 0), i);
+        d_z = d_z - weights * splat(dot_linear_[word * kPerWord + i]);
+        mass = mass + weights;
+      }
+    }
+    state.set_sums(d_z, mass);
+  }
+
   QueryFeatures<kDim, Format> queries_;
-  Tile<kQueryBlock, kDim> grad_;
-  Tile<kDim, kDim> h_;
-  Tile<kQueryBlock, kDim> h_times_grad_;
-  Packer<Format, kQueryBlock, kDim> left_, right_;
+  LeftWords<Format, kQueryBlock, kDim> grad_;
+  RightWords<Format, kQueryBlock, kDim> grad_by_query_;
   RightWords<Format, kDim, kDim> h_transposed_;
+  Tile<kQueryBlock, kDim> h_times_grad_;
+  RightWords<Format, kQueryBlock, kDim> weights_;  ///< s phi(q)
+  Transposer<Format, kQueryBlock, kDim> transposer_;
+  float dot_linear_[kQueryBlock];  ///< g . o
 };
 
 template <Index kDim, class Format>
 class KeyMixBackward {
  public:
-  using KeyRows = typename Partial<kDim>::KeyRows;
-
-  /// Overwrites d_k and d_v.
-  void run(const Head& head, Index block, const State<kDim, Format>* d_states, KeyRows& d_k, KeyRows& d_v) {
+  /// Overwrites the block's part of out.d_k and out.d_v.
+  void run(const Head& head, Index block, const State<kDim, Format>* d_states, const Partial<kDim>& out) {
     const State<kDim, Format>& d_state = d_states[block];
+    const Index next = smaller(block + 1, key_blocks(head.tokens) - 1);
+    auto& d_k = out.d_k[block];
     const Span span = span_of(block, kKeyBlock, head.tokens);
-    read_key_features<kDim, Format>(head, span, features_);
-    read_left<Format, kDim>(head.v, span, values_);
-    multiply_in<Format, kKeyBlock, kDim, kDim>(left_.left(features_), operand(d_state), store_in(d_v),
+    for (Index first = 0; first < kKeyBlock; first += kLanes) {
+      const Softmaxes<kDim, Format::kExpDegree> phi(head.k, span, first, head.key_mean);
+      for (Index i = 0; i < kLanes; ++i) {
+        phi(i).store_at(&features_(first + i, 0));
+        store_packed<Format>(phi(i), &words_(first + i, 0));
+      }
+    }
+    multiply_in<Format, kKeyBlock, kDim, kDim>(operand(words_), operand(d_state), store_in(out.d_v[block]), ahead(d_k),
                                                keys_ahead<kDim>(head.k, block + 1, head.tokens),
                                                keys_ahead<kDim>(head.v, block + 1, head.tokens));
-    multiply_in<Format, kKeyBlock, kDim, kDim>(operand(values_), d_state.transposed_into(d_h_), store_in(d_k),
-                                               ahead(d_states[smaller(block + 1, key_blocks(head.tokens) - 1)]));
+    read_left<Format, kDim>(head.v, span, words_);
+    multiply_in<Format, kKeyBlock, kDim, kDim>(operand(words_), d_state.transposed_into(d_h_), store_in(d_k),
+                                               ahead(out.d_v[next]), ahead(d_states[next]));
     const Channels<kDim> d_z = d_state.z();
     for (Index row = 0; row < kKeyBlock; ++row) {
       const auto phi = Channels<kDim>::at(&features_(row, 0));
@@ -88,9 +134,8 @@ class KeyMixBackward {
 
  private:
   Tile<kKeyBlock, kDim> features_;
-  LeftWords<Format, kKeyBlock, kDim> values_;
+  LeftWords<Format, kKeyBlock, kDim> words_;  ///< the features, and then V
   RightWords<Format, kDim, kDim> d_h_;
-  Packer<Format, kKeyBlock, kDim> left_;
 };
 
 /// Overwrites all of `partial`, and d_alpha_logit.
@@ -107,9 +152,8 @@ void mix_backward(Team& team, const Head& head, const MixInputs& inputs, const S
   sum_unlisted(team, states, query_blocks(head.tokens), keepers);
 
   auto* key_workers = team.take<KeyMixBackward<kDim, Format>>(team.size());
-  team.for_each(key_blocks(head.tokens), [&](Index block, Index thread) {
-    key_workers[thread].run(head, block, states, partial.d_k[block], partial.d_v[block]);
-  });
+  team.for_each(key_blocks(head.tokens),
+                [&](Index block, Index thread) { key_workers[thread].run(head, block, states, partial); });
 }
 
 template <Index kDim, class Format>

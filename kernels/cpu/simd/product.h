@@ -26,6 +26,10 @@ struct FloatArithmetic {
   static Sum add(Sum sum, Floats a, Floats b) { return add_products(sum, a, b); }
 };
 
+/// With several factors to a word, attention's products are shallow and finish a tile often. Registers to spare for
+/// that gain more than a taller tile does.
+constexpr Index kShallowTileRows = 4;
+
 #ifndef SLA2_AMX
 
 constexpr ThreadSetup kThreadSetup = {[] {}, [] {}};
@@ -33,7 +37,7 @@ constexpr ThreadSetup kThreadSetup = {[] {}, [] {}};
 /// Words of four bytes. Those on the left are signed.
 struct ByteArithmetic {
   using Sum = Ints;
-  static constexpr Index kTileRows = kByteTileRows;
+  static constexpr Index kTileRows = kUsesVnni ? kShallowTileRows : kByteTileRows;
   static constexpr bool kRightIsUnsigned = true;
   static Sum add(Sum sum, Bits a, Bits b) { return add_byte_products(sum, b, a); }
 };
@@ -44,7 +48,7 @@ struct ByteArithmetic {
 
 struct BFloat16Arithmetic {
   using Sum = Floats;
-  static constexpr Index kTileRows = kFloatTileRows;
+  static constexpr Index kTileRows = kShallowTileRows;
   static Sum add(Sum sum, Bits a, Bits b) { return add_bfloat16_products(sum, a, b); }
 };
 
@@ -95,13 +99,15 @@ template <class Arithmetic, Index kRows, Index kDepth, class Left, class Right, 
 }
 
 /// Multiplies left, [kRows, kDepth], by right, [kDepth, kColumns]. finish(row, column, sums) receives each vector of
-/// the result once. Meanwhile it brings each of `fetches`, which are from ahead.h, into the cache.
+/// the result once, tile by tile and then row by row. A tile has an even number of rows and lies within one strip.
+/// Meanwhile it brings each of `fetches`, which are from ahead.h, into the cache.
 template <Index kRows, Index kDepth, Index kColumns, VectorArithmetic Arithmetic = FloatArithmetic, class Left,
           class Word, Index kRightStride, class Finish, class... Fetch>
 [[gnu::always_inline]] inline void multiply(Left left, Operand<Word, kRightStride, 1> right, const Finish& finish,
                                             Fetch... fetches) {
   static_assert(kColumns % kStrip == 0 && kDepth % kPrefetchPeriod == 0);
   constexpr Index kTall = Arithmetic::kTileRows;
+  static_assert(kTall % 2 == 0);
   constexpr Index kRest = kRows % kTall;
   constexpr Index kPeriods = (kRows + kTall - 1) / kTall * (kColumns / kStrip) * (kDepth / kPrefetchPeriod);
   const auto prefetch = [&]() __attribute__((always_inline)) { (fetches.template advance<kPeriods>(), ...); };

@@ -88,11 +88,14 @@ inline void select_top(int32_t* ranks, Index count, Index keep, int32_t* chosen)
     for (Index i = 0; i < count; i += kLanes) above -= load_as<Ints>(ranks + i) > bar;
     return static_cast<Index>(sum_of_lanes(to_floats(above))[0]);
   };
-  // The highest bar with `keep` above it is one below the lowest rank that is kept.
+  // Without ties, some bar has exactly `keep` above it. With them, this ends one below the lowest rank that is kept.
   int32_t bar = INT32_MIN;
-  for (Index step = Index{1} << 31U; step > 0; step /= 2) {
+  Index above = count;
+  for (Index step = Index{1} << 31U; step > 0 && above != keep; step /= 2) {
     const auto higher = static_cast<int32_t>(bar + step);
-    bar = count_above(higher) >= keep ? higher : bar;
+    const Index above_higher = count_above(higher);
+    bar = above_higher >= keep ? higher : bar;
+    above = above_higher >= keep ? above_higher : above;
   }
   const int32_t lowest = bar + 1;
   Index ties = keep - count_above(lowest);

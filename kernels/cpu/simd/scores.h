@@ -52,10 +52,11 @@ struct PlainScores {
   };
 
   static void pack_keys(const Head& head, Index block, Keys& keys) {
+    const Span span = span_of(block, kKeyBlock, head.keys);
     if constexpr (kSmoothsKeys) {
-      read_smoothed_keys<kDim>(head, block, keys);
+      for (Index row = 0; row < kKeyBlock; ++row) read_smoothed_key<kDim>(head, span, row).store_at(&keys(row, 0));
     } else {
-      read_left<Format, kDim>(head.k, span_of(block, kKeyBlock, head.keys), keys);
+      read_left<Format, kDim>(head.k, span, keys);
     }
   }
 
@@ -98,19 +99,18 @@ struct Int8Scores {
   static void pack_keys(const Head& head, Index block, Keys& keys) {
     const Span span = span_of(block, kKeyBlock, head.keys);
     for (Index first = 0; first < kKeyBlock; first += kLanes) {
-      Channels<kDim> smoothed[kLanes];
+      Grid<float, kLanes, kDim> smoothed;
       Floats by_lane[kLanes];
       for (Index i = 0; i < kLanes; ++i) {
-        Channels<kDim> k = read_in_span<kDim>(head.k, span, first + i);
-        if (first + i < span.count) k = k - Channels<kDim>::at(head.key_mean);
+        const Channels<kDim> k = read_smoothed_key<kDim>(head, span, first + i);
         const auto pairs = Channels<kDim / 2>::of([&](Index c) { return k[c] + k[c + kDim / 2]; });
         by_lane[i] = larger_magnitude(largest(k), largest(pairs));
-        smoothed[i] = k;
+        k.store_at(&smoothed(i, 0));
       }
       const Floats steps = steps_for(by_lane);
       const Floats scales = 1 / steps;
       for (Index i = 0; i < kLanes; ++i) {
-        encode(smoothed[i], scales[i], 0, &keys.codes(first + i, 0));
+        encode(Channels<kDim>::at(&smoothed(i, 0)), scales[i], 0, &keys.codes(first + i, 0));
         if constexpr (kQueryBias == 0) continue;
         Ints bias{};
         for (Index word = 0; word < kWords; word += kLanes) {

@@ -47,13 +47,16 @@ class SparseBackward {
   static constexpr float kScale = kScoreScale<kDim>;
 
   struct Block {
-    void pack(const Head& head, Index block, Tile<kKeyBlock, kDim>& scratch) {
+    void pack(const Head& head, Index block, RightWords<Format, kKeyBlock, kDim>& scratch) {
+      const Span span = span_of(block, kKeyBlock, head.keys);
       Scores::pack_keys(head, block, keys);
       if constexpr (!Scores::kSmoothsKeys) {
-        read_smoothed_keys<kDim>(head, block, scratch);
-        fill_transposed<kKeyBlock / kPerWord, kDim>(by_channel, joined_rows<Format>(scratch));
+        fill_right<Format>(scratch, [&](Index row) __attribute__((always_inline)) {
+          return read_smoothed_key<kDim>(head, span, row);
+        });
+        transpose<kKeyBlock / kPerWord, kDim>(scratch, by_channel);
       }
-      read_left<Format, kDim>(head.v, span_of(block, kKeyBlock, head.keys), values);
+      read_left<Format, kDim>(head.v, span, values);
     }
 
     /// K^T for dQ. It must be smoothed, since a row of dS sums to zero only until it is rounded.
@@ -126,7 +129,7 @@ class SparseBackward {
     }
   }
 
-  /// Fills row.weights, top_, total_ and weighed_d_.
+  /// Fills row.weights, top_, total_ and mean_d_.
   void weigh(const Head& head, const Row& row, const Block* blocks) {
     for (Index i = 0; i < row.count; ++i) {
       const Index next = smaller(i + 1, row.count - 1);
@@ -138,16 +141,26 @@ class SparseBackward {
                                                         store_in(weights.d), ahead(blocks[row.kept[next]].keys),
                                                         ahead(row.weights[next].p));
       finish_scores<kDim, kQueryBlock>(head, row.query_block, row.kept[i], weights.p);
+      find_top(weights);
       for (Index first = 0; first < kQueryBlock; first += kStrip) exponentiate(first, weights);
     }
+    for (Index query = 0; query < kQueryBlock; query += kLanes) {
+      store(mean_d_ + query, load(weighed_d_ + query) / load(total_ + query));
+    }
+  }
+
+  void find_top(Weights& weights) const {
+    using Queries = Channels<kQueryBlock>;
+    Queries top = Queries::at(top_);
+    for (Index key = 0; key < kKeyBlock; ++key) {
+      top = Queries::of([&](Index query) { return max(top[query], load(&weights.p(key, query))); });
+    }
+    top.store_at(weights.top);
   }
 
   void exponentiate(Index first, Weights& weights) {
     const Strip old_top = Strip::at(top_ + first);
-    Strip top = old_top;
-    for (Index key = 0; key < kKeyBlock; ++key) {
-      top = Strip::of([&](Index query) { return max(top[query], load(&weights.p(key, first + query))); });
-    }
+    const Strip top = Strip::at(weights.top + first);
     const Strip old_gain = Strip::of([&](Index query) { return exp2((old_top[query] - top[query]) * kScale); });
     Strip total = Strip::at(total_ + first) * old_gain;
     Strip weighed_d = Strip::at(weighed_d_ + first) * old_gain;
@@ -158,7 +171,6 @@ class SparseBackward {
       weighed_d =
           Strip::of([&](Index query) { return fma(p[query], load(&weights.d(key, first + query)), weighed_d[query]); });
     }
-    top.store_at(weights.top + first);
     top.store_at(top_ + first);
     total.store_at(total_ + first);
     weighed_d.store_at(weighed_d_ + first);
@@ -173,33 +185,38 @@ class SparseBackward {
     }
   }
 
-  /// Makes the operands P and dS for a vector's width of words of queries, now that the whole row is known. The
-  /// branch's share of the output goes into them, which saves g a rounding.
-  void normalise(Index query_word, const Weights& weights, const Operands& to) const {
+  /// Makes the operands P and dS, now that the whole row is known. The branch's share of the output goes into them,
+  /// which saves g a rounding. Reading the weights takes the time, so they are read in the order of their addresses.
+  void normalise(const Weights& weights, const Operands& to) const {
     using Group = Channels<kPerWord * kLanes>;
-    const Index first = query_word * kPerWord;
-    const Group total = Group::at(total_ + first);
-    const Group mean_d = Group::of([&](Index q) { return load(weighed_d_ + first + q) / total[q]; });
-    const Group gain = Group::of(
-        [&](Index q) { return exp2((load(weights.top + first + q) - load(top_ + first + q)) * kScale) / total[q]; });
-    const Group p_gain = gain * Group::at(share_ + first);
-    const Group d_gain = p_gain * splat(kScale * kLn2);
-    const Group d_offset = gain * Group::at(d_log_sum_exp_ + first) * splat(kScale * kLn2);
+    alignas(64) float p_gain[kQueryBlock];
+    alignas(64) float d_gain[kQueryBlock];
+    alignas(64) float d_offset[kQueryBlock];
+    for (Index q = 0; q < kQueryBlock; q += kLanes) {
+      const Floats gain = exp2((load(weights.top + q) - load(top_ + q)) * kScale) / load(total_ + q);
+      store(p_gain + q, gain * load(share_ + q));
+      store(d_gain + q, load(p_gain + q) * (kScale * kLn2));
+      store(d_offset + q, gain * load(d_log_sum_exp_ + q) * (kScale * kLn2));
+    }
     for (Index word = 0; word < kKeyBlock / kPerWord; ++word) {
-      Group d_s[kPerWord];
       SLA2_UNROLL
-      for (Index i = 0; i < kPerWord; ++i) {
-        const Index key = word * kPerWord + i;
-        const Group p = Group::at(&weights.p(key, first));
-        const Group d = Group::at(&weights.d(key, first)) - mean_d;
-        d_s[i] = p * Group::of([&](Index q) { return fma(d[q], d_gain[q], d_offset[q]); });
-        store(&to.p(key, query_word), Format::pack((p * p_gain).vectors));
-        store(&to.d_s(key, query_word), Format::pack(d_s[i].vectors));
-      }
-      if constexpr (kPerWord == 1) continue;
-      SLA2_UNROLL
-      for (Index q = 0; q < kPerWord * kLanes; q += kLanes) {
-        store(&to.d_s_by_key(word, first + q), join_each<Format>([&](Index i) { return d_s[i][q]; }));
+      for (Index first = 0; first < kQueryBlock; first += kPerWord * kLanes) {
+        Group d_s[kPerWord];
+        SLA2_UNROLL
+        for (Index i = 0; i < kPerWord; ++i) {
+          const Index key = word * kPerWord + i;
+          const Group p = Group::at(&weights.p(key, first));
+          const Group d = Group::at(&weights.d(key, first)) - Group::at(mean_d_ + first);
+          d_s[i] =
+              p * Group::of([&](Index q) { return fma(d[q], load(d_gain + first + q), load(d_offset + first + q)); });
+          store(&to.p(key, first / kPerWord), Format::pack((p * Group::at(p_gain + first)).vectors));
+          store(&to.d_s(key, first / kPerWord), Format::pack(d_s[i].vectors));
+        }
+        if constexpr (kPerWord == 1) continue;
+        SLA2_UNROLL
+        for (Index q = 0; q < kPerWord * kLanes; q += kLanes) {
+          store(&to.d_s_by_key(word, first + q), join_each<Format>([&](Index i) { return d_s[i][q]; }));
+        }
       }
     }
   }
@@ -210,7 +227,7 @@ class SparseBackward {
       const Index next = i > 0 ? i - 1 : 0;
       const Index kept = row.kept[i];
       const Operands made = operands_for(row.weights[i]);
-      for (Index word = 0; word < kQueryBlock / kPerWord; word += kLanes) normalise(word, row.weights[i], made);
+      normalise(row.weights[i], made);
       multiply_in<Format, kDim, kKeyBlock, kQueryBlock>(blocks[kept].transposed_keys(), operand(made.d_s_by_key),
                                                         add_to(d_q_), ahead(partial.d_v[kept]));
       turns.wait(kept, row.query_block);
@@ -226,12 +243,12 @@ class SparseBackward {
 
   void add_d_q(Span span, const Destination& d_q) {
     transpose<kDim, kQueryBlock>(d_q_, query_rows_);
-    for_each_token<kDim>({d_q.data, d_q.element, d_q.stride}, span, [&](Index row, const Channels<kDim>& earlier) {
+    for_each_token<kDim>(source_of(d_q), span, [&](Index row, const Channels<kDim>& earlier) {
       write_token(d_q, span.first + row, earlier + Channels<kDim>::at(&query_rows_(row, 0)));
     });
   }
 
-  Tile<kKeyBlock, kDim> key_rows_;
+  RightWords<Format, kKeyBlock, kDim> key_rows_;
   union {
     Tile<kQueryBlock, kDim> query_rows_;
     LeftWords<Format, kQueryBlock, kDim> query_words_;
@@ -245,6 +262,7 @@ class SparseBackward {
   float top_[kQueryBlock];
   float total_[kQueryBlock];      ///< sum P, relative to top_
   float weighed_d_[kQueryBlock];  ///< sum P dP, likewise
+  float mean_d_[kQueryBlock];     ///< weighed_d_ / total_
   float share_[kQueryBlock];
   float d_log_sum_exp_[kQueryBlock];
 };

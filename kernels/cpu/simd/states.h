@@ -31,12 +31,21 @@ struct State {
 
   /// Sets h to the product of [kDim, kDepth] and [kDepth, kDim].
   template <Index kDepth>
-  void set_product(auto left, auto right, Tile<kDim, kDim>& scratch, auto... fetches) {
+  void set_product(auto left, auto right, auto... fetches) {
     if constexpr (kPerWord == 1) {
       multiply_in<Format, kDim, kDepth, kDim>(left, right, store_in(*this), fetches...);
     } else {
-      multiply_in<Format, kDim, kDepth, kDim>(left, right, store_in(scratch), fetches..., ahead(*this));
-      fill<kRows, kDim>(*this, joined_rows<Format>(scratch));
+      // Each even row waits for the next, in registers.
+      Floats even_row[kTileVectors];
+      const auto join = [&](size_t feature, size_t c, Floats x) __attribute__((always_inline)) {
+        Floats& even = even_row[c / kLanes % kTileVectors];
+        if (feature % 2 == 0) {
+          even = x;
+        } else {
+          store(rows[feature / 2].h + c, Format::join({even, x}));
+        }
+      };
+      multiply_in<Format, kDim, kDepth, kDim>(left, right, join, fetches...);
     }
   }
 
@@ -88,7 +97,7 @@ struct RowSum {
 
   [[gnu::always_inline]] void add(const Row& row) {
     each([&](Index i) __attribute__((always_inline)) {
-      h[i] = Channels<kDim>::of([&](Index c) { return h[i][c] + Format::part(load(row.h + c), i); });
+      h[i] = h[i] + parted<Format, kDim>(row.h, i);
       z[i] += row.z[i];
       mass[i] += row.mass[i];
     });
@@ -174,15 +183,19 @@ void sum_unlisted(Team& team, State<kDim, Format>* states, Index count, const Li
   });
 }
 
-/// phi of a block's smoothed keys, and its sum as the products see it.
+/// Makes phi of a block's smoothed keys a right operand, and returns its sum as the products see it.
 template <Index kDim, class Format>
-Channels<kDim> read_key_features(const Head& head, Span span, Tile<kKeyBlock, kDim>& features) {
-  Channels<kDim> sum{};
-  const auto add = [&](Index /*row*/, const Channels<kDim>& phi) __attribute__((always_inline)) {
-    sum = sum + rounded<Format>(phi);
-    return phi;
-  };
-  read_softmax_tile<kDim, Format::kExpDegree>(head.k, span, head.key_mean, features, add);
+Channels<kDim> read_key_features(const Head& head, Span span, RightWords<Format, kKeyBlock, kDim>& features) {
+  auto sum = Channels<kDim>::zeros();
+  for (Index first = 0; first < kKeyBlock; first += kLanes) {
+    const Softmaxes<kDim, Format::kExpDegree> phi(head.k, span, first, head.key_mean);
+    for (Index row = 0; row < kLanes; row += Format::kPerWord) {
+      auto* const words = &features((first + row) / Format::kPerWord, 0);
+      store_joined<Format>(phi, row, words);
+      SLA2_UNROLL
+      for (Index i = 0; i < Format::kPerWord; ++i) sum = sum + parted<Format, kDim>(words, i);
+    }
+  }
   return sum;
 }
 
@@ -193,21 +206,18 @@ State<kDim, Format>* unkept_states(Team& team, const Head& head) {
   auto* states = team.take<State<kDim, Format>>(blocks);
   const auto scope = team.scope();
   struct Scratch {
-    Tile<kKeyBlock, kDim> features;
-    Packer<Format, kKeyBlock, kDim> left;
-    RightWords<Format, kKeyBlock, kDim> values;
-    Tile<kDim, kDim> product;
+    RightWords<Format, kKeyBlock, kDim> features, values;
+    Transposer<Format, kKeyBlock, kDim> transposer;
   };
   auto* scratches = team.take<Scratch>(team.size());
   team.for_each(blocks, [&](Index block, Index thread) {
-    auto& [features, left, values, product] = scratches[thread];
+    auto& [features, values, transposer] = scratches[thread];
     const Span span = span_of(block, kKeyBlock, head.tokens);
     const Channels<kDim> z = read_key_features<kDim, Format>(head, span, features);
-    const auto by_feature = left.transposed_left(features);
     read_right<Format, kDim>(head.v, span, values);
-    states[block].template set_product<kKeyBlock>(by_feature, operand(values), product,
-                                                  keys_ahead<kDim>(head.k, block + 1, head.tokens),
-                                                  keys_ahead<kDim>(head.v, block + 1, head.tokens));
+    states[block].template set_product<kKeyBlock>(
+        transposer(features), operand(values), ahead(states[smaller(block + 1, blocks - 1)]),
+        keys_ahead<kDim>(head.k, block + 1, head.tokens), keys_ahead<kDim>(head.v, block + 1, head.tokens));
     states[block].set_sums(z, z);
   });
   sum_unlisted(team, states, blocks, kept_lists(team, head));

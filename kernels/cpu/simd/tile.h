@@ -32,6 +32,8 @@ inline Span span_of(Index block, Index size, Index tokens) {
   return {block * size, smaller(size, tokens - block * size)};
 }
 
+inline Source source_of(const Destination& x) { return {x.data, x.element, x.stride}; }
+
 /// One token's channels, in registers.
 template <Index kDim>
 struct Channels {
@@ -147,48 +149,46 @@ template <Index kDim, class Visit>
   for (Index row = 0; row < span.count; ++row) visit(row, read_in_span<kDim>(source, span, row));
 }
 
-/// Fills `tile` with change(row, channels) of each token of `span`, and with zeros below those.
-template <Index kDim, Index kRows, Index kStride, class Change>
-void read_tile(const Source& source, Span span, Grid<float, kRows, kStride>& tile, const Change& change) {
-  for_each_token<kDim>(source, span, [&](Index row, const Channels<kDim>& x) __attribute__((always_inline)) {
-    change(row, x).store_at(&tile(row, 0));
-  });
-  for (Index row = span.count; row < kRows; ++row) Channels<kDim>{}.store_at(&tile(row, 0));
-}
-
+/// Fills `tile` with the tokens of `span`, and with zeros below those.
 template <Index kDim, Index kRows, Index kStride>
 void read_tile(const Source& source, Span span, Grid<float, kRows, kStride>& tile) {
-  read_tile<kDim>(source, span, tile, [](Index /*row*/, const Channels<kDim>& x) { return x; });
+  for (Index row = 0; row < kRows; ++row) read_in_span<kDim>(source, span, row).store_at(&tile(row, 0));
 }
 
-/// As read_tile, but change(row, channels) gets the softmax of each token less `mean`.
-template <Index kDim, int kExpDegree, Index kRows, Index kStride, class Change>
-void read_softmax_tile(const Source& source, Span span, const float* mean, Grid<float, kRows, kStride>& tile,
-                       const Change& change) {
-  using Token = Channels<kDim>;
-  for (Index first = 0; first < span.count; first += kLanes) {
-    const Index count = smaller(kLanes, span.count - first);
+/// The softmax of each of kLanes tokens. So few stay in the first-level cache until they are used.
+template <Index kDim, int kExpDegree>
+class Softmaxes {
+ public:
+  /// Of the rows of `span` from `first` on, less `mean` if there is one. Those past its end are zeros.
+  Softmaxes(const Source& source, Span span, Index first, const float* mean) {
     Floats by_lane[kLanes];
-    for (Index i = count; i < kLanes; ++i) by_lane[i] = splat(1.0F);
-    for_each_token<kDim>(source, {span.first + first, count}, [&](Index i, Token x) __attribute__((always_inline)) {
+    for (Index i = 0; i < kLanes; ++i) {
+      Token x = read_in_span<kDim>(source, span, first + i);
       if (mean != nullptr) x = x - Token::at(mean);
-      x.store_at(&tile(first + i, 0));
+      x.store_at(&weights_(i, 0));
       by_lane[i] = x.fold([](Floats a, Floats b) { return max(a, b); });
-    });
+    }
     const Floats tops = max_of_each(by_lane);
-    for (Index i = 0; i < count; ++i) {
-      float* const row = &tile(first + i, 0);
-      const Token weights = exp2<kExpDegree>(Token::of([&](Index c) { return (load(row + c) - tops[i]) * kLog2E; }));
-      weights.store_at(row);
+    for (Index i = 0; i < kLanes; ++i) {
+      const Token weights =
+          exp2<kExpDegree>(Token::of([&](Index c) { return (load(&weights_(i, c)) - tops[i]) * kLog2E; }));
+      weights.store_at(&weights_(i, 0));
       by_lane[i] = weights.sum_by_lane();
     }
-    const Floats gains = 1 / sum_of_each(by_lane);
-    for (Index row = first; row < first + count; ++row) {
-      change(row, Token::at(&tile(row, 0)) * splat(gains[row - first])).store_at(&tile(row, 0));
-    }
+    store(gains_, 1 / sum_of_each(by_lane));
+    for (Index i = kLanes - 1; i >= 0 && first + i >= span.count; --i) gains_[i] = 0;
   }
-  for (Index row = span.count; row < kRows; ++row) Token{}.store_at(&tile(row, 0));
-}
+
+  [[gnu::always_inline]] Channels<kDim> operator()(Index i) const {
+    return Token::at(&weights_(i, 0)) * splat(gains_[i]);
+  }
+
+ private:
+  using Token = Channels<kDim>;
+
+  Grid<float, kLanes, kDim> weights_;
+  float gains_[kLanes];
+};
 
 template <Index kDim, Index kRows, Index kStride>
 void write_tile(const Grid<float, kRows, kStride>& tile, Span span, const Destination& destination) {
@@ -197,10 +197,11 @@ void write_tile(const Grid<float, kRows, kStride>& tile, Span span, const Destin
   }
 }
 
-template <Index kDim, Index kStride>
-void read_smoothed_keys(const Head& head, Index block, Grid<float, kKeyBlock, kStride>& tile) {
-  read_tile<kDim>(head.k, span_of(block, kKeyBlock, head.keys), tile,
-                  [&](Index /*row*/, const Channels<kDim>& k) { return k - Channels<kDim>::at(head.key_mean); });
+/// As read_in_span, for the head's keys less their mean.
+template <Index kDim>
+[[gnu::always_inline]] inline Channels<kDim> read_smoothed_key(const Head& head, Span span, Index row) {
+  if (row >= span.count) return Channels<kDim>::zeros();
+  return read_in_span<kDim>(head.k, span, row) - Channels<kDim>::at(head.key_mean);
 }
 
 /// Stores source(row, column), which gives a vector of 32-bit elements, over [kRows, kColumns] of `to`.
