@@ -27,8 +27,12 @@ double training_flops(const Workload& workload, double tokens) {
     keys = std::min(tokens, kept * kKeyBlock) + sizes.head_dim;
   }
   // The backward pass takes two products for each of the forward's, or one where the weight is frozen.
-  const double student = (workload.lora_rank > 0 ? 2 : 3) * layers + 3 * 4 * keys * sizes.dim;
-  return sizes.layers * tokens * (student + workload.teacher_passes * (layers + 4 * tokens * sizes.dim));
+  const double backward = (workload.lora_rank > 0 ? 1 : 2) * layers + 2 * 4 * keys * sizes.dim;
+  const double forward = workload.student_passes * (layers + 4 * keys * sizes.dim);
+  const double learning = backward + workload.teacher_passes * (layers + 4 * tokens * sizes.dim);
+  if (workload.critic_updates == 0) return sizes.layers * tokens * (forward + learning);
+  return sizes.layers * tokens * (forward + learning / workload.critic_updates) +
+         training_flops(workload.of_critic(), tokens);
 }
 
 Estimate estimate(const v1::Job& job) {

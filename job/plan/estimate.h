@@ -34,9 +34,15 @@ struct Workload {
   /// Of stage 3: the intervals' output layers, and the latents that all samples carry from step to step.
   double interval_weights = 0;
   double carried_numbers = 0;
+  /// With a critic: its updates for each of the student's, and the student's mean passes for a sample.
+  int critic_updates = 0;
+  double student_passes = 1;
+
+  Workload of_critic() const { return {.sizes = sizes, .lora_rank = lora_rank}; }
 };
 
 /// Of one sample's forward and backward pass through the blocks, with its teacher's and without recomputation.
+/// With a critic it is the mean over the steps, and includes the critic's.
 double training_flops(const Workload& workload, double tokens);
 
 struct Estimate {

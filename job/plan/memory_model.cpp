@@ -93,7 +93,8 @@ struct Rank {
     const double hidden = width * sizes.ffn_dim * (is_fused() && work.lora_rank > 0 ? 2 : 1);
     const double gradients = (is_fused() ? 2 : 3) * boundary + hidden + beside_a_token(4);
     // In stage 3 the teacher runs between the student's two passes.
-    const double teaching = work.carried_numbers > 0 ? frozen_block(job.parallel().sequence()) + beside_a_token(12) : 0;
+    const double teaching =
+        work.interval_weights > 0 ? frozen_block(job.parallel().sequence()) + beside_a_token(12) : 0;
     if (!job.parallel().recompute())
       return {own_tokens() * (sizes.layers * kept_per_token(work) + std::max(gradients, teaching))};
     const double working = own_tokens() * std::max(kept_per_token(work) + gradients, teaching);
@@ -102,6 +103,14 @@ struct Rank {
     const double near = own_tokens() * boundary * (work.lora_rank > 0 ? 1 : 2);
     if (offloads(v1::Parallel::OFFLOAD_ACTIVATIONS)) return {working + near, inputs};
     return {working + inputs};
+  }
+
+  // What a pass holds while another network's runs: its blocks' share, and its head's.
+  Bytes tape(const Workload& work) const {
+    const double head = own_tokens() * ((kFloat + width) * sizes.dim + beside_a_token(8));
+    if (!job.parallel().recompute()) return {head + own_tokens() * sizes.layers * kept_per_token(work)};
+    const double inputs = own_tokens() * sizes.layers * kFloat * sizes.dim;
+    return offloads(v1::Parallel::OFFLOAD_ACTIVATIONS) ? Bytes{head, inputs} : Bytes{head + inputs};
   }
 
   // A whole model that is not trained.
@@ -119,41 +128,57 @@ struct Rank {
     return block_weights() * width + next * (streams && shards > 1 ? 1 + 1 / shards : 1);
   }
 
-  Bytes training(v1::Stage stage) const {
-    const v1::Training settings = training_settings(job, stage);
-    const Workload work = workload_of(job, sizes, stage);
-    const double ranks = fewest_ranks(job);
-    const double shards = std::min<double>(shard_ranks(job), ranks);
-    const v1::Parallel::Shard shard = shards > 1 ? job.parallel().shard() : v1::Parallel::SHARD_NONE;
-    const bool is_full = shard == v1::Parallel::SHARD_FULL;
+  double shards() const { return std::min<double>(shard_ranks(job), fewest_ranks(job)); }
+  bool shards_weights() const { return shards() > 1 && job.parallel().shard() == v1::Parallel::SHARD_FULL; }
+  Bytes frozen_beside_training(bool packed = false, double interval_bytes = 0) const {
+    return frozen(shards_weights() ? shards() : 1, packed, interval_bytes);
+  }
+
+  // A model in training, without its activations.
+  Bytes learner(const Workload& work, const v1::Training& settings, bool packed) const {
+    const bool is_full = shards_weights();
     const bool lora = work.lora_rank > 0;
     const double trained_part = lora ? work.lora_rank * (18 * sizes.dim + 2 * sizes.ffn_dim) : largest_part();
     const double trained = (lora ? sizes.layers * trained_part : weights()) + work.interval_weights;
 
     // Float32 weights, Adam's two moments and any average. A save copies them to the host.
-    const double state = (settings.ema() > 0 ? 4 : 3) * kFloat * trained / shards;
-    Bytes bytes{state + kFloat * trained / shards + width * trained_part, state};
+    const double state = (settings.ema() > 0 ? 4 : 3) * kFloat * trained / shards();
+    Bytes bytes{state + kFloat * trained / shards() + width * trained_part, state};
     if (is_full) bytes.device += 2 * width * trained_part;
-    if (!is_full && (shards > 1 || width != kFloat)) bytes.device += width * trained;
-    // With LoRA, the teacher is the frozen weights that are there anyway.
-    const bool packed = lora && stage == v1::STAGE_FINETUNE && job.finetune().has_base_bits();
-    if (lora || work.teacher_passes > 0) bytes += frozen(is_full ? shards : 1, packed);
-    // Unless those have been through stage 2.
-    if (lora && stage == v1::STAGE_FEW_STEP && job.has_finetune()) bytes += frozen(is_full ? shards : 1, packed);
-    // The second expert's videos start with the first's steps.
-    if (stage == v1::STAGE_FEW_STEP && model_spec(job).has_experts())
-      bytes += frozen(is_full ? shards : 1, /*packed=*/false, kFloat * work.interval_weights);
-    // The leader has them all, and a save copies them.
-    bytes.host += 2 * kFloat * work.carried_numbers;
-    // In the backward pass, the embeddings are what comes after the first block.
-    if (lora) bytes.device += frozen_in_turn(is_full ? shards : 1, packed, embedding_bytes());
-    if (shards > 1) {
-      const bool sums_rounds = !is_full && settings.batch() > ranks / job.parallel().sequence();
+    if (!is_full && (shards() > 1 || width != kFloat)) bytes.device += width * trained;
+    if (lora) bytes += frozen_beside_training(packed);
+    if (shards() > 1) {
+      const bool sums_rounds = !is_full && settings.batch() * job.parallel().sequence() > fewest_ranks(job);
       // Gloo reduces a copy.
       bytes.device +=
           kFloat * ((sums_rounds ? trained : trained_part) + (hardware == Hardware::kGpu ? 0 : trained_part));
     }
+    return bytes;
+  }
+
+  Bytes training(v1::Stage stage) const {
+    const Workload work = workload_of(job, sizes, stage);
+    const bool lora = work.lora_rank > 0;
+    const bool packed = lora && stage == v1::STAGE_FINETUNE && job.finetune().has_base_bits();
+    Bytes bytes = learner(work, training_settings(job, stage), packed);
+    // With LoRA, the teacher is the frozen weights that are there anyway, unless those have been through stage 2.
+    if (lora ? stage == v1::STAGE_FEW_STEP && job.has_finetune() : work.teacher_passes > 0)
+      bytes += frozen_beside_training();
+    // The second expert's videos start with the first's steps.
+    if (stage == v1::STAGE_FEW_STEP && model_spec(job).has_experts())
+      bytes += frozen_beside_training(/*packed=*/false, kFloat * work.interval_weights);
+    // The leader has them all, and a save copies them.
+    bytes.host += 2 * kFloat * work.carried_numbers;
+    // In the backward pass, the embeddings are what comes after the first block.
+    if (lora) bytes.device += frozen_in_turn(shards_weights() ? shards() : 1, packed, embedding_bytes());
+
     Bytes passing = activations(work);
+    if (work.critic_updates > 0) {
+      bytes += learner(work.of_critic(), critic_settings(job), /*packed=*/false);
+      Bytes both = activations(work.of_critic());
+      both += tape(work);
+      passing = {std::max(passing.device, both.device), both.host};
+    }
     if (stage == v1::STAGE_FINETUNE && job.finetune().sample_every() > 0)
       passing.device = std::max(passing.device, vae(vae_sizes().decoding));
     return bytes += passing;
@@ -287,8 +312,14 @@ Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stag
     work.teacher_passes = distills(job) ? passes_of_prediction : 0;
     return work;
   }
-  work.teacher_passes = (student_finds_midpoint(job) ? 1 : 2) * passes_of_prediction;
   work.interval_weights = job.few_step().intervals() * token_numbers(job) * (sizes.dim + 1);
+  if (has_critic(job)) {
+    work.teacher_passes = passes_of_prediction;
+    work.critic_updates = job.few_step().critic().updates();
+    work.student_passes = (job.few_step().sampling_steps() + 1) / 2.0;
+    return work;
+  }
+  work.teacher_passes = (student_finds_midpoint(job) ? 1 : 2) * passes_of_prediction;
   work.carried_numbers = job.few_step().batch() * token_numbers(job) * most_tokens(job);
   return work;
 }

@@ -74,6 +74,7 @@ void clear_for_tuning(v1::Stage stage, v1::Job& job) {
   if (guidance <= 1 || guidance != sampling.guidance()) sampling.clear_low_noise_guidance();
   if (job.has_finetune() && !distills(job)) job.mutable_finetune()->clear_objective();
   if (job.has_few_step() && !student_finds_midpoint(job)) job.mutable_few_step()->clear_midpoint();
+  if (job.has_few_step() && !has_critic(job)) job.mutable_few_step()->clear_objective();
   if (!has_int8_linear(job)) job.clear_linear();
 }
 

@@ -103,6 +103,7 @@ void keep_few_step_defaults(v1::Job& job, const Begun& begun) {
       own.has_sampling_steps()
           ? own.sampling_steps()
           : std::stoi(settings::rule_of(*v1::FewStep::descriptor()->FindFieldByName("sampling_steps")).fallback());
+  if (has_critic(job) || has_critic(*begun)) return;
   if (steps < began.fewest_steps() || began.most_steps() % steps != 0) return;
   if (!own.has_fewest_steps()) own.set_fewest_steps(began.fewest_steps());
   if (!own.has_most_steps()) own.set_most_steps(began.most_steps());

@@ -39,11 +39,12 @@ void derive_lora(Section& section) {
   if (section.has_lora() && !section.lora().has_alpha()) section.mutable_lora()->set_alpha(section.lora().rank());
 }
 
-void derive_intervals(v1::FewStep& few_step) {
-  constexpr int kIntervalsOfShortestStep = 16;
-  if (!few_step.has_fewest_steps()) few_step.set_fewest_steps((few_step.sampling_steps() + 1) / 2);
-  if (!few_step.has_most_steps()) few_step.set_most_steps(2 * few_step.sampling_steps());
-  if (!few_step.has_intervals()) few_step.set_intervals(kIntervalsOfShortestStep * few_step.most_steps());
+void derive_intervals(v1::FewStep& few_step, bool learns_one_count) {
+  const int range = learns_one_count ? 1 : 2;
+  const int intervals_of_shortest_step = learns_one_count ? 1 : 16;
+  if (!few_step.has_fewest_steps()) few_step.set_fewest_steps((few_step.sampling_steps() + range - 1) / range);
+  if (!few_step.has_most_steps()) few_step.set_most_steps(range * few_step.sampling_steps());
+  if (!few_step.has_intervals()) few_step.set_intervals(intervals_of_shortest_step * few_step.most_steps());
 }
 
 }  // namespace
@@ -61,6 +62,7 @@ void derive_early_defaults(v1::Job& job) {
   if (job.has_calibrate()) derive_levels(sampling, *job.mutable_calibrate());
   if (job.has_finetune()) derive_levels(sampling, *job.mutable_finetune());
   if (job.has_few_step()) derive_teacher(job, *job.mutable_few_step());
+  if (has_critic(job)) derive_levels({}, *job.mutable_few_step()->mutable_critic());
   if (!tunes(job)) return;
   v1::Evaluate& evaluate = *job.mutable_evaluate();
   if (!evaluate.has_steps() && sampling.has_steps()) evaluate.set_steps(sampling.steps());
@@ -91,7 +93,7 @@ void derive_defaults(v1::Job& job) {
     derive_lora(*job.mutable_finetune());
   }
   if (job.has_few_step()) {
-    derive_intervals(*job.mutable_few_step());
+    derive_intervals(*job.mutable_few_step(), has_critic(job));
     derive_lora(*job.mutable_few_step());
   }
   default_tuned_sparsity(job, job.has_calibrate() ? *job.calibrate().sparsity().rbegin() : kPaperSparsity);

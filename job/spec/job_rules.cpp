@@ -161,6 +161,7 @@ void check_training(const v1::Job& job, Faults& faults) {
   check_sigma("pretrain", job.pretrain(), boundary, faults);
   check_sigma("calibrate", job.calibrate(), boundary, faults);
   check_sigma("finetune", job.finetune(), boundary, faults);
+  check_sigma("few_step.critic", job.few_step().critic(), boundary, faults);
   if (job.finetune().sample_every() > 0 && boundary > 0)
     faults.add("finetune.sample_every", "a video takes both experts, and each trains alone; sample their checkpoints");
   if (job.finetune().has_guidance() && !distills(job)) {
@@ -206,6 +207,15 @@ void check_few_step(const v1::Job& job, Faults& faults) {
           few_step.most_steps());
   require(steps % std::ssize(model_spec(job).parts()) == 0, "sampling_steps", "a multiple of", "the number of experts",
           2);
+  if (has_critic(job)) {
+    require(few_step.fewest_steps() >= steps, "fewest_steps", "with dmd2 the same as", "sampling_steps", steps);
+    require(few_step.most_steps() <= steps, "most_steps", "with dmd2 the same as", "sampling_steps", steps);
+    const int updates = few_step.critic().updates();
+    require(few_step.steps() >= updates, "steps", "at least", "critic.updates", updates);
+    if (few_step.has_midpoint()) faults.add("few_step.midpoint", "dmd2 takes no midpoint; remove this key");
+  } else if (few_step.has_critic()) {
+    faults.add("few_step.critic", "only dmd2 has a critic; add objective: dmd2, or remove this section");
+  }
   if (job.has_finetune() && few_step.has_sparsity())
     faults.add("few_step.sparsity", "this stage goes on at finetune.sparsity; give it there");
   if (job.export_().single_file())

@@ -19,6 +19,13 @@ v1::Training training_settings(const v1::Job& job, v1::Stage stage) {
   return stage == v1::STAGE_FINETUNE ? settings::training_of(job.finetune()) : settings::training_of(job.pretrain());
 }
 
+v1::Training critic_settings(const v1::Job& job) {
+  v1::Training training = settings::training_of(job.few_step());
+  training.clear_ema();
+  training.MergeFrom(settings::training_of(job.few_step().critic()));
+  return training;
+}
+
 const v1::Lora* lora_settings(const v1::Job& job, v1::Stage stage) {
   if (stage == v1::STAGE_FEW_STEP && job.few_step().has_lora()) return &job.few_step().lora();
   return stage == v1::STAGE_FINETUNE && job.finetune().has_lora() ? &job.finetune().lora() : nullptr;

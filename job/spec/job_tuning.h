@@ -36,6 +36,10 @@ double final_guidance(const v1::Job& job);
 
 inline bool has_int8_linear(const v1::Job& job) { return job.linear().quantization() == v1::Linear::QUANTIZATION_INT8; }
 
+inline bool has_critic(const v1::Job& job) { return job.few_step().objective() == v1::FewStep::OBJECTIVE_DMD2; }
+/// Stage 3's settings, as they are for its critic.
+v1::Training critic_settings(const v1::Job& job);
+
 inline bool student_finds_midpoint(const v1::Job& job) {
   return job.few_step().midpoint() == v1::FewStep::MIDPOINT_STUDENT;
 }

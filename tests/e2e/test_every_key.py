@@ -51,6 +51,13 @@ data: {path: clips, size: 64x64, frames: 5}
 few_step: {sampling_steps: 2, intervals: 12, steps: 1, batch: 1, lora: {rank: 2}}
 evaluate: {steps: 1}
 """,
+    "matched": """\
+threads: 1
+model: {base: base, text_encoder: google/flan-t5-small}
+data: {path: clips, size: 64x64, frames: 5}
+few_step: {objective: dmd2, sampling_steps: 2, steps: 1, batch: 1, critic: {updates: 1, sigma: {mean: 1}}}
+evaluate: {steps: 1}
+""",
     "experts": """\
 threads: 1
 model: {base: high, low_noise: low, vae: pixels, text_encoder: google/flan-t5-small, loras: [one.safetensors]}
@@ -106,7 +113,7 @@ OF_THE_OPTIMIZER = {
     "max_grad_norm",
     "schedule",
 }
-GO_ON = {"few_step.midpoint"}
+GO_ON = {"few_step.midpoint", "few_step.critic.updates", "few_step.critic.learning_rate"}
 
 # Where the next number, or another word, will not do. {0} is the job's folder.
 VALUES = {
@@ -152,10 +159,12 @@ JOB_FOR = {
     "calibrate.recordings": "recorded",
     **{f"model.{key}": "experts" for key in ("low_noise", "boundary", "loras.expert", "sampling.low_noise_guidance")},
     **dict.fromkeys(["few_step", "model.loras.path", "model.loras.strength"], "shortened"),
+    "few_step.critic": "matched",
 }
 # What the rules of a job ask for besides.
 ALSO = {
-    **{f"{stage}.timesteps": [f"{stage}.sigma=null"] for stage in ("pretrain", "calibrate", "finetune")},
+    **{f"{stage}.timesteps": [f"{stage}.sigma=null"] for stage in ("pretrain", "calibrate", "finetune", "few_step.critic")},
+    "few_step.objective": ["few_step.critic.updates=1"],
     "finetune.guidance": ["evaluate.guidance=null"],
     "min_ranks": ["ranks=2"],
     **dict.fromkeys(["parallel.sequence", "parallel.frozen_ranks"], ["ranks=2"]),
@@ -201,12 +210,16 @@ def another_value(key, job):
     return 3 if now is None else now * 0.75 or 0.25
 
 
+def nearest(table, key, default=None):
+    """The entry of the key, or of the innermost of its sections that has one."""
+    return table.get(key, nearest(table, key.rpartition(".")[0], default)) if key else default
+
+
 def expectation(key):
     section, _, name = key.partition(".")
     if name in OF_ANY_STAGE_THAT_AFFECT_NOTHING:
         return NOTHING, []
-    parts = key.split(".")
-    fates = next(AFFECTS[start] for size in range(len(parts), 0, -1) if (start := ".".join(parts[:size])) in AFFECTS)
+    fates = nearest(AFFECTS, key)
     if key in GO_ON or (name in OF_THE_OPTIMIZER and section != "evaluate"):
         return fates | {task: "continued" for task in fates if task.startswith(section)}, [f"{section}.steps=2"]
     return fates, []
@@ -252,7 +265,7 @@ def what_ran(log):
 
 @pytest.mark.parametrize("key", KEYS)
 def test_a_change_redoes_what_it_affects_and_no_more(finished, tmp_path, key):
-    original = finished(JOB_FOR.get(key) or JOB_FOR.get(key.partition(".")[0], "new"))
+    original = finished(nearest(JOB_FOR, key, "new"))
     job = original.copy_to(tmp_path)
     value = str(VALUES[key]).format(tmp_path) if key in VALUES else another_value(key, original.settings)
     fates, more = expectation(key)

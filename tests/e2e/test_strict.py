@@ -204,12 +204,15 @@ def test_stage_3_with_8_bit_linear_layers_follows_the_processor(twice):
     settings = ["finetune=null", "linear.quantization=int8", "evaluate.held_out_prompts=1"]
     settings += ["few_step={sparsity: 0.6, sampling_steps: 2, intervals: 8, steps: 3, batch: 3}"]
     lora = {"few_step.lora.rank": 4, "parallel.sequence": 2, "evaluate.skip": True} | OFFLOAD
-    job, plain = twice(2, *settings, "parallel={shard: full, recompute: true, frozen_ranks: 2}", variants(lora=lora))
-    for name in ("", "lora"):
+    dmd2 = {"few_step.objective": "dmd2", "few_step.critic.updates": 2, "evaluate.skip": True}
+    changes = variants(lora=lora, dmd2=dmd2, dmd2_lora=dmd2 | lora)
+    job, plain = twice(2, *settings, "parallel={shard: full, recompute: true, frozen_ranks: 2}", changes)
+    for name in ("", "lora", "dmd2", "dmd2_lora"):
         assert_alike(variant(job, name), variant(plain, name))
     assert job.report()["samples"][0]["psnr"] == pytest.approx(plain.report()["samples"][0]["psnr"], abs=3)
     assert strict.counts(job, "few_step step")[0]["launches_by_name"]["_int_mm"] > 0
-    assert not strict.over_budget(job, "few_step step", host_waits=20)
+    for task in ("few_step", "few_step@dmd2"):
+        assert not strict.over_budget(job, f"{task} step", host_waits=20)
 
 
 def weights_of(job):

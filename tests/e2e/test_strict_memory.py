@@ -12,6 +12,7 @@ from support.jobs import JobFolder
 CONFIG = (Path(__file__).parents[2] / "configs/wan-14b-24gb.yaml").read_text()
 SHORT = ["calibrate={sparsity: 0.97, steps: 1, holdout_inputs: 1}", "evaluate={steps: 1, timesteps: 1, guidance: 1}"]
 SHORT += ["finetune.steps=1", "finetune.batch=1", "threads=1"]
+DMD2 = "{objective: dmd2, steps: 1, batch: 1, guidance: 1, critic: {updates: 1}}"
 
 
 @pytest.fixture
@@ -32,6 +33,7 @@ def job(build, shared, tmp_path):
         ("{dim: 128, heads: 1, layers: 4, ffn_dim: 768}", "192x192", 13, "null"),
         ("{dim: 256, heads: 2, layers: 2, ffn_dim: 688}", "256x224", 13, "null"),
         ("{dim: 384, heads: 3, layers: 2, ffn_dim: 1040}", "160x128", 17, "{steps: 1, batch: 1, guidance: 1, lora: }"),
+        ("{dim: 256, heads: 2, layers: 2, ffn_dim: 688}", "160x128", 17, DMD2),
     ],
 )
 def test_each_stage_is_within_a_tenth_of_its_estimate(job, sizes, size, frames, few_step):

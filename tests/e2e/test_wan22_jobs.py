@@ -185,6 +185,8 @@ def test_prompts_distillation_and_sharding_on_the_stand_in_for_a_gpu(job_of, cli
     (tmp_path / "test.txt").write_text(lines[-1])
     settings = ["data.path=null", f"data.prompts={tmp_path}/prompts.txt", f"evaluate.prompts_file={tmp_path}/test.txt"]
     settings += ["finetune={steps: 2, batch: 2, objective: distill, guidance: 4, lora: {rank: 4}}", FEW_STEP]
+    # The objectives differ in how they treat a picture and an earlier expert.
+    settings += ["variants={dmd2: {few_step.objective: dmd2, few_step.critic.updates: 1, evaluate.skip: true}}"]
     plain, on_gpus = job_of(kind), job_of(kind)
     plain.run("ranks=1", *settings, engine=True)
     split = "offload: [weights, activations]" if kind == "t2v" else "sequence: 2"

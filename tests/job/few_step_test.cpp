@@ -30,6 +30,17 @@ TEST_F(FewStep, TheDefaultsAreThePapers) {
   validate_job(job);
 }
 
+TEST_F(FewStep, ACriticTakesWhatItIsNotGivenFromTheStudent) {
+  const std::string text = start + "few_step: {objective: dmd2, shift: 8, learning_rate: 3e-5, ema: 0.9}";
+  const v1::Job job = load(text);
+  EXPECT_THAT(few_step_sampler(job).intervals->step_counts, ElementsAre(4));
+  const v1::Training taken = critic_settings(job);
+  EXPECT_EQ(std::tuple(taken.shift(), taken.learning_rate(), taken.ema()), std::tuple(8, 3e-5, 0));
+  const v1::Training own = critic_settings(load(text, {"few_step.critic={learning_rate: 0, sigma: {mean: 2}}"}));
+  EXPECT_EQ(std::tuple(own.shift(), own.learning_rate(), own.timesteps()),
+            std::tuple(1, 0, v1::TIMESTEPS_LOGIT_NORMAL));
+}
+
 TEST_F(FewStep, FollowsWhicheverStageComesLastAndIsFollowedByTheResults) {
   for (const auto& [sections, before] :
        {std::pair{"", "prepare"}, {"calibrate: {sparsity: 0.9}\n", "calibrate-0.9"}, {"finetune:\n", "finetune"}}) {
@@ -56,6 +67,12 @@ TEST_F(FewStep, SettingsThatContradictEachOtherAreNamed) {
            {"few_step: {intervals: 12}", "few_step.intervals: must be a multiple of most_steps, which is 8"},
            {"finetune:\nfew_step: {sparsity: 0.9}", "goes on at finetune.sparsity"},
            {"calibrate:\nfew_step: {sparsity: 0.9}", "few_step.sparsity: 0.9 is not calibrated"},
+           {"few_step: {critic: }", "few_step.critic: only dmd2 has a critic"},
+           {"few_step: {objective: dmd2, most_steps: 8}", "few_step.most_steps: must be with dmd2 the same as"},
+           {"few_step: {objective: dmd2, fewest_steps: 2}", "few_step.fewest_steps: must be with dmd2 the same as"},
+           {"few_step: {objective: dmd2, steps: 4}", "few_step.steps: must be at least critic.updates, which is 5"},
+           {"few_step: {objective: dmd2, midpoint: student}", "few_step.midpoint: dmd2 takes no midpoint"},
+           {"few_step: {objective: dmd2, critic: {sigma: {max: 0}}}", "few_step.critic.sigma: min, which is 0"},
            {"few_step:\nexport: {single_file: true}", "export.single_file: one file"},
            {"few_step:\nevaluate: {guidance: 2}", "evaluate.guidance: the base is sampled"},
            {"linear: {quantization: int8}", "linear: this section needs"}}) {

@@ -3,6 +3,7 @@
 #include "worker/engine/stages/stages.h"
 #include "worker/engine/task/tuned_model.h"
 #include "worker/engine/task/tuning.h"
+#include "worker/engine/training/objectives/distribution_matching.h"
 #include "worker/engine/training/objectives/parallel_decoding.h"
 
 namespace sla2::engine {
@@ -10,21 +11,68 @@ namespace {
 
 constexpr double kPaperBeta2 = 0.99;
 
-enum Branch : uint64_t { kStarts, kIntervals };
+enum Branch : uint64_t { kStarts, kObjective, kCriticLora };
+
+// What either objective teaches.
+struct Lesson {
+  training::Guidance guidance;
+  model::Intervals intervals;
+  int64_t first_interval;
+  int64_t end_interval;
+  training::Key key;
+
+  training::Stretch stretch(training::Trainee& trainee) const {
+    return {first_interval, end_interval, trainee.predecessor()};
+  }
+};
+
+void decode_in_parallel(const Context& context, const Lesson& lesson, training::TrajectorySchedule schedule,
+                        const data::Dataset& dataset, Course& course) {
+  const int64_t most_numbers = largest_grid(context.job).tokens() * dataset.space().token_numbers();
+  course.make_objective = [=, &context](training::Trainee& trainee) {
+    return std::make_unique<training::ParallelDecodingObjective>(
+        trainee.network(), trainee.teacher(), lesson.guidance, lesson.intervals, lesson.stretch(trainee),
+        training::Trajectories(schedule, most_numbers, trainee.ranks(), trainee.group()), lesson.key[kObjective],
+        student_finds_midpoint(context.job));
+  };
+}
+
+void match_distributions(const Context& context, const Lesson& lesson, Course& course) {
+  const v1::Training settings = critic_settings(context.job);
+  course.recipe.critic = [settings, student = course.recipe, key = lesson.key[kCriticLora]] {
+    training::Recipe critic{.base = student.teacher(),
+                            .lora = student.lora,
+                            .learning_rate = settings.learning_rate(),
+                            .weight_decay = settings.weight_decay(),
+                            .beta2 = student.beta2};
+    if (critic.lora) critic.lora->key = key;
+    return critic;
+  };
+  course.make_objective = [lesson, updates = context.job.few_step().critic().updates(),
+                           levels = noise_levels(context, settings)](training::Trainee& trainee) {
+    return std::make_unique<training::DistributionMatchingObjective>(
+        trainee.network(), trainee.teacher(), lesson.guidance, lesson.intervals, lesson.stretch(trainee),
+        training::Critic{trainee.critic()->network(), updates, levels}, lesson.key[kObjective]);
+  };
+}
 
 v1::Report few_step(const Context& context) {
   const v1::FewStep& settings = context.job.few_step();
   const Tuning tuning(context, /*sees_quantization=*/true);
-  const training::Guidance guidance{guidance_of(context.job.model(), context.part(), settings.guidance()),
-                                    settings.guidance() > 1 ? negative_features(context) : at::Tensor()};
-  const training::Key key(context.job.seed(), training::Purpose::kFewStep);
   // Each expert has an equal share of the intervals, and so of the steps.
   const std::vector<JobFiles> parts = context.each_part();
   const auto place = static_cast<int64_t>(context.part().index());
   const int64_t share = settings.intervals() / std::ssize(parts);
-  const training::TrajectorySchedule schedule{settings.batch(), settings.most_steps() / std::ssize(parts)};
-  const training::TrajectoryStarts starts(tuning.dataset, key[kStarts], schedule);
-  const int64_t most_numbers = largest_grid(context.job).tokens() * tuning.dataset.space().token_numbers();
+  const Lesson lesson{.guidance = {guidance_of(context.job.model(), context.part(), settings.guidance()),
+                                   settings.guidance() > 1 ? negative_features(context) : at::Tensor()},
+                      .intervals = *few_step_sampler(context.job).intervals,
+                      .first_interval = place * share,
+                      .end_interval = (place + 1) * share,
+                      .key = {context.job.seed(), training::Purpose::kFewStep}};
+  // With a critic, each sample starts from noise of its own.
+  const training::TrajectorySchedule schedule{settings.batch(),
+                                              has_critic(context.job) ? 1 : settings.most_steps() / std::ssize(parts)};
+  const training::TrajectoryStarts starts(tuning.dataset, lesson.key[kStarts], schedule);
 
   Course course{.purpose = training::Purpose::kFewStep, .recipe = tuning.recipe, .samples = &starts};
   course.recipe.teacher = [&] { return base_weights(context, tuning.dataset); };
@@ -35,13 +83,8 @@ v1::Report few_step(const Context& context) {
       return outcome_of(parts.front(), tuning.dataset, v1::STAGE_FEW_STEP, stored_quantization(context)).transformer();
     };
   }
-  course.make_objective = [&](training::Trainee& trainee) {
-    return std::make_unique<training::ParallelDecodingObjective>(
-        trainee.network(), trainee.teacher(), guidance, *few_step_sampler(context.job).intervals,
-        training::Stretch{place * share, (place + 1) * share, trainee.predecessor()},
-        training::Trajectories(schedule, most_numbers, trainee.ranks(), trainee.group()), key[kIntervals],
-        student_finds_midpoint(context.job));
-  };
+  has_critic(context.job) ? match_distributions(context, lesson, course)
+                          : decode_in_parallel(context, lesson, schedule, tuning.dataset, course);
   train(context, settings::training_of(settings), tuning.dataset, course);
   return tuning.result;
 }

@@ -52,17 +52,23 @@ double NoiseLevels::sigma(double quantile) const {
   return std::clamp(model::shifted(level, shift), least, most);
 }
 
-NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise) {
-  const at::Tensor clean = sample.latents.unsqueeze(0);
-  const at::Tensor velocity = noise.normal(clean.sizes()) - clean;
-  NoisedClip clip{{.latents = at::add(clean, velocity, sigma),
-                   .timesteps = at::full({1}, sigma * kLastTimestep, at::kFloat),
-                   .text = sample.text.unsqueeze(0).clone(),
-                   .picture = sample.picture.defined() ? sample.picture.unsqueeze(0) : at::Tensor()},
-                  sample.name,
-                  velocity};
+NoisedClip add_noise(const model::Conditions& clean, double sigma, const Key& noise) {
+  const at::Device device = clean.latents.device();
+  NoisedClip clip{clean};
+  clip.velocity = noise.normal(clean.latents.sizes()).to(device, /*non_blocking=*/true) - clean.latents;
+  clip.latents = at::add(clean.latents, clip.velocity, sigma);
+  clip.timesteps = at::full({1}, sigma * kLastTimestep, at::device(device).dtype(at::kFloat));
   // The model predicts the same there, which leaves that frame out of the loss.
-  if (clip.holds_first_frame()) velocity.select(2, 0).zero_();
+  if (clip.holds_first_frame()) clip.velocity.select(2, 0).zero_();
+  return clip;
+}
+
+NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise) {
+  const model::Conditions clean{.latents = sample.latents.unsqueeze(0),
+                                .text = sample.text.unsqueeze(0).clone(),
+                                .picture = sample.picture.defined() ? sample.picture.unsqueeze(0) : at::Tensor()};
+  NoisedClip clip = add_noise(clean, sigma, noise);
+  clip.name = sample.name;
   return clip;
 }
 
@@ -74,11 +80,9 @@ TrainingClips::TrainingClips(data::Dataset dataset, const Key& key, const NoiseL
       caption_dropout_(caption_dropout) {}
 
 NoisedClip TrainingClips::at(int64_t position) const {
-  // Steps of the golden ratio are uniform, and spread any run of positions, such as a batch, over all timesteps.
-  const double quantile = std::fmod(key_[kQuantile].uniform() + static_cast<double>(position) * std::numbers::phi, 1.0);
   data::Sample sample = dataset_.training(index_at(position));
   if (key_[kDropout][position].uniform() < caption_dropout_) sample.text = dataset_.empty_text();
-  return add_noise(sample, levels_.sigma(quantile), key_[kNoise][position]);
+  return add_noise(sample, levels_.sigma(key_[kQuantile].spread(position)), key_[kNoise][position]);
 }
 
 NoisedClip held_out_clip(const data::Dataset& dataset, uint64_t seed, int64_t index, int64_t level, int64_t levels,

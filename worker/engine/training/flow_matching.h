@@ -37,6 +37,8 @@ struct NoiseLevels {
   double sigma(double quantile) const;
 };
 
+/// On the device of the `clean` latents. Their timestep is not read.
+NoisedClip add_noise(const model::Conditions& clean, double sigma, const Key& noise);
 NoisedClip add_noise(const data::Sample& sample, double sigma, const Key& noise);
 
 /// A stage's endless sequence of inputs. Positions count over all steps and ranks. Any thread may ask for one.

@@ -3,6 +3,9 @@
 #include <ATen/ATen.h>
 #include <ATen/CPUGeneratorImpl.h>
 
+#include <algorithm>
+#include <cmath>
+#include <numbers>
 #include <numeric>
 
 #include "base/digest.h"
@@ -21,6 +24,14 @@ Key::Key(uint64_t seed, Purpose purpose) : bits_(mix(seed, static_cast<uint64_t>
 Key Key::operator[](uint64_t index) const { return Key(mix(bits_, index)); }
 
 double Key::uniform() const { return (static_cast<double>(bits_ >> 12U) + 0.5) * 0x1p-52; }
+
+int64_t Key::below(int64_t count) const {
+  return std::min(static_cast<int64_t>(uniform() * static_cast<double>(count)), count - 1);
+}
+
+double Key::spread(int64_t position) const {
+  return std::fmod(uniform() + static_cast<double>(position) * std::numbers::phi, 1.0);
+}
 
 at::Tensor Key::normal(at::IntArrayRef shape) const {
   return at::randn(shape, at::detail::createCPUGenerator(bits_), at::kFloat);

@@ -30,6 +30,10 @@ class Key {
 
   /// In (0, 1).
   double uniform() const;
+  /// From 0 to count - 1.
+  int64_t below(int64_t count) const;
+  /// In [0, 1), and even over any run of positions, such as a batch.
+  double spread(int64_t position) const;
   /// Standard normal float32 values on the CPU.
   at::Tensor normal(at::IntArrayRef shape) const;
   /// Float32 values from -bound to bound, on the CPU.

@@ -132,6 +132,7 @@ Trainee::Trainee(const Recipe& recipe, const Parallelism& parallelism)
     predecessor_.emplace(frozen, model::Dit(weights.config, frozen.tensors()), sparse, mesh_.sequence,
                          Network::Tape::kNone);
   }
+  if (recipe.critic) critic_ = std::make_unique<Trainee>(recipe.critic(), parallelism);
   if (ema_ == 0) return;
   for (const Piece& piece : pieces_) averages_.push_back(piece.values.clone());
 }
@@ -201,6 +202,9 @@ checkpoint::State Trainee::state() const {
       state[kOptimizer][moment] = slice(optimizer_.state().at(moment));
     }
     if (ema_ > 0) state[kAverage][name] = slice(averages_[index]);
+  }
+  if (critic_) {
+    for (auto& [group, slices] : critic_->state()) state["critic_" + group] = std::move(slices);
   }
   return state;
 }

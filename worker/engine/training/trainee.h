@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 
 #include "model/attention/router.h"
@@ -51,6 +52,8 @@ struct Recipe {
   double beta2 = kUsualBeta2;
   /// Opens the finished expert that comes before this one, for an objective that goes on from its steps.
   std::function<Transformer()> predecessor;
+  /// Gives that of a second model, which an objective trains beside this one.
+  std::function<Recipe()> critic;
 };
 
 /// Each parameter before the first step.
@@ -74,6 +77,8 @@ class Trainee {
   Network& teacher() { return teacher_.value(); }
   /// Frozen too. Null unless the recipe has one.
   Network* predecessor() { return predecessor_ ? &*predecessor_ : nullptr; }
+  /// Likewise. Its state is a part of this one's.
+  Trainee* critic() { return critic_.get(); }
   parallel::Communicator& ranks() { return mesh_.all; }
   at::Device device() const { return device_; }
   /// The ranks that share this one's samples.
@@ -110,6 +115,7 @@ class Trainee {
   std::optional<Network> teacher_;
   std::optional<parallel::Parameters> predecessor_parameters_;
   std::optional<Network> predecessor_;
+  std::unique_ptr<Trainee> critic_;
   AdamW optimizer_;
   double ema_;
   /// Of each piece.

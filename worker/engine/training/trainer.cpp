@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cmath>
 #include <numbers>
+#include <numeric>
 
 #include "worker/engine/device/gpu.h"
 #include "worker/engine/device/peer_waits.h"
@@ -37,12 +38,16 @@ std::optional<v1::Step> Trainer::take_step(int64_t step) {
 
   Stopwatch watch;
   const auto loss = losses->mean().item<double>();
-  const double norm = trainee_.gradient_norm();
+  std::vector<double> norms(learners_.size());
+  std::ranges::transform(learners_, norms.begin(), &Trainee::gradient_norm);
+  const double norm =
+      std::accumulate(norms.begin(), norms.end(), 0.0, [](double a, double b) { return std::hypot(a, b); });
   const double factor = rate_factor(settings_, step);
   result.set_learning_rate(settings_.learning_rate() * factor);
   if (std::isfinite(loss) && std::isfinite(norm)) {
     const double most = settings_.max_grad_norm();
-    trainee_.update(most > 0 && norm > most ? most / norm : 1, factor);
+    for (size_t index = 0; index < learners_.size(); ++index)
+      learners_[index]->update(most > 0 && norms[index] > most ? most / norms[index] : 1, factor);
     result.set_loss(loss);
     result.set_grad_norm(norm);
   } else {
@@ -56,7 +61,9 @@ std::optional<at::Tensor> Trainer::accumulate(int64_t step, v1::Phases& phases) 
   const int64_t batch = settings_.batch();
   Stopwatch watch;
   const double waited = device::seconds_waited();
-  trainee_.zero_gradients();
+  learners_ = {objective_.begin_step(step) ? &trainee_ : nullptr, trainee_.critic()};
+  std::erase(learners_, nullptr);
+  for (Trainee* learner : learners_) learner->zero_gradients();
   // The last entry counts the ranks that were asked to stop. The signal may reach each at another time.
   const at::Tensor tally = at::zeros({batch + 1}, at::kDouble);
   // The groups take a sample each, round by round. One with none left, or on its way out, still serves the others.
@@ -80,7 +87,7 @@ std::optional<at::Tensor> Trainer::accumulate(int64_t step, v1::Phases& phases) 
   hooks_.on_computed(phases.data() + phases.forward() + phases.backward() - (device::seconds_waited() - waited));
 
   tally[-1].fill_(hooks_.wants_stop() ? 1 : 0);
-  trainee_.finish_gradients();
+  for (Trainee* learner : learners_) learner->finish_gradients();
   trainee_.ranks().all_reduce(tally);
   phases.set_reduce(lap(watch));
   return tally[-1].item<double>() > 0 ? std::nullopt : std::optional(tally.slice(0, 0, -1));
@@ -91,7 +98,8 @@ void Trainer::backward(Loss loss, bool last) const {
   std::erase_if(loss.passes, [](const Pass& pass) { return pass.network() == nullptr; });
   for (; !loss.passes.empty(); loss.passes.pop_back()) {
     Network& network = *loss.passes.back().network();
-    network.backward(std::move(loss.passes.back()), last && loss.passes.size() == 1);
+    const bool is_its_last = last && std::ranges::count(loss.passes, &network, &Pass::network) == 1;
+    network.backward(std::move(loss.passes.back()), is_its_last);
   }
 }
 

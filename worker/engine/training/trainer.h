@@ -50,6 +50,8 @@ class Trainer {
   double lap(Stopwatch& watch) const;
 
   Trainee& trainee_;
+  /// Those that learn in the step under way: the trainee, its critic, or both.
+  std::vector<Trainee*> learners_;
   Objective& objective_;
   v1::Training settings_;
   Hooks hooks_;

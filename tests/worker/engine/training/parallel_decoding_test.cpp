@@ -4,30 +4,15 @@
 #include <gmock/gmock.h>
 
 #include "tests/worker/engine/parallel/gangs.h"
+#include "tests/worker/engine/training/few_step_models.h"
 #include "worker/engine/training/trainer.h"
 
 namespace sla2::training {
 namespace {
 
-const Key kKey(4, Purpose::kFewStep);
-const model::DitConfig kSizes{.dim = 24, .heads = 2, .layers = 1, .ffn_dim = 16, .text_dim = 8, .freq_dim = 16};
 constexpr TrajectorySchedule kSchedule{.batch = 3, .passes = 4};
-constexpr int64_t kIntervals = 8;
 constexpr int64_t kSteps = 5;
-constexpr double kGuidance = 3;
 constexpr int64_t kMostNumbers = 16L * 2 * 4 * 6;
-
-// Trajectories differ in size.
-NoisedClip start_at(const TrajectorySchedule& schedule, int64_t position) {
-  const int64_t trajectory = schedule.trajectory_at(position);
-  const data::Sample sample{.latents = at::zeros({16, 1 + trajectory % 2, 4, 6}),
-                            .text = kKey[trajectory][0].normal({3, kSizes.text_dim})};
-  NoisedClip start = add_noise(sample, 1, kKey[trajectory][1]);
-  start.position = position;
-  return start;
-}
-
-at::Tensor negative() { return kKey[100].normal({2, kSizes.text_dim}); }
 
 // The second of two experts learns the later half of the intervals.
 struct Case {
@@ -38,30 +23,8 @@ struct Case {
   TrajectorySchedule schedule() const { return {kSchedule.batch, kSchedule.passes / (is_second ? 2 : 1)}; }
 };
 
-model::DitSource student(uint64_t seed = 6) {
-  const model::DitSource plain = model::with_intervals(model::random_weights(kSizes, seed), kIntervals);
-  return {plain.config, [plain](const std::string& name) {
-            const at::Tensor value = plain.take(name);
-            return model::is_of_intervals(name) ? 0.2 * kKey[101].normal(value.sizes()) : value;
-          }};
-}
-
 // The paper's method, with one whole model for each interval. Gives each step's loss, and leaves the last gradient.
 std::vector<double> defined_losses(const model::NamedTensors& weights, const Case& course) {
-  const auto sigma = [](int64_t node) {
-    const double even = 0.9999 * (1 - static_cast<double>(node) / kIntervals);
-    return 6 * even / (1 + 5 * even);
-  };
-  const auto predict = [](const model::Dit& dit, const at::Tensor& x, double level, const at::Tensor& text) {
-    return dit.forward(x, at::full({1}, 1000 * level), text, model::full_attention());
-  };
-  const auto of_interval = [&](model::NamedTensors own, int64_t interval) {
-    for (const std::string leaf : {".weight", ".bias"})
-      own["proj_out" + leaf] = own["proj_out" + leaf] + own.extract(model::kIntervalLayers + leaf).mapped()[interval];
-    return model::Dit(kSizes, own);
-  };
-  const model::Dit teacher = model::load_dit(model::random_weights(kSizes, 5));
-
   std::map<int64_t, std::pair<int64_t, at::Tensor>> reached;
   std::vector<double> losses(kSteps);
   for (int64_t position = 0; position < kSteps * kSchedule.batch; ++position) {
@@ -69,27 +32,24 @@ std::vector<double> defined_losses(const model::NamedTensors& weights, const Cas
     at::Tensor begin = start.latents;
     for (int64_t j = 0; j < course.first(); ++j) {
       const model::Dit predecessor = of_interval(model::load_dit(student(7)).parameters(), j);
-      begin = begin + (sigma(j + 1) - sigma(j)) * predict(predecessor, start.latents, sigma(0), start.text);
+      begin = begin + (sigma_at(j + 1) - sigma_at(j)) * predict(predecessor, start.latents, sigma_at(0), start.text);
     }
     std::pair<int64_t, at::Tensor>& point =
         reached.try_emplace(course.schedule().trajectory_at(position), course.first(), begin).first->second;
     const int64_t n = point.first;
     const at::Tensor x = point.second;
-    const auto u = [&](int64_t j) { return predict(of_interval(weights, j), x, sigma(n), start.text); };
+    const auto u = [&](int64_t j) { return predict(of_interval(weights, j), x, sigma_at(n), start.text); };
     const auto arrival = [&](int64_t end) {
       at::Tensor y = x;
-      for (int64_t j = n; j < end; ++j) y = y + (sigma(j + 1) - sigma(j)) * u(j).detach();
+      for (int64_t j = n; j < end; ++j) y = y + (sigma_at(j + 1) - sigma_at(j)) * u(j).detach();
       return y;
-    };
-    const auto guided = [&](const at::Tensor& y, double level) {
-      return kGuidance * predict(teacher, y, level, start.text) -
-             (kGuidance - 1) * predict(teacher, y, level, negative().unsqueeze(0));
     };
     const int64_t k =
         n + static_cast<int64_t>(kKey[position].uniform() * static_cast<double>(std::min(n + 4, kIntervals) - n));
-    const double half = (sigma(k + 1) - sigma(k)) / 2;
-    const at::Tensor slope = course.student_finds_midpoint ? u(k).detach() : guided(arrival(k), sigma(k));
-    const at::Tensor target = guided(arrival(k) + half * slope, sigma(k) + half);
+    const double half = (sigma_at(k + 1) - sigma_at(k)) / 2;
+    const at::Tensor slope =
+        course.student_finds_midpoint ? u(k).detach() : guided(arrival(k), sigma_at(k), start.text);
+    const at::Tensor target = guided(arrival(k) + half * slope, sigma_at(k) + half, start.text);
     const at::Tensor loss = (u(k) - target).square().mean() / kSchedule.batch;
     losses[position / kSchedule.batch] += loss.item<double>();
     if (position / kSchedule.batch == kSteps - 1) loss.backward();
@@ -106,7 +66,7 @@ void expect_the_definition_on_every_gang(const Case& course) {
   parallel::on_each_gang([&](parallel::Communicator& ranks) {
     for (const int sequence : {1, ranks.size() % 2 == 0 ? 2 : ranks.size()}) {
       const auto sharding = sequence == 1 ? parallel::Sharding::kFull : parallel::Sharding::kOptimizer;
-      Recipe recipe{.base = student(), .teacher = [] { return model::random_weights(kSizes, 5); }};
+      Recipe recipe{.base = student(), .teacher = teacher};
       if (course.is_second) recipe.predecessor = [] { return Transformer{student(7)}; };
       Trainee trainee(recipe, {.ranks = ranks, .sharding = sharding, .sequence = sequence, .recompute = sequence == 1});
       ParallelDecodingObjective objective(

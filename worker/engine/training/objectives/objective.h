@@ -25,6 +25,9 @@ class Objective {
  public:
   virtual ~Objective() = default;
 
+  /// Whether the student learns in that step. If not, none of its passes has a tape.
+  virtual bool begin_step(int64_t /*step*/) { return true; }
+
   /// A rank without a sample must make the same calls as the others, or sharding deadlocks.
   virtual Loss loss(const NoisedClip* clip) = 0;
 

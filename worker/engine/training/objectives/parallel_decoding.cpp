@@ -4,15 +4,6 @@
 #include <tuple>
 
 namespace sla2::training {
-namespace {
-
-model::Conditions on_the_way(const NoisedClip& start, const at::Tensor& latents, double sigma,
-                             const std::vector<std::vector<double>>& mixtures = {}) {
-  return {latents, model::timestep_of(sigma, latents.device()), start.text,
-          mixtures.empty() ? at::Tensor() : model::mixtures_of(mixtures, latents.device()), start.picture};
-}
-
-}  // namespace
 
 ParallelDecodingObjective::ParallelDecodingObjective(Network& student, Network& teacher, Guidance guidance,
                                                      model::Intervals intervals, Stretch stretch,
@@ -29,18 +20,16 @@ ParallelDecodingObjective::ParallelDecodingObjective(Network& student, Network& 
 Loss ParallelDecodingObjective::loss(const NoisedClip* start) {
   Loss loss;
   if (start == nullptr) {
-    lead_in(nullptr);
+    lead_in(nullptr, intervals_, stretch_);
     loss.passes.push_back(student_.forward(nullptr));
     for (int prediction = 0; prediction < (student_finds_midpoint_ ? 1 : 2); ++prediction)
       teacher_.guided(nullptr, guidance_.negative, guidance_.strength);
     return loss;
   }
   auto [first, x] = trajectories_.find(*start);
-  const at::Tensor led_in = lead_in(first == 0 ? start : nullptr);
+  const at::Tensor led_in = lead_in(first == 0 ? start : nullptr, intervals_, stretch_);
   if (first == 0) std::tie(first, x) = std::pair(stretch_.first, led_in);
-  const int64_t ahead = std::min(intervals_.reach(), stretch_.end - first);
-  const int64_t chosen =
-      first + std::min(static_cast<int64_t>(key_[start->position].uniform() * static_cast<double>(ahead)), ahead - 1);
+  const int64_t chosen = first + key_[start->position].below(std::min(intervals_.reach(), stretch_.end - first));
   const int64_t next = first + intervals_.stride();
 
   std::vector<double> only_chosen(intervals_.count());
@@ -52,20 +41,6 @@ Loss ParallelDecodingObjective::loss(const NoisedClip* start) {
   trajectories_.advance(*start, {next % stretch_.end, x + sums[2].detach()});
   loss.value = velocity_error(sums[0], target(*start, x + sums[1].detach(), sums[0].detach(), chosen));
   return loss;
-}
-
-at::Tensor ParallelDecodingObjective::lead_in(const NoisedClip* start) {
-  at::Tensor x = start != nullptr ? start->latents : at::Tensor();
-  for (int64_t first = 0; first < stretch_.first; first += intervals_.reach()) {
-    if (start == nullptr) {
-      stretch_.predecessor->forward(nullptr);
-      continue;
-    }
-    const model::Conditions input =
-        on_the_way(*start, x, intervals_.sigmas[first], {intervals_.lengths(first, first + intervals_.reach())});
-    x = x + stretch_.predecessor->forward(&input).prediction();
-  }
-  return x;
 }
 
 at::Tensor ParallelDecodingObjective::target(const NoisedClip& start, const at::Tensor& latents, const at::Tensor& own,

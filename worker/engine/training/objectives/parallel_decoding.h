@@ -1,17 +1,10 @@
 #pragma once
 
 #include "worker/engine/training/objectives/distill.h"
+#include "worker/engine/training/objectives/few_steps.h"
 #include "worker/engine/training/trajectories.h"
 
 namespace sla2::training {
-
-/// The intervals that one transformer of a model learns.
-struct Stretch {
-  int64_t first = 0;
-  int64_t end = 0;
-  /// The finished student of those before `first`.
-  Network* predecessor = nullptr;
-};
 
 /// Parallel decoding distillation (arXiv 2607.26004). One pass of the student gives a velocity for each interval ahead.
 /// One of them is held against the teacher's, at the point that the student's own earlier ones lead to.
@@ -28,8 +21,6 @@ class ParallelDecodingObjective final : public Objective {
   void gather_state() override { trajectories_.gather(); }
 
  private:
-  /// Takes a new trajectory to the stretch, in the fewest steps. With null, it only serves the other ranks.
-  at::Tensor lead_in(const NoisedClip* start);
   /// The teacher's mean velocity over an interval, by the midpoint rule. Where the student's `own` velocity leads to
   /// the middle, training settles on the implicit rule.
   at::Tensor target(const NoisedClip& start, const at::Tensor& latents, const at::Tensor& own, int64_t interval);
