@@ -301,7 +301,7 @@ double peak_gib(const v1::Job& job, const ModelSizes& sizes, Hardware hardware) 
   return with_overhead(most, hardware);
 }
 
-Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stage) {
+Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stage, int64_t step) {
   Workload work{sizes};
   if (!is_tuning(stage)) return work;
   work.scheme = scheme_of(job);
@@ -313,14 +313,14 @@ Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stag
     return work;
   }
   work.interval_weights = job.few_step().intervals() * token_numbers(job) * (sizes.dim + 1);
-  if (has_critic(job)) {
+  if (pdd_steps(job) > 0) work.carried_numbers = job.few_step().batch() * token_numbers(job) * most_tokens(job);
+  if (step > pdd_steps(job)) {
     work.teacher_passes = passes_of_prediction;
     work.critic_updates = job.few_step().critic().updates();
     work.student_passes = (job.few_step().sampling_steps() + 1) / 2.0;
     return work;
   }
   work.teacher_passes = (student_finds_midpoint(job) ? 1 : 2) * passes_of_prediction;
-  work.carried_numbers = job.few_step().batch() * token_numbers(job) * most_tokens(job);
   return work;
 }
 

@@ -21,8 +21,8 @@ double host_gib(const v1::Job& job, const ModelSizes& sizes);
 /// The peak memory of one rank, over all of a resolved job's tasks.
 double peak_gib(const v1::Job& job, const ModelSizes& sizes, Hardware hardware);
 
-/// Of a stage that trains the transformer.
-Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stage);
+/// Of a stage that trains the transformer. Its last step is its largest.
+Workload workload_of(const v1::Job& job, const ModelSizes& sizes, v1::Stage stage, int64_t step = INT32_MAX);
 
 /// The job's largest shape, and its tokens.
 model::Grid largest_grid(const v1::Job& job);

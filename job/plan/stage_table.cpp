@@ -75,6 +75,7 @@ void clear_for_tuning(v1::Stage stage, v1::Job& job) {
   if (job.has_finetune() && !distills(job)) job.mutable_finetune()->clear_objective();
   if (job.has_few_step() && !student_finds_midpoint(job)) job.mutable_few_step()->clear_midpoint();
   if (job.has_few_step() && !has_critic(job)) job.mutable_few_step()->clear_objective();
+  if (pdd_steps(job) == 0) job.mutable_few_step()->clear_pdd_steps();
   if (!has_int8_linear(job)) job.clear_linear();
 }
 

@@ -40,11 +40,11 @@ void derive_lora(Section& section) {
 }
 
 void derive_intervals(v1::FewStep& few_step, bool learns_one_count) {
+  constexpr int kIntervalsOfShortestStep = 16;
   const int range = learns_one_count ? 1 : 2;
-  const int intervals_of_shortest_step = learns_one_count ? 1 : 16;
   if (!few_step.has_fewest_steps()) few_step.set_fewest_steps((few_step.sampling_steps() + range - 1) / range);
   if (!few_step.has_most_steps()) few_step.set_most_steps(range * few_step.sampling_steps());
-  if (!few_step.has_intervals()) few_step.set_intervals(intervals_of_shortest_step * few_step.most_steps());
+  if (!few_step.has_intervals()) few_step.set_intervals(kIntervalsOfShortestStep * few_step.most_steps());
 }
 
 }  // namespace

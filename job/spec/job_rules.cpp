@@ -197,7 +197,7 @@ void check_videos(const v1::Job& job, Faults& faults) {
 // With its defaults derived.
 void check_few_step(const v1::Job& job, Faults& faults) {
   const v1::FewStep& few_step = job.few_step();
-  const auto require = [&](bool holds, const std::string& key, const char* relation, const char* other, int value) {
+  const auto require = [&](bool holds, const std::string& key, const char* relation, const char* other, int64_t value) {
     if (!holds) faults.add("few_step." + key, fmt::format("must be {} {}, which is {}", relation, other, value));
   };
   const int steps = few_step.sampling_steps();
@@ -208,13 +208,18 @@ void check_few_step(const v1::Job& job, Faults& faults) {
   require(steps % std::ssize(model_spec(job).parts()) == 0, "sampling_steps", "a multiple of", "the number of experts",
           2);
   if (has_critic(job)) {
-    require(few_step.fewest_steps() >= steps, "fewest_steps", "with dmd2 the same as", "sampling_steps", steps);
-    require(few_step.most_steps() <= steps, "most_steps", "with dmd2 the same as", "sampling_steps", steps);
-    const int updates = few_step.critic().updates();
-    require(few_step.steps() >= updates, "steps", "at least", "critic.updates", updates);
-    if (few_step.has_midpoint()) faults.add("few_step.midpoint", "dmd2 takes no midpoint; remove this key");
-  } else if (few_step.has_critic()) {
-    faults.add("few_step.critic", "only dmd2 has a critic; add objective: dmd2, or remove this section");
+    require(few_step.fewest_steps() >= steps, "fewest_steps", "the same as", "dmd2's sampling_steps", steps);
+    require(few_step.most_steps() <= steps, "most_steps", "the same as", "dmd2's sampling_steps", steps);
+    const int64_t updates = few_step.critic().updates();
+    const int64_t first_update = (few_step.pdd_steps() / updates + 1) * updates;
+    require(few_step.steps() >= first_update, "steps", "at least", "the student's first step of dmd2", first_update);
+    if (few_step.has_midpoint() && few_step.pdd_steps() == 0)
+      faults.add("few_step.midpoint", "only steps of pdd have one; give pdd_steps, or remove this key");
+  } else {
+    for (const auto& [key, is_given] :
+         {std::pair{"few_step.critic", few_step.has_critic()}, {"few_step.pdd_steps", few_step.has_pdd_steps()}}) {
+      if (is_given) faults.add(key, "this is of dmd2; add objective: dmd2, or remove it");
+    }
   }
   if (job.has_finetune() && few_step.has_sparsity())
     faults.add("few_step.sparsity", "this stage goes on at finetune.sparsity; give it there");

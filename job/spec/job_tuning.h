@@ -37,6 +37,8 @@ double final_guidance(const v1::Job& job);
 inline bool has_int8_linear(const v1::Job& job) { return job.linear().quantization() == v1::Linear::QUANTIZATION_INT8; }
 
 inline bool has_critic(const v1::Job& job) { return job.few_step().objective() == v1::FewStep::OBJECTIVE_DMD2; }
+/// The steps of stage 3 that are parallel decoding, which come first. Without a critic they have no end.
+inline int64_t pdd_steps(const v1::Job& job) { return has_critic(job) ? job.few_step().pdd_steps() : INT64_MAX; }
 /// Stage 3's settings, as they are for its critic.
 v1::Training critic_settings(const v1::Job& job);
 

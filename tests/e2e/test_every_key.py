@@ -159,11 +159,12 @@ JOB_FOR = {
     "calibrate.recordings": "recorded",
     **{f"model.{key}": "experts" for key in ("low_noise", "boundary", "loras.expert", "sampling.low_noise_guidance")},
     **dict.fromkeys(["few_step", "model.loras.path", "model.loras.strength"], "shortened"),
-    "few_step.critic": "matched",
+    **dict.fromkeys(["few_step.critic", "few_step.pdd_steps"], "matched"),
 }
 # What the rules of a job ask for besides.
 ALSO = {
     **{f"{stage}.timesteps": [f"{stage}.sigma=null"] for stage in ("pretrain", "calibrate", "finetune", "few_step.critic")},
+    "few_step.pdd_steps": ["few_step.steps=3"],
     "few_step.objective": ["few_step.critic.updates=1"],
     "finetune.guidance": ["evaluate.guidance=null"],
     "min_ranks": ["ranks=2"],

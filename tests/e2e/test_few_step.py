@@ -99,9 +99,9 @@ def test_other_gangs_go_on_with_the_same_trajectories(job, finished):
     assert job.report()["samples"][0]["psnr"] == pytest.approx(finished.report()["samples"][0]["psnr"], abs=1)
 
 
-def test_dmd2_resumes_byte_for_byte_between_the_students_updates(job, sla2, sample, tmp_path):
+def test_dmd2_resumes_byte_for_byte_before_and_after_it_takes_over_from_pdd(job, sla2, sample, tmp_path):
     settings = ["few_step={objective: dmd2, sparsity: 0.5, steps: 8, batch: 3, learning_rate: 1e-3, ema: 0.5}"]
-    settings += ["few_step.critic.updates=2", "few_step.checkpoint_every=3", "few_step.intervals=null"]
+    settings += ["few_step.pdd_steps=4", "few_step.critic.updates=4", "few_step.checkpoint_every=3"]
     broken = job.copy_to(tmp_path / "broken")
     job.run(*settings)
     for step, stop in ((3, signal.SIGKILL), (6, signal.SIGTERM)):
@@ -116,7 +116,7 @@ def test_dmd2_resumes_byte_for_byte_between_the_students_updates(job, sla2, samp
         each.run(*settings, "few_step.steps=10", f"ranks={ranks}", "evaluate.skip=true", engine=ranks == 1)
     assert losses_of(broken) == pytest.approx(losses_of(job), rel=0.05)
     last = broken.output / "tasks/few_step/checkpoints/step-000010"
-    assert [load_file(last / f"{whose}optimizer.safetensors")["updates"] for whose in ("", "critic_")] == [5, 10]
+    assert [load_file(last / f"{whose}optimizer.safetensors")["updates"] for whose in ("", "critic_")] == [5, 6]
 
     model = job.output / "model"
     pipeline = pipeline_of(model)

@@ -5,6 +5,7 @@
 #include "worker/engine/task/tuning.h"
 #include "worker/engine/training/objectives/distribution_matching.h"
 #include "worker/engine/training/objectives/parallel_decoding.h"
+#include "worker/engine/training/objectives/succession.h"
 
 namespace sla2::engine {
 namespace {
@@ -37,6 +38,7 @@ void decode_in_parallel(const Context& context, const Lesson& lesson, training::
   };
 }
 
+// After any steps of the objective that the course has.
 void match_distributions(const Context& context, const Lesson& lesson, Course& course) {
   const v1::Training settings = critic_settings(context.job);
   course.recipe.critic = [settings, student = course.recipe, key = lesson.key[kCriticLora]] {
@@ -48,11 +50,15 @@ void match_distributions(const Context& context, const Lesson& lesson, Course& c
     if (critic.lora) critic.lora->key = key;
     return critic;
   };
-  course.make_objective = [lesson, updates = context.job.few_step().critic().updates(),
-                           levels = noise_levels(context, settings)](training::Trainee& trainee) {
-    return std::make_unique<training::DistributionMatchingObjective>(
-        trainee.network(), trainee.teacher(), lesson.guidance, lesson.intervals, lesson.stretch(trainee),
-        training::Critic{trainee.critic()->network(), updates, levels}, lesson.key[kObjective]);
+  course.first_comparable_step = pdd_steps(context.job) + 1;
+  course.make_objective = [&context, lesson, before = course.make_objective, levels = noise_levels(context, settings)](
+                              training::Trainee& trainee) -> std::unique_ptr<training::Objective> {
+    const training::Critic critic{trainee.critic()->network(), context.job.few_step().critic().updates(), levels};
+    auto matching = std::make_unique<training::DistributionMatchingObjective>(
+        trainee.network(), trainee.teacher(), lesson.guidance, lesson.intervals, lesson.stretch(trainee), critic,
+        lesson.key[kObjective]);
+    if (!before) return matching;
+    return std::make_unique<training::Succession>(before(trainee), pdd_steps(context.job), std::move(matching));
   };
 }
 
@@ -69,9 +75,8 @@ v1::Report few_step(const Context& context) {
                       .first_interval = place * share,
                       .end_interval = (place + 1) * share,
                       .key = {context.job.seed(), training::Purpose::kFewStep}};
-  // With a critic, each sample starts from noise of its own.
-  const training::TrajectorySchedule schedule{settings.batch(),
-                                              has_critic(context.job) ? 1 : settings.most_steps() / std::ssize(parts)};
+  const training::TrajectorySchedule schedule{settings.batch(), settings.most_steps() / std::ssize(parts),
+                                              pdd_steps(context.job)};
   const training::TrajectoryStarts starts(tuning.dataset, lesson.key[kStarts], schedule);
 
   Course course{.purpose = training::Purpose::kFewStep, .recipe = tuning.recipe, .samples = &starts};
@@ -83,8 +88,8 @@ v1::Report few_step(const Context& context) {
       return outcome_of(parts.front(), tuning.dataset, v1::STAGE_FEW_STEP, stored_quantization(context)).transformer();
     };
   }
-  has_critic(context.job) ? match_distributions(context, lesson, course)
-                          : decode_in_parallel(context, lesson, schedule, tuning.dataset, course);
+  if (schedule.steps > 0) decode_in_parallel(context, lesson, schedule, tuning.dataset, course);
+  if (has_critic(context.job)) match_distributions(context, lesson, course);
   train(context, settings::training_of(settings), tuning.dataset, course);
   return tuning.result;
 }

@@ -55,10 +55,10 @@ void take_steps(const Context& context, const v1::Training& settings, const data
     if (step == 0 && course.start) trainee.start_from(course.start());
     if (course.previews != nullptr) course.previews->resume(step, trainee);
   };
-  const Workload workload = workload_of(context.job, sizes_of(course.recipe.base.config), context.task.stage());
   run_steps(context, saving, [&](int64_t step) {
     std::optional<v1::Step> result = trainer.take_step(step);
     if (!result) return result;
+    const Workload workload = workload_of(context.job, sizes_of(course.recipe.base.config), context.task.stage(), step);
     for (int64_t sample = 0; sample < settings.batch(); ++sample) {
       const auto tokens =
           static_cast<double>(dataset.training_grid(samples.index_at(trainer.position(step, sample))).tokens());
@@ -82,12 +82,15 @@ void check_first_step_again(const Context& context, const v1::Training& settings
   v1::Step first;
   const int64_t step = on_leader(context.ranks, [&] {
     const auto& steps = context.journal.steps();
-    if (const auto found = std::ranges::find_if(steps, &v1::Step::has_loss); found != steps.end()) first = *found;
+    const auto found = std::ranges::find_if(
+        steps, [&](const v1::Step& one) { return one.has_loss() && one.step() >= course.first_comparable_step; });
+    if (found != steps.end()) first = *found;
     return first.step();
   });
   if (step == 0) return;
   const std::unique_ptr<training::Objective> objective = course.make_objective(trainee);
   training::Trainer trainer(trainee, *objective, settings, [&](int64_t position) { return samples.at(position); }, {});
+  objective->begin_step(step);
   const double loss =
       trainer.mean_loss(settings.batch(), [&](int64_t sample) { return samples.at(trainer.position(step, sample)); });
   on_leader(context.ranks, [&] {

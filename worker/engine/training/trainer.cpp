@@ -61,8 +61,10 @@ std::optional<at::Tensor> Trainer::accumulate(int64_t step, v1::Phases& phases) 
   const int64_t batch = settings_.batch();
   Stopwatch watch;
   const double waited = device::seconds_waited();
-  learners_ = {objective_.begin_step(step) ? &trainee_ : nullptr, trainee_.critic()};
-  std::erase(learners_, nullptr);
+  const Learners learn = objective_.begin_step(step);
+  learners_.clear();
+  if (learn.student) learners_.push_back(&trainee_);
+  if (learn.critic) learners_.push_back(trainee_.critic());
   for (Trainee* learner : learners_) learner->zero_gradients();
   // The last entry counts the ranks that were asked to stop. The signal may reach each at another time.
   const at::Tensor tally = at::zeros({batch + 1}, at::kDouble);

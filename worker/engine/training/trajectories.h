@@ -14,10 +14,13 @@ struct TrajectorySchedule {
   int64_t batch;
   /// Of a whole trajectory.
   int64_t passes;
+  /// After so many steps, each position is a trajectory of its own.
+  int64_t steps = INT64_MAX;
 
   int64_t slot_at(int64_t position) const { return position % batch; }
   /// Numbers all trajectories of a run. The first ones are cut short, so that a batch spreads over all noise levels.
   int64_t trajectory_at(int64_t position) const {
+    if (position / batch >= steps) return position;
     const int64_t slot = slot_at(position);
     return (position / batch + slot * passes / batch) / passes * batch + slot;
   }

@@ -24,7 +24,10 @@ class DistributionMatchingObjective final : public Objective {
   DistributionMatchingObjective(Network& student, Network& teacher, Guidance guidance, model::Intervals intervals,
                                 Stretch stretch, Critic critic, Key key);
 
-  bool begin_step(int64_t step) override { return teaches_ = step % critic_.updates == 0; }
+  Learners begin_step(int64_t step) override {
+    teaches_ = step % critic_.updates == 0;
+    return {.student = teaches_, .critic = true};
+  }
   Loss loss(const NoisedClip* start) override;
 
  private:

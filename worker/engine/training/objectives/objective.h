@@ -15,6 +15,12 @@ struct Loss {
   std::vector<Pass> passes;
 };
 
+/// Who learns in a step. The others have no pass with a tape in it.
+struct Learners {
+  bool student = true;
+  bool critic = false;
+};
+
 /// The mean squared error of a predicted velocity. It is summed in the order of the tokens.
 inline at::Tensor velocity_error(const at::Tensor& prediction, const at::Tensor& target) {
   return at::mse_loss(model::patchify(prediction), model::patchify(target), at::Reduction::Sum) / target.numel();
@@ -25,8 +31,7 @@ class Objective {
  public:
   virtual ~Objective() = default;
 
-  /// Whether the student learns in that step. If not, none of its passes has a tape.
-  virtual bool begin_step(int64_t /*step*/) { return true; }
+  virtual Learners begin_step(int64_t /*step*/) { return {}; }
 
   /// A rank without a sample must make the same calls as the others, or sharding deadlocks.
   virtual Loss loss(const NoisedClip* clip) = 0;
