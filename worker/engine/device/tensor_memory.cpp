@@ -15,6 +15,9 @@ namespace {
 constexpr size_t kPage = 4096;
 constexpr size_t kHugePage = 1U << 21U;
 constexpr size_t kLarge = 1U << 20U;
+// Pages move between blocks in runs of this size, counted from each block's start. So a run never spans two of the
+// system's mappings, which mremap would refuse, and 256 GiB of them stay within its limit on mappings.
+constexpr size_t kRun = 2 * kHugePage;
 
 // Huge pages need an aligned start, and take 512 times fewer faults.
 void* map_block(size_t bytes) {
@@ -27,6 +30,15 @@ void* map_block(size_t bytes) {
   munmap(static_cast<char*>(start) + bytes, space - bytes);
   madvise(start, bytes, MADV_HUGEPAGE);
   return start;
+}
+
+// Moved pages need no faults and no clearing.
+bool move_run(void* from, void* to) {
+  if (mremap(from, kRun, kRun, MREMAP_MAYMOVE | MREMAP_FIXED, to) != MAP_FAILED) return true;
+  // The system may have unmapped the destination before it failed.
+  void* const mapped = mmap(to, kRun, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
+  TORCH_CHECK_WITH(OutOfMemoryError, mapped != MAP_FAILED, "the system refused another mapping");
+  return false;
 }
 
 class Blocks {
@@ -43,11 +55,7 @@ class Blocks {
     in_use_[start] = bytes;
     used_bytes_ += bytes;
     peak_bytes_ = std::max(peak_bytes_, used_bytes_);
-    // A new block has no pages yet, so these go before it counts.
-    for (; used_bytes_ + spare_bytes_ > peak_bytes_; spare_.pop_back()) {
-      munmap(spare_.back().start, spare_.back().bytes);
-      spare_bytes_ -= spare_.back().bytes;
-    }
+    if (!reuses) make_room({start, bytes});
     return start;
   }
 
@@ -67,7 +75,29 @@ class Blocks {
   struct Block {
     void* start;
     size_t bytes;
+
+    void drop_first(size_t count) {
+      start = static_cast<char*>(start) + count;
+      bytes -= count;
+    }
   };
+
+  // A new block has no pages yet. Spare ones that would raise the peak go before it counts, and to it where they fit.
+  void make_room(Block unfilled) {
+    while (used_bytes_ + spare_bytes_ > peak_bytes_) {
+      Block& oldest = spare_.back();
+      const bool moved = std::min(oldest.bytes, unfilled.bytes) >= kRun && move_run(oldest.start, unfilled.start);
+      const size_t gone = moved ? kRun : oldest.bytes;
+      if (moved) {
+        unfilled.drop_first(kRun);
+      } else {
+        munmap(oldest.start, oldest.bytes);
+      }
+      oldest.drop_first(gone);
+      spare_bytes_ -= gone;
+      if (oldest.bytes == 0) spare_.pop_back();
+    }
+  }
 
   std::mutex mutex_;
   std::unordered_map<void*, size_t> in_use_;

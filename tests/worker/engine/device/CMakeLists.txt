@@ -11,6 +11,8 @@ add_test(NAME strict_test_mpi
 set_tests_properties(strict_test PROPERTIES ENVIRONMENT "GTEST_FILTER=-StrictRanks.*")
 set_tests_properties(strict_test_mpi PROPERTIES ENVIRONMENT "GTEST_FILTER=StrictRanks.*")
 
+sla2_test(tensor_memory_test PCH engine SOURCES tensor_memory_test.cpp PRIVATE sla2_device)
+
 if(SLA2_CUDA)
   sla2_test(gpu_test PCH engine SOURCES gpu_test.cpp PRIVATE sla2_device)
   set_tests_properties(gpu_test PROPERTIES ENVIRONMENT "CUDA_VISIBLE_DEVICES=;LD_LIBRARY_PATH=${CMAKE_LIBRARY_OUTPUT_DIRECTORY}")
