@@ -33,6 +33,12 @@ class TokenRow {
     if (rows != nullptr) write_row(values_, width_, rows + index * width_, element_of<T>());
   }
 
+  /// Writes make(c) in place of the vector that starts at channel c.
+  template <class T>
+  [[gnu::always_inline]] void write(T* rows, Index index, const auto& make) const {
+    write_vectors(width_, rows + index * width_, element_of<T>(), make);
+  }
+
   /// Reads each head from `stride` elements after the last.
   template <class T>
   void read_heads(const T* first, Index head_dim, Index stride) {
@@ -50,9 +56,19 @@ class TokenRow {
     for (Index c = 0, end = width_; c < end; c += kLanes) store(values_ + c, make(c));
   }
 
-  [[gnu::always_inline]] float mean_of(const auto& term) const {
+  /// Where row `index` of an array starts, for mean_of().
+  template <class T>
+  const T* to_fetch(const T* rows, Index index) const {
+    return rows != nullptr ? rows + index * width_ : reinterpret_cast<const T*>(values_);
+  }
+
+  /// Each addition waits for the last. That leaves time to bring `rows` into the cache, to be read or written.
+  [[gnu::always_inline]] float mean_of(const auto& term, const auto*... rows) const {
     Floats sum{};
-    for (Index c = 0; c < width_; c += kLanes) sum += term(c);
+    for (Index c = 0; c < width_; c += kLanes) {
+      (prefetch(reinterpret_cast<const char*>(rows + c)), ...);
+      sum += term(c);
+    }
     return sum_of_lanes(sum)[0] / width_;
   }
 
@@ -84,6 +100,11 @@ void for_each_run(Team& team, const norms::RowShape& shape, const Work& work) {
   });
 }
 
+/// It fetches `rows` meanwhile.
+[[gnu::always_inline]] inline float inverse_rms(const TokenRow& x, float eps, const auto*... rows) {
+  return 1 / __builtin_sqrtf(x.mean_of([&](Index c) { return x[c] * x[c]; }, rows...) + eps);
+}
+
 inline void add_norm(Team& team, const norms::AddNormArguments& a) {
   for_each_run(team, a.shape, [&](Run run) {
     const TokenRow gate(a.shape, a.gate, run.sample);
@@ -98,12 +119,12 @@ inline void add_norm(Team& team, const norms::AddNormArguments& a) {
       }
       if (a.normed == nullptr) continue;
       // The mean is taken off first, since a large one would swamp the variance.
-      const float mean = x.mean_of([&](Index c) { return x[c]; });
+      const float mean =
+          x.mean_of([&](Index c) { return x[c]; }, x.to_fetch(a.sum, row + 1), x.to_fetch(a.normed, row));
       x.set([&](Index c) { return x[c] - mean; });
       x.clear_padding();
-      const float scale = 1 / __builtin_sqrtf(x.mean_of([&](Index c) { return x[c] * x[c]; }) + a.shape.eps);
-      x.set([&](Index c) { return fma(x[c] * scale, weight[c], bias[c]); });
-      x.write(a.normed, row);
+      const float scale = inverse_rms(x, a.shape.eps, x.to_fetch(a.x, row + 1), x.to_fetch(a.branch, row + 1));
+      x.write(a.normed, row, [&](Index c) { return fma(x[c] * scale, weight[c], bias[c]); });
       a.moments[2 * row] = mean;
       a.moments[2 * row + 1] = scale;
     }
@@ -162,17 +183,13 @@ inline void rotate(TokenRow& x, const norms::HeadNormInputs& in, Index row, floa
   });
 }
 
-inline float inverse_rms(const TokenRow& x, float eps) {
-  return 1 / __builtin_sqrtf(x.mean_of([&](Index c) { return x[c] * x[c]; }) + eps);
-}
-
 inline void head_norm(Team& team, const norms::HeadNormArguments& a) {
   const norms::HeadNormInputs& in = a.inputs;
   for_each_run(team, in.shape, [&](Run run) {
     const TokenRow weight(in.shape, in.weight, 0);
     for (Index row = run.first; row < run.last; ++row) {
       TokenRow x(in.shape, in.x, row);
-      const float scale = inverse_rms(x, in.shape.eps);
+      const float scale = inverse_rms(x, in.shape.eps, x.to_fetch(a.out, row + 1));
       x.set([&](Index c) { return x[c] * scale * weight[c]; });
       rotate(x, in, row, 1);
       x.write(a.out, row);
