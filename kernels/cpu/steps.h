@@ -111,24 +111,27 @@ struct RowSteps {
   void (*scale_sums)(Team& team, const cuda::norms::ScaleSumsArguments& arguments);
 };
 
-/// The sums of `scaling` are the products of each row of `left` with each of `right`, and are never stored.
-struct ByteProductArguments {
-  Index depth;
-  const int8_t *left, *right;
-  cuda::norms::ScaleSumsArguments scaling;
-};
-
-/// A weight that has been rounded to bytes, with a scale and a bias for each output.
+/// A linear layer that multiplies in 8 bits. The kernels round its weight, [outputs, inputs], and its input.
 struct ByteLayer {
   Index inputs, outputs;
-  const int8_t* codes;
-  const float *scales, *bias;
+  Element element;
+  const void* weight;
+  const float* bias;
 };
 
-/// out = narrow(GELU(widen(x))), with each result rounded to `number`.
+/// out = layer(x), both of `element`.
+struct ByteLinearArguments {
+  Index rows;
+  Element element;
+  const void* x;
+  ByteLayer layer;
+  void* out;
+};
+
+/// out = narrow(GELU(widen(x))), with each result rounded to `element`.
 struct FeedForwardArguments {
   Index rows;
-  cuda::norms::Number number;
+  Element element;
   const void* x;
   ByteLayer widen, narrow;
   void* out;
@@ -146,7 +149,7 @@ struct Kernels {
   Steps heads_of_128;
   RowSteps rows;
   /// Both are null with AMX.
-  void (*multiply_bytes)(Team& team, const ByteProductArguments& arguments) = nullptr;
+  void (*byte_linear)(Team& team, const ByteLinearArguments& arguments) = nullptr;
   void (*feed_forward)(Team& team, const FeedForwardArguments& arguments) = nullptr;
   bool uses_vnni;
   ThreadSetup thread_setup;

@@ -29,18 +29,6 @@ Tensor dense(const Tensor& x) {
   return x.is_contiguous() && is_aligned ? x : x.clone(at::MemoryFormat::Contiguous);
 }
 
-norms::ScaleSumsArguments scaling(const Tensor& row_scales, const Tensor& column_scales, const Tensor& bias,
-                                  const Tensor& out) {
-  return {.rows = out.size(0),
-          .width = out.size(1),
-          .number = number_of(out),
-          .sums = nullptr,
-          .row_scales = row_scales.const_data_ptr<float>(),
-          .column_scales = column_scales.const_data_ptr<float>(),
-          .bias = bias.const_data_ptr<float>(),
-          .out = out.mutable_data_ptr()};
-}
-
 Tensor padded(const Tensor& codes, int64_t rows) {
   const int64_t columns = (kSideMultiple - codes.size(1) % kSideMultiple) % kSideMultiple;
   if (rows <= codes.size(0) && columns == 0) return codes;
@@ -58,9 +46,10 @@ Tensor offsets_of(const LinearWeights& layer) {
                               : at::zeros({layer.weight.size(0)}, layer.weight.options().dtype(at::kFloat));
 }
 
-cpu::ByteLayer byte_layer(const Rounded& weight, const Tensor& offsets) {
-  return {weight.codes.size(1), weight.codes.size(0), weight.codes.const_data_ptr<int8_t>(),
-          weight.scales.const_data_ptr<float>(), offsets.const_data_ptr<float>()};
+// It points into both tensors.
+cpu::ByteLayer byte_layer(const Tensor& weight, const Tensor& offsets) {
+  return {weight.size(1), weight.size(0), cpu::element_of(weight.scalar_type()), weight.const_data_ptr(),
+          offsets.const_data_ptr<float>()};
 }
 
 }  // namespace
@@ -88,24 +77,29 @@ void scale_sums(const fused::RowKernels* kernels, const Tensor& sums, const Tens
     out.copy_(sums.to(at::kFloat).mul_(row_scales.unsqueeze(1)).mul_(column_scales).add_(bias));
     return;
   }
-  norms::ScaleSumsArguments arguments = scaling(row_scales, column_scales, bias, out);
-  arguments.sums = sums.const_data_ptr<int32_t>();
-  kernels->run(arguments);
+  kernels->run(norms::ScaleSumsArguments{.rows = out.size(0),
+                                         .width = out.size(1),
+                                         .number = number_of(out),
+                                         .sums = sums.const_data_ptr<int32_t>(),
+                                         .row_scales = row_scales.const_data_ptr<float>(),
+                                         .column_scales = column_scales.const_data_ptr<float>(),
+                                         .bias = bias.const_data_ptr<float>(),
+                                         .out = out.mutable_data_ptr()});
 }
 
 Tensor product(const fused::RowKernels* kernels, const Tensor& x, const Tensor& weight, const Tensor& bias) {
   const int64_t rows = x.size(0);
   Tensor out = at::empty({rows, weight.size(0)}, x.options());
   if (out.numel() == 0) return out;
-  const Rounded left = round_rows(kernels, x);
-  const Rounded right = round_rows(kernels, weight);
   const Tensor offsets = offsets_of({weight, bias});
   if (const cpu::Kernels* own = kernels != nullptr ? kernels->own_products() : nullptr) {
     cpu::Team team = cpu::all_threads(*own);
-    own->multiply_bytes(team, {x.size(1), left.codes.const_data_ptr<int8_t>(), right.codes.const_data_ptr<int8_t>(),
-                               scaling(left.scales, right.scales, offsets, out)});
+    own->byte_linear(team, {rows, cpu::element_of(x.scalar_type()), x.contiguous().const_data_ptr(),
+                            byte_layer(weight.contiguous(), offsets), out.mutable_data_ptr()});
     return out;
   }
+  const Rounded left = round_rows(kernels, x);
+  const Rounded right = round_rows(kernels, weight);
   // The sums are twice as large as a 16-bit result, so only a run of them exists at a time.
   const int64_t run = x.is_cpu() ? 1024 : 8192;
   for (int64_t first = 0; first < rows; first += run) {
@@ -121,9 +115,9 @@ Tensor feed_forward(const fused::RowKernels& kernels, const Tensor& x, const Lin
   const cpu::Kernels& own = *kernels.own_products();
   cpu::Team team = cpu::all_threads(own);
   // The temporary tensors last until the kernel has returned.
-  own.feed_forward(team, {x.size(0), number_of(x), dense(x).const_data_ptr(),
-                          byte_layer(round_rows(&kernels, widen.weight), offsets_of(widen)),
-                          byte_layer(round_rows(&kernels, narrow.weight), offsets_of(narrow)), out.mutable_data_ptr()});
+  own.feed_forward(team, {x.size(0), cpu::element_of(x.scalar_type()), x.contiguous().const_data_ptr(),
+                          byte_layer(widen.weight.contiguous(), offsets_of(widen)),
+                          byte_layer(narrow.weight.contiguous(), offsets_of(narrow)), out.mutable_data_ptr()});
   return out;
 }
 

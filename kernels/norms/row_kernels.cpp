@@ -68,7 +68,7 @@ class OnProcessor final : public RowKernels {
   // With VNNI, ATen's product is oneDNN's, which is the faster only if it has instructions that these kernels lack.
   // Without, it is a plain loop, and oneDNN's own overflows 16 bits.
   const cpu::Kernels* own_products() const override {
-    return kernels_.multiply_bytes != nullptr && (kernels_.uses_vnni || !cpu::has_vnni()) ? &kernels_ : nullptr;
+    return kernels_.byte_linear != nullptr && (kernels_.uses_vnni || !cpu::has_vnni()) ? &kernels_ : nullptr;
   }
 
  private:

@@ -53,7 +53,7 @@ TEST(Gelu, FusedBetween8BitLayersGivesTheBitsOfTheSeparateSteps) {
   at::manual_seed(0);
   // Several bands, slabs and panels, all ragged; and less than one of each.
   for (const auto& [rows, dim, wide, type] :
-       {std::tuple{197, 70, 263, at::kBFloat16}, {100, 264, 72, at::kFloat}, {1, 3, 5, at::kHalf}}) {
+       {std::tuple{197, 70, 2119, at::kBFloat16}, {100, 264, 72, at::kFloat}, {1, 3, 5, at::kHalf}}) {
     const at::Tensor x = at::randn({dim, rows}).to(type).t();
     const LinearWeights widen{(at::randn({wide, dim}) / 8).to(type), at::randn({wide}).to(type)};
     const LinearWeights narrow{at::randn({dim + 1, wide}).to(type), {}};

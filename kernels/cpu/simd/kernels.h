@@ -34,7 +34,7 @@ constexpr Kernels kernels_in(const Kernels* in_bfloat16 = nullptr) {
           .heads_of_128 = kSteps<128, Format>,
           .rows = {add_norm, add_norm_backward, head_norm, head_norm_backward, gelu, round_rows, scale_sums},
 #ifndef SLA2_AMX
-          .multiply_bytes = multiply_bytes,
+          .byte_linear = byte_linear,
           .feed_forward = feed_forward,
 #endif
           .uses_vnni = kUsesVnni,

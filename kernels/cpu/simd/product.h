@@ -57,9 +57,10 @@ struct BFloat16Arithmetic {
 /// Steps of the depth between two prefetches.
 constexpr Index kPrefetchPeriod = 16;
 
-template <class Arithmetic, Index kRows, Index kDepth, class Left, class Right, class Finish, class Prefetch>
-[[gnu::always_inline]] inline void multiply_tile(Left left, Right right, Index top, Index first, const Finish& finish,
-                                                 const Prefetch& prefetch) {
+template <class Arithmetic, Index kRows, Index kSteps = kTileSteps, class Left, class Right, class Finish,
+          class Prefetch>
+[[gnu::always_inline]] inline void multiply_tile(Left left, Right right, Index depth, Index top, Index first,
+                                                 const Finish& finish, const Prefetch& prefetch) {
   left = left.from(top, 0);
   right = right.from(0, first);
   typename Arithmetic::Sum sums[kRows * kTileVectors] = {};
@@ -74,19 +75,19 @@ template <class Arithmetic, Index kRows, Index kDepth, class Left, class Right, 
 #endif
   };
 #pragma GCC unroll 1
-  for (Index done = kPrefetchPeriod; done <= kDepth; done += kPrefetchPeriod) {
+  for (Index done = kPrefetchPeriod; done <= depth; done += kPrefetchPeriod) {
     prefetch();
 #pragma GCC unroll 1
-    for (Index step = 0; step < kPrefetchPeriod; step += kTileSteps) {
+    for (Index step = 0; step < kPrefetchPeriod; step += kSteps) {
       SLA2_UNROLL
-      for (Index i = 0; i < kTileSteps; ++i) {
+      for (Index i = 0; i < kSteps; ++i) {
         each_sum([&](Index row, Index column, auto& sum) __attribute__((always_inline)) {
           sum = Arithmetic::add(sum, splat(*left.at(row, i)), load(right.at(i, column)));
           SLA2_KEEP_IN_REGISTER(sum);
         });
       }
-      left = left.from(0, kTileSteps);
-      right = right.from(kTileSteps, 0);
+      left = left.from(0, kSteps);
+      right = right.from(kSteps, 0);
     }
     if constexpr (requires { Arithmetic::kRoundEvery; }) {
       static_assert(Arithmetic::kRoundEvery % kPrefetchPeriod == 0);
@@ -115,10 +116,10 @@ template <Index kRows, Index kDepth, Index kColumns, VectorArithmetic Arithmetic
   for (Index first = 0; first < kColumns; first += kStrip) {
 #pragma GCC unroll 1
     for (Index top = 0; top < kRows - kRest; top += kTall) {
-      multiply_tile<Arithmetic, kTall, kDepth>(left, right, top, first, finish, prefetch);
+      multiply_tile<Arithmetic, kTall>(left, right, kDepth, top, first, finish, prefetch);
     }
     if constexpr (kRest > 0) {
-      multiply_tile<Arithmetic, kRest, kDepth>(left, right, kRows - kRest, first, finish, prefetch);
+      multiply_tile<Arithmetic, kRest>(left, right, kDepth, kRows - kRest, first, finish, prefetch);
     }
   }
 }

@@ -53,7 +53,7 @@ TEST(Int8Linear, MultipliesRowsThatAreRoundedToTheNearestOf255Levels) {
 
 TEST(Int8Linear, AllKernelsGiveTheBitsOfStockATen) {
   // Ragged in every way, several bands and slabs, several runs of rows, and less than one of each.
-  for (const auto& [rows, inputs, outputs, type] : {std::tuple{101, 520, 72, at::kBFloat16},
+  for (const auto& [rows, inputs, outputs, type] : {std::tuple{101, 2120, 72, at::kBFloat16},
                                                     {19, 263, 67, at::kFloat},
                                                     {1030, 8, 8, at::kFloat},
                                                     {1, 16, 8, at::kHalf},
@@ -71,21 +71,28 @@ TEST(Int8Linear, AllKernelsGiveTheBitsOfStockATen) {
 
 // Directly, since a processor with VNNI is given another product.
 TEST(Int8Linear, TheOwnProductOverflowsNothingAtTheLargestCodes) {
-  constexpr int64_t kDepth = 700;
-  const Tensor left = gaussian({99, kDepth}, 0).sign().mul(127).to(at::kChar);
-  const Tensor right = left.narrow(0, 0, 70);
-  const Tensor ones = at::ones({99});
+  // The most that a layer may have. With the bias of unsigned codes, the sums then wrap around on their way.
+  constexpr int64_t kDepth = 133'000;
+  const Tensor x = at::cat({at::ones({1, kDepth}), -at::ones({1, kDepth}), gaussian({1, kDepth}, 0).sign()});
+  const Tensor bias = at::ones({3});
+  const Tensor expected = at::linear(x, x, bias);
   for (const auto& [name, kernels] : processors()) {
-    if (kernels->multiply_bytes == nullptr) continue;
-    const Tensor out = at::empty({99, 70});
+    if (kernels->byte_linear == nullptr) continue;
+    const Tensor out = at::empty({3, 3});
     cpu::Team team = cpu::all_threads(*kernels);
-    const auto* one = ones.const_data_ptr<float>();
-    kernels->multiply_bytes(team, {kDepth,
-                                   left.const_data_ptr<int8_t>(),
-                                   right.const_data_ptr<int8_t>(),
-                                   {99, 70, cuda::norms::Number::kFloat32, nullptr, one, one, one, out.data_ptr()}});
-    EXPECT_TRUE(out.to(at::kDouble).equal(at::linear(left.to(at::kDouble), right.to(at::kDouble)) + 1)) << name;
+    constexpr auto kFloats = cpu::Element::kFloat32;
+    const cpu::ByteLayer layer{kDepth, 3, kFloats, x.const_data_ptr(), bias.const_data_ptr<float>()};
+    kernels->byte_linear(team, {3, kFloats, x.const_data_ptr(), layer, out.data_ptr()});
+    EXPECT_TRUE(out.allclose(expected, 1e-6, 0)) << name;
   }
+}
+
+TEST(Int8Linear, TheWeightMayBeOfAnotherTypeThanTheInput) {
+  const Tensor x = gaussian({7, 136}, 0, at::kBFloat16);
+  const Tensor weight = gaussian({136, 24}, 1).t();
+  const Tensor expected = int8::product(nullptr, x, weight, {});
+  for (const auto& [name, kernels] : all_row_kernels())
+    EXPECT_TRUE(int8::product(kernels.get(), x, weight, {}).equal(expected)) << name;
 }
 
 TEST(Int8Linear, ANumberThatIsNotFiniteSpoilsItsRowAndNoOther) {
