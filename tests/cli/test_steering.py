@@ -32,8 +32,9 @@ def test_cordoned_worker_finishes_its_task_and_takes_no_other(cluster, new_job):
     assert re.search(rf"cordoned +0: sweep \({id}\) calibrate-0.97", cluster.sla2("workers").stdout)
     job.open()
     eventually(lambda: cluster.task(id, "calibrate-0.97")["state"] == "succeeded")
-    waiting = cluster.task(id, "calibrate-0.98")["waiting"]
-    assert waiting.endswith("no worker offers one; cordoned workers have 1 slot") and job.traces("saved") == []
+    reason = "no worker offers one; cordoned workers have 1 slot"
+    eventually(lambda: cluster.task(id, "calibrate-0.98")["waiting"].endswith(reason))
+    assert job.traces("saved") == []
     cluster.sla2("undrain", "a")
     cluster.sla2("wait", id)
     assert "there is no worker 'b'" in cluster.sla2("cordon", "b", status=2).stderr

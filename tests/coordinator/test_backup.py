@@ -42,6 +42,7 @@ def test_restored_coordinator_keeps_newer_workers_and_saves_what_it_does_not_kno
     coordinator = cluster.restore(tmp_path / "backup")
 
     known.await_rank(f"{TASK}.3.0")
+    unknown.await_rank(f"{TASK}.1.0", "saved")
     assert known.traces("saved") == [f"{TASK}.1.0", f"{TASK}.2.0"] and unknown.traces("saved") == [f"{TASK}.1.0"]
     assert f"job {unknown_id} in '{unknown.output}' is unknown here" in coordinator.log.read_text()
     for job in known, unknown:

@@ -35,6 +35,8 @@ class ControlPlane(contextlib.ExitStack):
             f"--listen-peer-urls={peer}",
             f"--initial-advertise-peer-urls={peer}",
             f"--initial-cluster=default={peer}",
+            # It would fail the requests that wait a few seconds for the disk.
+            "--unsafe-no-fsync",
         )
         self._write_credentials()
         self._start(

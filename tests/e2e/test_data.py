@@ -5,12 +5,10 @@ import os
 import shutil
 import signal
 import subprocess
-import time
-from pathlib import Path
 
 import pytest
 
-from support.jobs import JobFolder, descendants
+from support.jobs import JobFolder
 
 PHONE_CLIP = "/usr/share/forensics-samples/original-files/movie1/VID_20191220_170832.mp4"
 
@@ -124,19 +122,13 @@ def test_a_gang_that_loses_a_rank_ends_as_one_rank_does(build, on_one_rank, tmp_
     def entries():
         return {file: file.stat().st_mtime_ns for file in gang.output.glob("cache/latents/*.safetensors")}
 
-    with (tmp_path / "log").open("w") as log:
-        process = subprocess.Popen(gang.command(), stdout=log, stderr=log)
-    deadline = time.monotonic() + 300
-    while not (kept := entries()):
-        assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.002)
-    ranks = [pid for pid in descendants(process.pid) if Path(f"/proc/{pid}/comm").read_text() == "sla2-engine\n"]
-    os.kill(ranks[-1], ending)
-    assert process.wait(300) == 0
-    assert len(ranks) == 3
+    with gang.frozen_at("cache/latents/*.safetensors") as ranks:
+        kept = entries()
+        os.kill(ranks[-1], ending)
+    assert kept and len(ranks) == 3
     assert [path.name[-2:] for path in gang.output.glob("tasks/prepare/attempts/*")] == ["-2"]
     if ending == signal.SIGTERM:
-        assert "error" not in (tmp_path / "log").read_text()
+        assert "error" not in (tmp_path / "job.log").read_text()
 
     assert kept.items() <= entries().items()
     assert cache_of(gang) == cache_of(alone)

@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 
 from support.cluster import Cluster, eventually, is_alive
-from support.jobs import JobFolder
+from support.jobs import JobFolder, children
+from support.tripwire import Tripwire
 
 PATIENCE = 600
 EARLIER_COST = Path(__file__).with_name("costs") / "version-1.json"
@@ -23,37 +24,42 @@ def cluster(build, tmp_path):
         yield started
 
 
-def children(pid):
-    return [int(child) for file in Path(f"/proc/{pid}/task").glob("*/children") for child in file.read_text().split()]
-
-
 def rank_on(worker):
     """The process of its one rank, below the keeper."""
     (rank,) = (rank for keeper in children(worker.process.pid) for rank in children(keeper))
     return rank
 
 
-def freeze_in(job, checkpoints, workers):
-    """Stops the ranks as soon as they have published a checkpoint, however quickly they train."""
-    eventually(lambda: any(job.output.glob(f"{checkpoints}/step-*")), PATIENCE, pause=0.002)
+@pytest.fixture
+def wire(build, job, tmp_path):
+    """It is set for the job's first checkpoint."""
+    wire = Tripwire(build, tmp_path)
+    wire.set(job.output, "tasks/pretrain/checkpoints/step-*")
+    return wire
+
+
+def freeze_at(wire, workers):
+    """Stops all ranks once their leader has tripped."""
+    wire.await_frozen(PATIENCE)
     ranks = [rank_on(worker) for worker in workers]
     for rank in ranks:
         os.kill(rank, signal.SIGSTOP)
     return ranks
 
 
-def test_frozen_rank_killed_coordinator_and_returning_worker_change_nothing(cluster, job, unbroken):
-    workers = [cluster.start_worker("--frozen-seconds", 8) for _ in range(2)]
+def test_frozen_rank_killed_coordinator_and_returning_worker_change_nothing(cluster, job, unbroken, wire):
+    workers = [cluster.start_worker("--frozen-seconds", 8, environment=wire.environment) for _ in range(2)]
     id = cluster.submit(job.file)
 
     # The other rank goes on into a collective.
-    _, peer = freeze_in(job, "tasks/pretrain/checkpoints", workers)
+    _, peer = freeze_at(wire, workers)
+    wire.set(job.output, "checkpoints/step-*")
     os.kill(peer, signal.SIGCONT)
     cluster.coordinator.stop(signal.SIGKILL)
     cluster.start_coordinator()
     eventually(lambda: not is_alive(peer), PATIENCE)
 
-    old_ranks = freeze_in(job, "checkpoints", workers)
+    old_ranks = freeze_at(wire, workers)
     for worker in workers:
         worker.process.send_signal(signal.SIGSTOP)
     cluster.start_worker(slots=2)
@@ -73,8 +79,8 @@ def test_frozen_rank_killed_coordinator_and_returning_worker_change_nothing(clus
     assert job.outcome() == unbroken.outcome()
 
 
-def test_preemption_and_a_workers_sigterm_save_first_and_lose_no_step(cluster, job, unbroken, tmp_path):
-    workers = [cluster.start_worker() for _ in range(2)]
+def test_preemption_and_a_workers_sigterm_save_first_and_lose_no_step(cluster, job, unbroken, wire, tmp_path):
+    workers = [cluster.start_worker(environment=wire.environment) for _ in range(2)]
     id = cluster.submit(job.file)
 
     def assert_saved_its_last_step(name, cause):
@@ -84,14 +90,15 @@ def test_preemption_and_a_workers_sigterm_save_first_and_lose_no_step(cluster, j
         assert task["saved_step"] == task["last_step"]["step"] < task["plan"]["steps"]
 
     # A request to stop wakes the ranks.
-    freeze_in(job, "tasks/pretrain/checkpoints", workers)
+    freeze_at(wire, workers)
+    wire.set(job.output, "checkpoints/step-*")
     (job.output / "tasks/finetune").mkdir(exist_ok=True)
     shutil.copy(EARLIER_COST, job.output / "tasks/finetune/cost.json")
     urgent = cluster.submit(job.file, "--set", "priority=1", "--set", f"output={tmp_path}/urgent")
     assert_saved_its_last_step("pretrain", "preempted")
     cluster.sla2("cancel", urgent, "--force")
 
-    freeze_in(job, "checkpoints", workers)
+    freeze_at(wire, workers)
     workers[1].process.terminate()
     assert_saved_its_last_step("finetune", "drained")
     cluster.start_worker()

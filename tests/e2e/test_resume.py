@@ -4,11 +4,8 @@ import json
 import os
 import shutil
 import signal
-from pathlib import Path
 
 import pytest
-
-from support.jobs import descendants
 
 
 def test_killed_in_every_stage(job, unbroken):
@@ -40,11 +37,8 @@ def test_a_stop_saves_first_and_loses_no_step(job, unbroken, request_to_stop):
 
 
 def test_a_killed_rank_is_replaced_without_help(job, unbroken):
-    process = job.start_until("checkpoints/step-000010")
-    engines = [pid for pid in descendants(process.pid) if Path(f"/proc/{pid}/comm").read_text() == "sla2-engine\n"]
-    assert len(engines) == 2
-    os.kill(engines[1], signal.SIGKILL)
-    assert process.wait(600) == 0
+    with job.frozen_at("checkpoints/step-000010") as (_, second):
+        os.kill(second, signal.SIGKILL)
     assert [path.name[-2:] for path in job.output.glob("tasks/finetune/attempts/*")] == ["-2"]
     assert job.outcome() == unbroken.outcome()
 

@@ -14,7 +14,7 @@ from safetensors.torch import load_file
 
 from support import strict, wan22
 from support.cluster import run_sla2
-from support.jobs import JobFolder, descendants
+from support.jobs import JobFolder
 
 PROMPT = "The test picture."
 EXPERTS = ["high_noise", "low_noise"]
@@ -100,10 +100,8 @@ def test_each_expert_has_its_own_router_steps_and_weights(finished, wan22_base):
 
 def test_a_killed_rank_changes_nothing_and_diffusers_takes_the_export(job_of, finished, agree):
     job = job_of("i2v")
-    process = job.start_until("checkpoints/low_noise/step-000002")
-    ranks = [pid for pid in descendants(process.pid) if Path(f"/proc/{pid}/comm").read_text() == "sla2-engine\n"]
-    os.kill(ranks[-1], signal.SIGKILL)
-    assert process.wait(600) == 0
+    with job.frozen_at("checkpoints/low_noise/step-000002") as ranks:
+        os.kill(ranks[-1], signal.SIGKILL)
     assert len(list(job.output.glob("tasks/finetune-low_noise/attempts/*-2"))) == 1
     assert job.outcome() == finished.outcome()
     agree(job, with_picture=True)

@@ -36,12 +36,17 @@ def eventually(condition: Callable[[], T], timeout: float = PATIENCE, pause: flo
     return value
 
 
+def state_of(pid: int) -> str | None:
+    """Its letter, as in ps."""
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
+    except (FileNotFoundError, ProcessLookupError):
+        return None
+
+
 def is_alive(pid: int) -> bool:
     """A zombie is not."""
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except (FileNotFoundError, ProcessLookupError):
-        return False
+    return state_of(pid) not in (None, "Z")
 
 
 def run_sla2(

@@ -2,19 +2,32 @@
 
 import hashlib
 import json
+import os
 import shutil
+import signal
 import subprocess
 import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from support.tripwire import Tripwire
 
 MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader", "-n"]
 
 
+def children(pid):
+    """Threads and processes may end while they are read, as a save's does once its checkpoint is there."""
+    found = []
+    with suppress(FileNotFoundError, ProcessLookupError):
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            with suppress(FileNotFoundError, ProcessLookupError):
+                found += map(int, Path(f"/proc/{pid}/task/{thread}/children").read_text().split())
+    return found
+
+
 def descendants(pid):
-    children = [
-        int(child) for file in Path(f"/proc/{pid}/task").glob("*/children") for child in file.read_text().split()
-    ]
-    return [*children, *(deeper for child in children for deeper in descendants(child))]
+    direct = children(pid)
+    return [*direct, *(deeper for child in direct for deeper in descendants(child))]
 
 
 def timeless(figures):
@@ -91,6 +104,25 @@ class JobFolder:
             assert process.poll() is None and time.monotonic() < deadline
             time.sleep(0.002)
         return process
+
+    @contextmanager
+    def frozen_at(self, path):
+        """Gives the ranks' processes, with the one frozen that has just published `path`. Then it runs to the end."""
+        wire = Tripwire(self.bin.parent, self.file.parent)
+        wire.set(self.output, path)
+        log = self.file.with_suffix(".log")
+        with (
+            log.open("w") as stream,
+            subprocess.Popen(self.command(), stdout=stream, stderr=stream, env=os.environ | wire.environment) as run,
+        ):
+            try:
+                frozen = wire.await_frozen(600)
+                yield [rank for keeper in children(run.pid) for rank in children(keeper)]
+                with suppress(ProcessLookupError):
+                    os.kill(frozen, signal.SIGCONT)
+                assert run.wait(600) == 0, log.read_text()
+            finally:
+                run.kill()
 
     def report(self):
         return json.loads((self.output / "report.json").read_text())
