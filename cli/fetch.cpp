@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <nlohmann/json.hpp>
+#include <regex>
 #include <set>
 
 #include "base/descriptor.h"
@@ -68,6 +69,36 @@ void check_may_change(const fs::path& folder, const fs::path& entry, const std::
                    " did not come from this job's output, and would be overwritten; move it, or name another folder");
 }
 
+/// The exported model that a file is part of, or nothing. Its files are right only together.
+std::string model_around(const std::string& path) {
+  static const std::regex in_model("^((variants/[^/]+/)?model)/");
+  std::smatch found;
+  return std::regex_search(path, found, in_model) ? found.str(1) : "";
+}
+
+/// Each file of the model here must be the cluster's by the end. One that is not may be the user's own, so it stays.
+void check_no_leftovers(const fs::path& folder, const std::string& model, const std::vector<v1::OutputFile>& exported,
+                        const std::vector<v1::OutputFile>& asked) {
+  if (!fs::is_directory(folder / model)) return;
+  std::set<std::string> leftovers;
+  for (fs::recursive_directory_iterator entry(folder / model), end; entry != end; ++entry) {
+    if (entry->path().filename().string().starts_with('.')) {
+      entry.disable_recursion_pending();
+    } else if (!entry->is_directory()) {
+      leftovers.insert(entry->path().lexically_relative(folder));
+    }
+  }
+  for (const v1::OutputFile& file : asked) leftovers.erase(file.path());
+  for (const v1::OutputFile& file : exported) {
+    if (is_here(folder / file.path(), file)) leftovers.erase(file.path());
+  }
+  if (leftovers.empty()) return;
+  throw InputError(
+      printable(fmt::format("{} is not of the job's present model, and would be mixed with it; remove it or all of {}, "
+                            "or name another folder",
+                            (folder / *leftovers.begin()).string(), (folder / model).string())));
+}
+
 /// A name that only this version of this file has. Python's client gives it the same.
 std::string partial_name(const v1::OutputFile& file) {
   Sha256 digest;
@@ -76,7 +107,7 @@ std::string partial_name(const v1::OutputFile& file) {
   return digest.text();
 }
 
-/// Gives the file as it has been fetched, which for a running job may be a later one than that listed.
+/// Completes the file's partial copy. Gives the file, which for a running job may be a later one than that listed.
 v1::OutputFile fetch_file(Client& client, const std::string& id, v1::OutputFile file, const fs::path& folder,
                           TransferMeter& meter) {
   const fs::path place = folder / path_below(file.path());
@@ -110,9 +141,55 @@ v1::OutputFile fetch_file(Client& client, const std::string& id, v1::OutputFile 
   const timespec modified{file.modified_at().seconds(), file.modified_at().nanos()};
   checked(futimens(output.get(), std::array{modified, modified}.data()), what);
   checked(fsync(output.get()), what);
-  create_folders(place.parent_path());
-  rename_durably(partial(), place);
   return file;
+}
+
+void put_in_place(const v1::OutputFile& file, const fs::path& folder) {
+  const fs::path place = folder / file.path();
+  create_folders(place.parent_path());
+  rename_durably(folder / kPartials / partial_name(file), place);
+}
+
+/// Brings the files, and updates their list. False if a model was exported anew meanwhile; none has changed here then.
+bool fetch_files(Client& client, const std::string& id, std::vector<v1::OutputFile>& files, const fs::path& folder) {
+  int64_t to_fetch = 0;
+  std::set<fs::path> entries;
+  std::set<std::string> models;
+  for (const v1::OutputFile& file : files) {
+    if (is_here(folder / file.path(), file)) continue;
+    to_fetch += file.size();
+    entries.insert(*path_below(file.path()).begin());
+    if (const std::string model = model_around(file.path()); !model.empty()) models.insert(model);
+  }
+  const std::string origin = fmt::format("1 {}\n", client.job(id).output());
+  for (const fs::path& entry : entries) check_may_change(folder, entry, origin);
+  for (const std::string& model : models) check_no_leftovers(folder, model, client.list_files(id, model), files);
+
+  create_folders(folder / kPartials);
+  const std::optional<Descriptor> lock = try_lock(folder / kPartials / "lock");
+  if (!lock) throw InputError("another fetch is writing to " + printable(folder.string()));
+  create_folders(folder / kOrigins);
+  for (const fs::path& entry : entries) write_file(folder / kOrigins / entry, origin);
+  client.be_patient(tell);
+  TransferMeter meter("fetching", to_fetch);
+  std::vector<v1::OutputFile> held_back;
+  for (v1::OutputFile& file : files) {
+    if (is_here(folder / file.path(), file)) continue;
+    const std::string listed = partial_name(file);
+    file = fetch_file(client, id, file, folder, meter);
+    if (model_around(file.path()).empty()) {
+      put_in_place(file, folder);
+    } else if (partial_name(file) == listed) {
+      held_back.push_back(file);
+    } else {
+      return false;
+    }
+  }
+  for (const v1::OutputFile& file : held_back) put_in_place(file, folder);
+  // On NFS the lock, being open, may keep the folder.
+  std::error_code kept;
+  fs::remove_all(folder / kPartials, kept);
+  return true;
 }
 
 }  // namespace
@@ -129,33 +206,14 @@ int fetch_results(const Arguments& arguments) {
   Client client(resolve_remote(arguments.coordinator));
   const std::string id = client.resolve(arguments.id);
   std::vector<v1::OutputFile> files = files_of(client, id, arguments.parts);
-  int64_t to_fetch = 0;
-  std::set<fs::path> entries;
-  for (const v1::OutputFile& file : files) {
-    if (is_here(folder / file.path(), file)) continue;
-    to_fetch += file.size();
-    entries.insert(*path_below(file.path()).begin());
-  }
-  const std::string origin = fmt::format("1 {}\n", client.job(id).output());
-  for (const fs::path& entry : entries) check_may_change(folder, entry, origin);
+  while (!fetch_files(client, id, files, folder)) files = files_of(client, id, arguments.parts);
 
-  create_folders(folder / kPartials);
-  const std::optional<Descriptor> lock = try_lock(folder / kPartials / "lock");
-  if (!lock) throw InputError("another fetch is writing to " + name);
-  create_folders(folder / kOrigins);
-  for (const fs::path& entry : entries) write_file(folder / kOrigins / entry, origin);
-  client.be_patient(tell);
-  TransferMeter meter("fetching", to_fetch);
   nlohmann::ordered_json listed = nlohmann::ordered_json::array();
   int64_t bytes = 0;
-  for (v1::OutputFile& file : files) {
-    if (!is_here(folder / file.path(), file)) file = fetch_file(client, id, file, folder, meter);
+  for (const v1::OutputFile& file : files) {
     listed.push_back({{"path", file.path()}, {"size", file.size()}});
     bytes += file.size();
   }
-  // On NFS the lock, being open, may keep the folder.
-  std::error_code kept;
-  fs::remove_all(folder / kPartials, kept);
   return print(arguments.json ? nlohmann::ordered_json{{"id", id}, {"files", listed}}.dump(2)
                               : fmt::format("{}: {}, {}", name, counted(std::ssize(files), "file"), bytes_text(bytes)));
 }

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -108,10 +109,22 @@ def test_listing_goes_on_over_pages(site):
     assert sorted(file["path"] for file in site.ann.files(id)) == sorted([*names, "job.json"])
 
 
+def await_partial(folder, size):
+    """Until a fetch into this folder has stored that much of a file. What it has only received goes with the line."""
+
+    def has_stored():
+        with suppress(FileNotFoundError):
+            return any(path.stat().st_size >= size for path in folder.glob(".sla2-fetch/*"))
+
+    eventually(has_stored)
+
+
 def test_fetch_resumes_and_takes_only_what_has_changed(site, fetch, tmp_path):
     results = {"report.html": b"report", "samples/1.mp4": b"", "model/weights": os.urandom(12 * MIB)}
     id, output = site.job_with(tmp_path.name, results | {"routers/0.5": b"router"})
-    with CutLine(site.cluster.address, cut_after=6 * MIB) as line:
+    with CutLine(
+        site.cluster.address, cut_after=6 * MIB, before_cut=lambda: await_partial(tmp_path / "got", 4 * MIB)
+    ) as line:
         assert fetch(id, tmp_path / "got", address=line.address) is None
         assert line.cuts == 1 and line.bytes < 16 * MIB
         assert tree(tmp_path / "got") == results
@@ -145,13 +158,50 @@ def test_fetch_replaces_only_what_came_from_the_same_output(site, fetch, tmp_pat
     assert "model did not come from this job's output" in fetch(id, project)
 
 
+@pytest.mark.parametrize("model", ["model", "variants/wide/model"])
+def test_fetch_leaves_no_file_of_an_earlier_export_in_a_later_one(site, fetch, tmp_path, model):
+    first = {f"{model}/{name}": b"first" for name in ("index", "sla2/router", "transformer/weights")}
+    id, output = site.job_with(tmp_path.name, first)
+    assert fetch(id, tmp_path, model) is None
+    write(tmp_path, {f"{model}/.DS_Store": b""})
+    before = tree(tmp_path)
+
+    second = {f"{model}/{name}": b"the second" for name in ("index", "transformer/weights")}
+    (output / model / "sla2/router").unlink()
+    write(output, second)
+    assert f"{model}/sla2/router is not of the job's present model" in fetch(id, tmp_path, model)
+    assert f"{model}/index is not of the job's present model" in fetch(id, tmp_path, f"{model}/transformer")
+    assert tree(tmp_path) == before
+    (tmp_path / model / "sla2/router").unlink()
+    assert fetch(id, tmp_path, model) is None and tree(tmp_path) == second | {f"{model}/.DS_Store": b""}
+
+
+def test_export_during_a_fetch_arrives_whole_and_the_earlier_model_stands_till_then(site, fetch, tmp_path):
+    first, second, third = (
+        {"model/index": name, "model/weights": os.urandom(2 * MIB) + name} for name in (b"one", b"other", b"a third")
+    )
+    id, output = site.job_with(tmp_path.name, first)
+    assert fetch(id, tmp_path) is None
+    write(output, second)
+    meanwhile = []
+
+    def export_again():
+        await_partial(tmp_path, len(b"other") + 1)
+        meanwhile.append(tree(tmp_path / "model"))
+        write(output, third)
+
+    with CutLine(site.cluster.address, cut_after=3 * MIB // 2, before_cut=export_again) as line:
+        assert fetch(id, tmp_path, address=line.address) is None
+    assert meanwhile == [{"index": b"one", "weights": first["model/weights"]}] and tree(tmp_path) == third
+
+
 @pytest.mark.parametrize("has_changed", [False, True])
 def test_killed_fetch_goes_on_with_the_same_file_alone(site, fetch, tmp_path, has_changed):
     id, output = site.job_with(tmp_path.name, {"model/weights": os.urandom(12 * MIB)})
     with CutLine(site.cluster.address, stall_after=8 * MIB) as line:
         flags = "--coordinator", line.address, "--credentials", site.folder / "ann"
         process = site.cluster.start_sla2("fetch", id, tmp_path / "got", *flags)
-        eventually(lambda: any(path.stat().st_size >= 6 * MIB for path in tmp_path.glob("got/.sla2-fetch/*")))
+        await_partial(tmp_path / "got", 6 * MIB)
         process.kill()
         process.wait()
     assert not (tmp_path / "got/model/weights").exists()
@@ -222,11 +272,13 @@ def test_abandoned_uploads_go(build, tmp_path):
     write(uploads, dict.fromkeys(["partial/old", "partial/draft/a", "partial/new", "sha256/used", "sha256/old"], b"x"))
     (uploads / "inputs").mkdir()
     (uploads / "inputs/a").hardlink_to(uploads / "sha256/used")
-    for name in "partial/old", "partial/draft", "sha256/used", "sha256/old":
+    abandoned = "partial/old", "partial/draft", "sha256/old"
+    for name in *abandoned, "sha256/used":
         os.utime(uploads / name, (time.time() - 8 * 86400,) * 2)
     flags = "--storage", tmp_path / "storage"
     with Cluster(build, tmp_path, *flags):
-        eventually(lambda: set(tree(uploads)) == {"partial/new", "sha256/used", "inputs/a"})
+        eventually(lambda: not any((uploads / name).exists() for name in abandoned))
+        assert set(tree(uploads)) == {"partial/new", "sha256/used", "inputs/a"}
 
 
 def test_full_disk_is_named_and_the_upload_goes_on_once_there_is_room(build, tmp_path):

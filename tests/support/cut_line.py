@@ -9,11 +9,14 @@ from support.ports import port_of
 
 
 class CutLine:
-    """Drops its connections once after `cut_after` bytes, and carries nothing after `stall_after`."""
+    """Drops its connections once after `cut_after` bytes, and carries nothing after `stall_after`.
 
-    def __init__(self, target, cut_after=math.inf, stall_after=math.inf):
+    Between the last byte and the cut it calls `before_cut`.
+    """
+
+    def __init__(self, target, cut_after=math.inf, stall_after=math.inf, before_cut=lambda: None):
         self._target = "127.0.0.1", port_of(target)
-        self._cut_after, self._stall_after = cut_after, stall_after
+        self._cut_after, self._stall_after, self._before_cut = cut_after, stall_after, before_cut
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._lock = threading.Lock()
         self._ends = []
@@ -50,9 +53,11 @@ class CutLine:
                     if self.has_stalled:
                         return
                     self.bytes += len(data)
-                    if self.bytes >= self._cut_after and not self.cuts:
-                        self.cuts += 1
-                        break
+                    is_cut = self.bytes >= self._cut_after and not self.cuts
+                    self.cuts += is_cut
+                if is_cut:
+                    self._before_cut()
+                    break
                 sink.sendall(data)
         self._drop([source, sink])
 

@@ -1,8 +1,10 @@
 """Brings back a job's files. The folder is laid out as by `sla2 fetch`, so either goes on where the other stopped."""
 
 import fcntl
+import functools
 import hashlib
 import os
+import re
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,6 +15,8 @@ from sla2.client._connection import Connection, Error, Refused
 _PARTIALS = ".sla2-fetch"
 _ORIGINS = ".sla2-fetched"
 _REPORT = "report.html", "report.json", "metrics.jsonl"
+# The files of an exported model are right only together.
+_IN_MODEL = re.compile("((variants/[^/]+/)?model)/")
 
 
 def list_files(connection: Connection, job: str, path: str) -> Iterator[Any]:
@@ -37,14 +41,14 @@ def _is_here(place: Path, file: Any) -> bool:
     return place.is_file() and (place.stat().st_size, place.stat().st_mtime_ns) == (file.size, _nanoseconds(file))
 
 
-def _go_on(connection: Connection, job: str, file: Any, partials: Path) -> Path:
+def _go_on(connection: Connection, job: str, file: Any, partials: Path) -> None:
     """Completes the file's partial copy. If the cluster has a later version by now, `file` becomes that."""
     while True:
         partial = partials / _partial_name(file)
         with partial.open("ab") as output:
             if output.tell() >= file.size:
                 os.fsync(output.fileno())
-                return partial
+                return
             for response in connection.stream("FileService/Fetch", id=job, path=file.path, offset=output.tell()):
                 if response.HasField("file") and _partial_name(response.file) != partial.name:
                     partial.unlink()
@@ -81,20 +85,31 @@ def _check_may_change(folder: Path, entry: str, origin: bytes) -> None:
         )
 
 
-def fetch(connection: Connection, job: str, folder: Path, parts: Sequence[str]) -> list[Path]:
-    if (folder / ".lock").exists():
-        raise Refused(f"{folder} is the output folder of a job, whose results would be overwritten; name another")
-    files = _choose(connection, job, parts)
-    places = [folder / file.path for file in files]
-    entries = {file.path.partition("/")[0] for file in files if not _is_here(folder / file.path, file)}
+def _check_no_leftovers(folder: Path, model: str, exported: Iterator[Any], asked: Sequence[Any]) -> None:
+    """Each file of the model here must be the cluster's by the end. One that is not may be the user's, so it stays."""
+    here = {str(path.relative_to(folder)) for path in (folder / model).rglob("*") if not path.is_dir()}
+    here -= {file.path for file in asked} | {file.path for file in exported if _is_here(folder / file.path, file)}
+    if leftovers := [path for path in here if "/." not in path]:
+        raise Refused(
+            f"{folder / min(leftovers)} is not of the job's present model, and would be mixed with it; "
+            f"remove it or all of {folder / model}, or name another folder"
+        )
+
+
+def _fetch_files(connection: Connection, job: str, files: Sequence[Any], folder: Path) -> bool:
+    """False if a model was exported anew meanwhile; none has changed here then."""
+    missing = [file for file in files if not _is_here(folder / file.path, file)]
+    entries = {file.path.partition("/")[0] for file in missing}
     origin = f"1 {connection.call('JobService/GetJob', id=job).status.output}\n".encode()
     for entry in sorted(entries):
         _check_may_change(folder, entry, origin)
+    for model in sorted({found[1] for file in missing if (found := _IN_MODEL.match(file.path))}):
+        _check_no_leftovers(folder, model, list_files(connection, job, model), files)
     partials = folder / _PARTIALS
     partials.mkdir(parents=True, exist_ok=True)
 
-    def bring(file: Any, place: Path) -> None:
-        partial = connection.persist(lambda: _go_on(connection, job, file, partials))
+    def put_in_place(file: Any) -> None:
+        partial, place = partials / _partial_name(file), folder / file.path
         os.utime(partial, ns=(_nanoseconds(file),) * 2)
         place.parent.mkdir(parents=True, exist_ok=True)
         partial.replace(place)
@@ -108,8 +123,26 @@ def fetch(connection: Connection, job: str, folder: Path, parts: Sequence[str]) 
         for entry in entries:
             (partials / "origin").write_bytes(origin)
             (partials / "origin").replace(folder / _ORIGINS / entry)
-        for file, place in zip(files, places, strict=True):
-            if not _is_here(place, file):
-                bring(file, place)
+        held_back = []
+        for file in missing:
+            listed = _partial_name(file)
+            connection.persist(functools.partial(_go_on, connection, job, file, partials))
+            if not _IN_MODEL.match(file.path):
+                put_in_place(file)
+            elif _partial_name(file) == listed:
+                held_back.append(file)
+            else:
+                return False
+        for file in held_back:
+            put_in_place(file)
         shutil.rmtree(partials, ignore_errors=True)
-    return places
+    return True
+
+
+def fetch(connection: Connection, job: str, folder: Path, parts: Sequence[str]) -> list[Path]:
+    if (folder / ".lock").exists():
+        raise Refused(f"{folder} is the output folder of a job, whose results would be overwritten; name another")
+    while True:
+        files = _choose(connection, job, parts)
+        if _fetch_files(connection, job, files, folder):
+            return [folder / file.path for file in files]
