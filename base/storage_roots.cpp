@@ -6,6 +6,7 @@
 #include <set>
 
 #include "base/error.h"
+#include "base/paths.h"
 #include "base/text.h"
 
 namespace sla2 {
@@ -36,10 +37,6 @@ fs::path resolve(const fs::path& path) {
   return resolve(path, links);
 }
 
-bool is_within(const fs::path& path, const fs::path& folder) {
-  return std::ranges::mismatch(folder, path).in1 == folder.end();
-}
-
 }  // namespace
 
 StorageRoots::StorageRoots(const std::vector<std::string>& roots, std::string user) : user_(std::move(user)) {
@@ -66,7 +63,7 @@ void StorageRoots::check(const fs::path& path) const {
   if (!is_confined()) return;
   const fs::path resolved = resolve(path);
   std::string why;
-  if (std::ranges::any_of(roots_, [&](const fs::path& root) { return is_within(resolved, root); })) {
+  if (std::ranges::any_of(roots_, [&](const fs::path& root) { return lies_in(resolved, root); })) {
     why = objection(resolved);
     if (why.empty()) return;
   } else {
@@ -78,14 +75,13 @@ void StorageRoots::check(const fs::path& path) const {
 
 std::string StorageRoots::objection(const fs::path& resolved) const {
   if (user_.empty()) return "";
-  const auto is_at_home = [&](const fs::path& homes) { return is_within(resolved, homes / user_); };
+  const auto is_at_home = [&](const fs::path& homes) { return lies_in(resolved, homes / user_); };
   if (is_for_writing_ && std::ranges::none_of(homes_, is_at_home)) {
     return fmt::format("outside the home of {0}, who writes only in {1}", user_, (homes_.front() / user_).string());
   }
   for (const fs::path& homes : homes_) {
-    if (is_within(homes, resolved))
-      return fmt::format("above the users' homes, {}; name a folder below", homes.string());
-    if (is_within(resolved, homes) && !is_at_home(homes)) return fmt::format("within a home that is not {}'s", user_);
+    if (lies_in(homes, resolved)) return fmt::format("above the users' homes, {}; name a folder below", homes.string());
+    if (lies_in(resolved, homes) && !is_at_home(homes)) return fmt::format("within a home that is not {}'s", user_);
   }
   return "";
 }

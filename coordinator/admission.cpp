@@ -41,7 +41,7 @@ bool is_resolved(const v1::Job& job) {
 }
 
 JobDraft draft_in(const v1::SubmitJobRequest& request, const Policy& policy, const std::string& owner) {
-  const std::filesystem::path home = policy.storage.empty() ? "" : StorageRoots::home_in(policy.storage.front(), owner);
+  const std::filesystem::path home = first_home(policy.storage, owner);
   if (!request.has_file()) return draft_of(request.job(), home);
   if (request.has_job()) throw InputError("the request has both a job and a file");
   const v1::JobFile& file = request.file();

@@ -32,6 +32,10 @@ void check_bucket(const std::string& address, bool is_written, const std::string
 
 }  // namespace
 
+std::string first_home(const std::vector<std::string>& roots, const std::string& user) {
+  return roots.empty() ? "" : StorageRoots::home_in(roots.front(), user);
+}
+
 void check_paths(const v1::Job& job, const std::vector<std::string>& roots, const std::string& owner) {
   const StorageRoots storage(roots, owner);
   for (const auto& [holder, key, rule, value] : path_keys(job)) {

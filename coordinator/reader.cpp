@@ -7,11 +7,11 @@
 #include <set>
 
 #include "base/error.h"
-#include "base/storage_roots.h"
 #include "base/text.h"
 #include "coordinator/accounting.h"
 #include "coordinator/errors.h"
 #include "coordinator/job_metrics.h"
+#include "coordinator/job_paths.h"
 #include "coordinator/metrics.h"
 #include "coordinator/outlook.h"
 #include "coordinator/placement_rules.h"
@@ -232,9 +232,7 @@ std::optional<int> Reader::quota_of(const std::string& user) const {
   return stored && stored->user.slots() > 0 ? std::optional(stored->user.slots()) : std::nullopt;
 }
 
-std::string Reader::home_of(const std::string& user) const {
-  return policy_.storage.empty() ? "" : StorageRoots::home_in(policy_.storage.front(), user);
-}
+std::string Reader::home_of(const std::string& user) const { return first_home(policy_.storage, user); }
 
 v1::ReadLogResponse Reader::read_log(const v1::ReadLogRequest& request) const {
   if (!archive_.find_summary(request.id())) refuse_unknown_job(request.id());

@@ -14,6 +14,7 @@
 #include "base/files.h"
 #include "base/text.h"
 #include "coordinator/errors.h"
+#include "coordinator/job_paths.h"
 
 namespace sla2::coordinator {
 namespace {
@@ -133,7 +134,7 @@ class Uploads::Folder {
 v1::GetHomeResponse Uploads::home(const std::string& user) const {
   if (storage_.empty()) throw InputError("the coordinator takes no uploads, since it was started without --storage");
   v1::GetHomeResponse response;
-  response.set_home(StorageRoots::home_in(storage_.front(), user));
+  response.set_home(first_home(storage_, user));
   response.mutable_storage()->Assign(storage_.begin(), storage_.end());
   return response;
 }

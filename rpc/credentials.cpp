@@ -5,7 +5,6 @@
 #include <openssl/crypto.h>
 #include <openssl/pem.h>
 #include <openssl/rand.h>
-#include <openssl/sha.h>
 #include <openssl/x509v3.h>
 #include <sys/stat.h>
 
@@ -19,6 +18,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "rpc/transfer.h"
 
 namespace sla2 {
 namespace {
@@ -211,9 +211,9 @@ CoordinatorCredentials read_coordinator_credentials(const fs::path& folder) {
 std::string make_token() { return random_hex() + random_hex(); }
 
 std::string hash_of_token(std::string_view token) {
-  std::array<unsigned char, SHA256_DIGEST_LENGTH> hash{};
-  require(SHA256(reinterpret_cast<const unsigned char*>(token.data()), token.size(), hash.data()) != nullptr);
-  return fmt::format("{:02x}", fmt::join(hash, ""));
+  Sha256 hash;
+  hash.add(token);
+  return hash.text();
 }
 
 bool is_among(std::string_view token, const std::vector<std::string>& tokens) {

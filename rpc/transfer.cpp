@@ -9,6 +9,7 @@
 
 #include "base/descriptor.h"
 #include "base/error.h"
+#include "base/object_address.h"
 #include "base/wording.h"
 
 namespace sla2 {
@@ -25,13 +26,8 @@ std::filesystem::path path_below(const std::string& text) {
     throw InputError(fmt::format("the path '{}' {}", printable_lines(text, 200), why));
   };
   if (text.size() >= PATH_MAX / 2) refuse("is too long");
-  if (text.find('\0') != std::string::npos) refuse("holds a null character");
-  for (size_t start = 0, end = 0; start <= text.size(); start = end + 1) {
-    end = std::min(text.find('/', start), text.size());
-    const std::string_view name = std::string_view(text).substr(start, end - start);
-    if (name.empty() || name == "." || name == "..") refuse("must be relative, with single slashes and no . or ..");
-    if (name.size() > NAME_MAX) refuse("has a name that is too long");
-  }
+  if (!stays_below(text))
+    refuse("must be relative, with single slashes, and no . or .., null character or overlong name");
   return text;
 }
 

@@ -10,16 +10,13 @@
 
 #include "base/activity.h"
 #include "base/error.h"
+#include "base/paths.h"
 #include "base/text.h"
 
 namespace sla2 {
 namespace {
 
 namespace fs = std::filesystem;
-
-bool lies_in(const fs::path& path, const fs::path& folder) {
-  return std::ranges::mismatch(folder, path).in1 == folder.end();
-}
 
 class PathFinder {
  public:

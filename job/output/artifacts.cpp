@@ -11,6 +11,7 @@
 #include "base/digest.h"
 #include "base/error.h"
 #include "base/files.h"
+#include "base/paths.h"
 #include "base/text.h"
 
 namespace sla2 {
@@ -20,10 +21,6 @@ namespace fs = std::filesystem;
 
 constexpr int kVersion = 1;
 constexpr uintmax_t kLargeBytes = 1U << 20U;
-
-bool is_within(const fs::path& path, const fs::path& folder) {
-  return std::ranges::mismatch(folder, path).in1 == folder.end();
-}
 
 bool has_digest(const ArtifactList& products, const std::string& path, const std::string& digest) {
   return std::ranges::any_of(products,
@@ -77,14 +74,14 @@ void Artifacts::add_products(const Path& path, bool with_digests, ArtifactList& 
 }
 
 bool Artifacts::lists(const ArtifactList& products, const Path& path) const {
-  return std::ranges::any_of(products, [&](const v1::Artifact& product) { return is_within(locate(product), path); });
+  return std::ranges::any_of(products, [&](const v1::Artifact& product) { return lies_in(locate(product), path); });
 }
 
 std::vector<std::string> Artifacts::faults(const ArtifactList& products, const Path& path) const {
   std::vector<std::string> faults;
   for (const v1::Artifact& product : products) {
     const Path file = locate(product);
-    if (!is_within(file, path)) continue;
+    if (!lies_in(file, path)) continue;
     // The list comes from a file that the job's user can write.
     if (!product.digest().empty()) storage_.check(file);
     if (!fs::is_regular_file(file)) {
@@ -121,7 +118,7 @@ std::string Artifacts::digest_of(const Path& file) const {
 }
 
 std::string Artifacts::name_of(const Path& path) const {
-  return printable((is_within(path, root_) ? path.lexically_relative(root_) : path).string());
+  return printable((lies_in(path, root_) ? path.lexically_relative(root_) : path).string());
 }
 
 std::string Artifacts::describe(const v1::Artifact& input) const {
