@@ -1,5 +1,6 @@
 #include <spdlog/spdlog.h>
 
+#include "base/input_limit.h"
 #include "base/text.h"
 #include "coordinator/server.h"
 #include "rpc/command_line.h"
@@ -8,6 +9,7 @@ namespace sla2::coordinator {
 namespace {
 
 constexpr const char* kName = "sla2-coordinator";
+constexpr uintmax_t kMostInputMib = 16;
 
 void add_size(CLI::App& app, const std::string& flag, int64_t& bytes, const std::string& help) {
   // The sum of two must not overflow.
@@ -83,6 +85,7 @@ int serve(int argc, char** argv) {
   options.policy.retry.backoff = from_seconds(backoff);
   options.policy.retry.longest_backoff = std::max(options.policy.retry.longest_backoff, options.policy.retry.backoff);
 
+  most_input_mib() = kMostInputMib;
   hold_stop_signals();
   const Server server(options);
   announce("listening on " + server.address().text());

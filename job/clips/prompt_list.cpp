@@ -13,6 +13,7 @@
 #include "base/digest.h"
 #include "base/error.h"
 #include "base/files.h"
+#include "base/input_limit.h"
 #include "base/text.h"
 #include "job/clips/input_files.h"
 #include "job/clips/limits.h"
@@ -90,6 +91,8 @@ std::string name_of(const std::string& prompt) {
 std::vector<Prompt> read_prompts(const fs::path& file, model::PictureInput pictures, const std::string& code_page,
                                  const StorageRoots& storage) {
   storage.check(file);
+  if (std::error_code absent; fs::is_regular_file(file, absent))
+    check_may_hold(fs::file_size(file), "the prompt list " + printable(file.string()));
   std::vector<Prompt> prompts;
   try {
     prompts = lines_of(file, pictures, code_page);

@@ -1,11 +1,13 @@
 #include "job/preflight/check_inputs.h"
 
 #include <fmt/core.h>
+#include <spdlog/spdlog.h>
 
 #include <algorithm>
 #include <functional>
 
 #include "base/error.h"
+#include "base/input_limit.h"
 #include "base/object_address.h"
 #include "base/text.h"
 #include "job/clips/clip_list.h"
@@ -103,6 +105,8 @@ std::set<std::string> check_files(const v1::Job& job, const v1::Job& checked, Fa
   const auto check = [&](const char* key, bool is_given, const std::function<void()>& look) {
     try {
       if (is_given) look();
+    } catch (const TooLargeToHold& error) {
+      spdlog::info("{} is left for the workers to check: {}", key, error.what());
     } catch (const InputError& error) {
       faults.add(key, error.what());
     }

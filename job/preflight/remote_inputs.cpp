@@ -7,6 +7,7 @@
 
 #include "base/error.h"
 #include "base/files.h"
+#include "base/input_limit.h"
 #include "base/object_address.h"
 #include "base/wording.h"
 #include "job/clips/input_files.h"
@@ -136,7 +137,13 @@ void check_destinations(const v1::Job& whole_job, Faults faults, const StorageRo
   for (const std::string& variant : variant_names(whole_job)) {
     const v1::Export& wanted = variant_of(whole_job, variant).export_();
     if (!wanted.has_to() || !can_check(wanted.to())) continue;
-    require("export.to", faults, [&] { remote::Delivery(whole_job, variant, storage, {}).check(); });
+    require("export.to", faults, [&] {
+      try {
+        remote::Delivery(whole_job, variant, storage, {}).check();
+      } catch (const TooLargeToHold& error) {
+        spdlog::info("export.to is left for the workers to check: {}", error.what());
+      }
+    });
   }
 }
 

@@ -4,6 +4,7 @@
 #include <fmt/core.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 
 #include <algorithm>
@@ -17,6 +18,7 @@
 #include "base/activity.h"
 #include "base/descriptor.h"
 #include "base/error.h"
+#include "base/input_limit.h"
 #include "job/remote/transfer.h"
 
 namespace sla2::remote {
@@ -39,6 +41,11 @@ class Stream {
   }
 
   int descriptor() const { return file_.get(); }
+  uintmax_t size() const {
+    struct stat status{};
+    checked(fstat(file_.get(), &status), "cannot read a file in memory");
+    return status.st_size;
+  }
 
   // Appends what has been written since the last call.
   void drain(std::string& text) {
@@ -142,6 +149,7 @@ Answer run_client(const Call& call) {
   // Polls are counted, so that time in which the job was suspended is not.
   for (milliseconds pause{5}, still{0}; still < kLongestStandstill; pause = std::min(pause * 5 / 4, kLongestPoll)) {
     const std::optional<int> status = child.poll();
+    check_may_hold(output.size(), "the answer of " + call.words.front());
     output.drain(answer.output);
     errors.drain(unfinished);
     if (status) unfinished += '\n';

@@ -33,7 +33,8 @@ struct Answer {
 };
 
 /// The wait counts as work, so no transfer is taken for a hang. In return, a program that gets nowhere for ten minutes
-/// is killed, and Unreachable thrown. It dies with this process too. Throws InputError if it is not installed.
+/// is killed, and Unreachable thrown. It dies with this process too. Throws InputError if it is not installed, and
+/// TooLargeToHold as soon as it has printed more than this process may hold.
 Answer run_client(const Call& call);
 
 }  // namespace sla2::remote

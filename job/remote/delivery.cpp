@@ -12,6 +12,7 @@
 #include "base/error.h"
 #include "base/files.h"
 #include "base/object_address.h"
+#include "base/paths.h"
 #include "base/shared_folders.h"
 #include "base/text.h"
 #include "job/output/output_folder.h"
@@ -51,9 +52,9 @@ class InStore : public Delivery::Place {
   InStore(const std::string& address, const Watch& watch) : address_(address), store_(address, watch) {}
 
   std::set<std::string> list() const override {
-    if (store_.as_object()) throw InputError(address_ + " is an object, and no folder");
     std::set<std::string> names;
     for (const auto& [name, stamp] : store_.list()) names.insert(name);
+    if (store_.as_object()) throw InputError(address_ + " is an object, and no folder");
     return names;
   }
   std::string read(const std::string& name) const override { return store_.read(name, kMostRecordBytes); }
@@ -153,8 +154,7 @@ Delivery::Delivery(const v1::Job& whole_job, const std::string& variant, Storage
     place_ = std::make_unique<InStore>(to_, watch_);
     return;
   }
-  const fs::path output = fs::weakly_canonical(whole_job.output());
-  if (std::ranges::mismatch(output, fs::weakly_canonical(to_)).in1 == output.end())
+  if (lies_in(fs::weakly_canonical(to_), fs::weakly_canonical(whole_job.output())))
     throw InputError(to_ + " lies in the job's output folder, which has the model anyway");
   place_ = std::make_unique<OnDisk>(to_, storage_);
 }

@@ -77,7 +77,11 @@ void seal(const fs::path& file, const Stamp& stamp) {
 }  // namespace
 
 Listing list_address(const std::string& address, Neighbours neighbours, const Watch& watch) {
-  const std::optional<Stamp> object = StoreFolder(address, watch).as_object();
+  const StoreFolder store(address, watch);
+  std::optional<Stamp> object = store.as_object();
+  Objects below = object ? Objects() : store.list();
+  // The store may have been away at first.
+  if (!object && below.empty()) object = store.as_object();
   const size_t slash = address.rfind('/');
   const std::string bucket = address.substr(0, address.find('/', address.find("//") + 2));
   Listing listing{.folder = object ? address.substr(0, slash) : address, .is_of_folder = !object};
@@ -89,7 +93,7 @@ Listing list_address(const std::string& address, Neighbours neighbours, const Wa
     // The coordinator has taken it for a home, and its neighbours are the other homes.
     throw InputError(address + " is an object, and would take all users' homes with it; name a folder below");
   } else {
-    listing.objects = StoreFolder(listing.folder, watch).list();
+    listing.objects = object ? StoreFolder(listing.folder, watch).list() : std::move(below);
   }
   drop_unfit(listing.objects, listing.folder);
   if (listing.objects.empty()) throw InputError("there is nothing at " + address);

@@ -97,8 +97,9 @@ StoreFolder::StoreFolder(std::string address, const Watch& watch)
 }
 
 std::optional<Stamp> StoreFolder::as_object() const {
-  const Json entry = Json::parse(rclone({"lsjson", "--stat", "--no-mimetype"}, {place_}));
-  return entry.at("IsDir") ? std::nullopt : std::optional(stamp_of(entry));
+  // Without --files-only, rclone would read a folder's whole listing into its memory to say that it is one.
+  const Json entry = Json::parse(rclone({"lsjson", "--stat", "--files-only", "--no-mimetype"}, {place_}));
+  return entry.is_null() ? std::nullopt : std::optional(stamp_of(entry));
 }
 
 Objects StoreFolder::list() const {

@@ -36,7 +36,7 @@ class StoreFolder {
   /// The watch must outlive this.
   StoreFolder(std::string address, const Watch& watch);
 
-  /// That of the address itself, if it is an object.
+  /// That of the address itself, if it is an object. A store that fails or refuses seems to have none; list() tells.
   std::optional<Stamp> as_object() const;
   /// The names are the store's, and need not be fit for paths.
   Objects list() const;

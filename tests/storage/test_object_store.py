@@ -7,10 +7,12 @@ import shutil
 import signal
 import subprocess
 import threading
-from urllib.parse import unquote
+from unittest import mock
+from urllib.parse import parse_qs, unquote, urlsplit
 
 import pytest
 
+from sla2.client import Client, Refused
 from support.cluster import PATIENCE, Cluster, eventually, run_sla2
 from support.jobs import MPIRUN, descendants, flags_of
 from support.stores import SECRET, Seaweed, Server, files_below, sealed_environment
@@ -191,6 +193,42 @@ def test_no_object_lands_outside_the_copy(build, environment, clips, job_file, t
     (copy,) = tmp_path.glob("out/staged/clips/*/clips")
     assert not list(tmp_path.rglob("escaped"))
     assert files_below(copy) == files_below(clips) | {"both/inner": b"odd"}
+
+
+class CrowdedStore(OddStore):
+    """Each folder has half a million objects with long names."""
+
+    PAGES = 500
+    has_listed_all = False
+
+    def answer(self, request):
+        query = parse_qs(urlsplit(request.path).query)
+        if "prefix" not in query:
+            return 404, {}, b""
+        page = int(query.get("marker", query.get("continuation-token", [0]))[0]) + 1
+        self.has_listed_all |= page == self.PAGES
+        keys = [f"{query['prefix'][0]}{page}-{number}-{'x' * 900}" for number in range(1000)]
+        listed = "<Size>1</Size><LastModified>2020-01-01T00:00:00Z</LastModified>"
+        entries = "".join(f"<Contents><Key>{key}</Key>{listed}</Contents>" for key in keys)
+        more = f"<IsTruncated>{str(page < self.PAGES).lower()}</IsTruncated>"
+        more += "".join(f"<{tag}>{page}</{tag}>" for tag in ("NextMarker", "NextContinuationToken"))
+        return 200, {}, f"<ListBucketResult>{more}{entries}</ListBucketResult>".encode()
+
+
+@pytest.mark.filterwarnings("ignore:.*no worker offers one")
+def test_coordinator_gives_up_a_listing_that_is_too_long_for_it(build, environment, job_file, tmp_path):
+    with (
+        CrowdedStore({}) as server,
+        mock.patch.dict(os.environ, environment | server.variables, clear=True),
+        Cluster(build, tmp_path / "cluster") as cluster,
+        Client(cluster.address) as client,
+    ):
+        with pytest.raises(Refused, match="model.base: the answer of rclone is over 16 MiB"):
+            client.submit(job_file, {"model.base": "s3://bucket/wan"})
+        client.submit(job_file, {"data.path": "s3://bucket/clips", "export.to": "s3://bucket/out"})
+        for key in "data.path", "export.to":
+            assert f"{key} is left for the workers to check" in cluster.coordinator.log.read_text()
+    assert not server.has_listed_all
 
 
 def test_all_ranks_stop_while_the_leader_downloads(build, environment, clips, job_file):
