@@ -11,6 +11,7 @@
 #include <fstream>
 #include <string>
 
+// NOLINTNEXTLINE(readability-inconsistent-declaration-parameter-name): the C library's names are reserved.
 extern "C" [[gnu::visibility("default")]] int rename(const char* from, const char* to) noexcept {
   if (renameat(AT_FDCWD, from, AT_FDCWD, to) != 0) return -1;
   const char* wire = std::getenv("TRIPWIRE");
