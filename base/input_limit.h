@@ -27,7 +27,7 @@ inline uintmax_t& most_input_mib() {
 inline void check_may_hold(uintmax_t bytes, std::string_view what) {
   if (bytes <= most_input_mib() << 20U) return;
   throw TooLargeToHold(
-      fmt::format("{} is over {} MiB, which is more than a coordinator reads", what, most_input_mib()));
+      fmt::format("{} takes over {} MiB, which is more than a coordinator holds", what, most_input_mib()));
 }
 
 }  // namespace sla2

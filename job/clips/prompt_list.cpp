@@ -57,14 +57,16 @@ std::vector<Prompt> lines_of(const fs::path& file, model::PictureInput pictures,
   if (!fs::exists(file)) throw InputError("does not exist");
   if (!fs::is_regular_file(file)) throw InputError(fs::is_directory(file) ? "is a folder" : "is no ordinary file");
   if (fs::file_size(file) > kMostMib << 20U) throw InputError(fmt::format("is over {} MiB", kMostMib));
+  const std::string title = "the prompt list " + printable(file.string());
+  check_may_hold(fs::file_size(file), title);
   const std::string text = decode_text(read_file(file), code_page).text;
   const auto refuse_structure = [] {
     throw InputError("is a table or JSON; give a text file with a prompt on each line");
   };
   if (std::ranges::count(kTableEndings, lower_case(file.extension())) > 0 || is_json(trimmed(text))) refuse_structure();
-  if (std::cmp_greater(std::ranges::count(trimmed(text), '\n') + 1, kMostRows)) {
-    throw InputError(fmt::format("has over {} lines, which is the most", kMostRows));
-  }
+  const size_t line_count = std::ranges::count(trimmed(text), '\n') + 1;
+  if (line_count > kMostRows) throw InputError(fmt::format("has over {} lines, which is the most", kMostRows));
+  check_may_hold(line_count * sizeof(Prompt), title);
 
   std::vector<Prompt> prompts;
   std::istringstream lines(text);
@@ -91,11 +93,11 @@ std::string name_of(const std::string& prompt) {
 std::vector<Prompt> read_prompts(const fs::path& file, model::PictureInput pictures, const std::string& code_page,
                                  const StorageRoots& storage) {
   storage.check(file);
-  if (std::error_code absent; fs::is_regular_file(file, absent))
-    check_may_hold(fs::file_size(file), "the prompt list " + printable(file.string()));
   std::vector<Prompt> prompts;
   try {
     prompts = lines_of(file, pictures, code_page);
+  } catch (const TooLargeToHold&) {
+    throw;
   } catch (const InputError& error) {
     throw InputError(fmt::format("the prompt list {} {}", printable(file.string()), error.what()));
   } catch (const std::system_error& error) {

@@ -243,9 +243,11 @@ def test_coordinator_leaves_a_large_data_set_to_the_first_task(site):
 def test_coordinator_leaves_a_large_list_of_prompts_to_the_workers(site):
     file = project(site.home / "talkative", JOB | {"evaluate": {"prompts_file": "prompts.txt"}})
     prompts = file.with_name("prompts.txt")
-    prompts.write_text("x" * 2**24)
+    too_long = "x" * 20_000
+    prompts.write_text(too_long)
     with pytest.raises(Refused, match="put each prompt on its own line"):
         site.ann.submit(file)
-    prompts.write_text("x" * (2**24 + 1))
-    site.ann.cancel(site.ann.submit(file))
+    for more in "x" * 2**24, "\nx" * 300_000:
+        prompts.write_text(too_long + more)
+        site.ann.cancel(site.ann.submit(file))
     assert "put each prompt on its own line" in run_sla2(site.cluster.build, "check", file, status=2).stderr

@@ -223,7 +223,7 @@ def test_coordinator_gives_up_a_listing_that_is_too_long_for_it(build, environme
         Cluster(build, tmp_path / "cluster") as cluster,
         Client(cluster.address) as client,
     ):
-        with pytest.raises(Refused, match="model.base: the answer of rclone is over 16 MiB"):
+        with pytest.raises(Refused, match="model.base: the answer of rclone takes over 16 MiB"):
             client.submit(job_file, {"model.base": "s3://bucket/wan"})
         client.submit(job_file, {"data.path": "s3://bucket/clips", "export.to": "s3://bucket/out"})
         for key in "data.path", "export.to":
