@@ -5,7 +5,8 @@
 #include <sys/mman.h>
 
 #include <algorithm>
-#include <random>
+#include <array>
+#include <vector>
 
 namespace sla2::device {
 namespace {
@@ -33,12 +34,13 @@ TEST(TensorMemory, ATensorOfAnotherSizeTakesOverSparePages) {
 
 TEST(TensorMemory, TensorsKeepTheirValuesWhileOthersComeAndGo) {
   reuse_tensor_memory();
-  std::mt19937 random(0);
   std::array<at::Tensor, 4> held;
-  for (int turn = 0; turn < 100; ++turn) {
-    const size_t place = random() % held.size();
+  for (int64_t turn = 0; turn < 100; ++turn) {
+    // Places and sizes come in no simple order.
+    const size_t place = turn * turn / 7 % held.size();
+    const int64_t bytes = 1 + turn * turn * 7'654'321 % (20 * kMebibyte);
     held.at(place).reset();
-    held.at(place) = at::full({static_cast<int64_t>(random() % (20 * kMebibyte)) + 1}, place, at::kByte);
+    held.at(place) = at::full({bytes}, place, at::kByte);
     for (size_t i = 0; i < held.size(); ++i) {
       if (!held.at(i).defined()) continue;
       const auto [least, most] = held.at(i).aminmax();
