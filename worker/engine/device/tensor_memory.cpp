@@ -16,8 +16,10 @@ constexpr size_t kPage = 4096;
 constexpr size_t kHugePage = 1U << 21U;
 constexpr size_t kLarge = 1U << 20U;
 // Pages move between blocks in runs of this size, counted from each block's start. So a run never spans two of the
-// system's mappings, which mremap would refuse, and 256 GiB of them stay within its limit on mappings.
+// system's mappings, which mremap would refuse.
 constexpr size_t kRun = 2 * kHugePage;
+// Each run that has moved may stay a mapping of its own, and Linux allows a process 65,530. This leaves half of them.
+constexpr size_t kHighestPeakForMoves = 32'768 * kRun;
 
 // Huge pages need an aligned start, and take 512 times fewer faults.
 void* map_block(size_t bytes) {
@@ -32,22 +34,13 @@ void* map_block(size_t bytes) {
   return start;
 }
 
-// Moved pages need no faults and no clearing.
-bool move_run(void* from, void* to) {
-  if (mremap(from, kRun, kRun, MREMAP_MAYMOVE | MREMAP_FIXED, to) != MAP_FAILED) return true;
-  // The system may have unmapped the destination before it failed.
-  void* const mapped = mmap(to, kRun, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1, 0);
-  TORCH_CHECK_WITH(OutOfMemoryError, mapped != MAP_FAILED, "the system refused another mapping");
-  return false;
-}
-
 class Blocks {
  public:
   void* take(size_t bytes) {
     const std::scoped_lock lock(mutex_);
     const auto fitting = std::ranges::find(spare_, bytes, &Block::bytes);
     const bool reuses = fitting != spare_.end();
-    void* const start = reuses ? fitting->start : map_block(bytes);
+    void* const start = reuses ? fitting->start : new_block(bytes);
     if (reuses) {
       spare_.erase(fitting);
       spare_bytes_ -= bytes;
@@ -55,7 +48,6 @@ class Blocks {
     in_use_[start] = bytes;
     used_bytes_ += bytes;
     peak_bytes_ = std::max(peak_bytes_, used_bytes_);
-    if (!reuses) make_room({start, bytes});
     return start;
   }
 
@@ -82,21 +74,36 @@ class Blocks {
     }
   };
 
-  // A new block has no pages yet. Spare ones that would raise the peak go before it counts, and to it where they fit.
-  void make_room(Block unfilled) {
-    while (used_bytes_ + spare_bytes_ > peak_bytes_) {
+  // A new block has no pages yet. Spare ones that would raise the peak go before it counts, and to it where they fit:
+  // moved pages need no faults and no clearing.
+  void* new_block(size_t bytes) {
+    const size_t peak = std::max(peak_bytes_, used_bytes_ + bytes);
+    if (peak > kHighestPeakForMoves) moves_pages_ = false;
+    void* start = map_block(bytes);
+    Block unfilled{start, bytes};
+    while (used_bytes_ + bytes + spare_bytes_ > peak) {
       Block& oldest = spare_.back();
-      const bool moved = std::min(oldest.bytes, unfilled.bytes) >= kRun && move_run(oldest.start, unfilled.start);
-      const size_t gone = moved ? kRun : oldest.bytes;
-      if (moved) {
+      size_t gone = kRun;
+      if (!moves_pages_ || std::min(oldest.bytes, unfilled.bytes) < kRun) {
+        gone = oldest.bytes;
+        munmap(oldest.start, gone);
+      } else if (mremap(oldest.start, kRun, kRun, MREMAP_MAYMOVE | MREMAP_FIXED, unfilled.start) != MAP_FAILED) {
         unfilled.drop_first(kRun);
       } else {
-        munmap(oldest.start, oldest.bytes);
+        // The system may have unmapped the destination, and given it to another thread since. So that run is
+        // abandoned, which must not happen often, and the block starts again elsewhere.
+        moves_pages_ = false;
+        munmap(start, bytes - unfilled.bytes);
+        unfilled.drop_first(kRun);
+        munmap(unfilled.start, unfilled.bytes);
+        start = map_block(bytes);
+        continue;
       }
       oldest.drop_first(gone);
       spare_bytes_ -= gone;
       if (oldest.bytes == 0) spare_.pop_back();
     }
+    return start;
   }
 
   std::mutex mutex_;
@@ -106,6 +113,7 @@ class Blocks {
   size_t used_bytes_ = 0;
   size_t spare_bytes_ = 0;
   size_t peak_bytes_ = 0;
+  bool moves_pages_ = true;
 };
 
 Blocks blocks;
