@@ -51,7 +51,7 @@ TEST(Gelu, ReusesItsInputOnlyWhereNoGradientNeedsIt) {
 
 TEST(Gelu, FusedBetween8BitLayersGivesTheBitsOfTheSeparateSteps) {
   at::manual_seed(0);
-  // Several bands, slabs and panels, all ragged; and less than one of each.
+  // Several bands, slabs and strips, all ragged; and less than one of each.
   for (const auto& [rows, dim, wide, type] :
        {std::tuple{197, 70, 2119, at::kBFloat16}, {100, 264, 72, at::kFloat}, {1, 3, 5, at::kHalf}}) {
     const at::Tensor x = at::randn({dim, rows}).to(type).t();
@@ -59,8 +59,11 @@ TEST(Gelu, FusedBetween8BitLayersGivesTheBitsOfTheSeparateSteps) {
     const LinearWeights narrow{at::randn({dim + 1, wide}).to(type), {}};
     const at::Tensor hidden = int8::product(nullptr, x, widen.weight, widen.bias);
     for (const auto& [name, kernels] : native_and_emulated()) {
-      const fused::SharedKernels on_rows = fused::on_processor(*kernels);
-      if (on_rows->own_products() == nullptr) continue;
+      if (kernels->feed_forward == nullptr) continue;
+      // A processor with VNNI would otherwise pass over the products that lack it.
+      cpu::Kernels preferred = *kernels;
+      preferred.uses_vnni = true;
+      const fused::SharedKernels on_rows = fused::on_processor(preferred);
       const at::Tensor expected = int8::product(nullptr, gelu(*kernels, hidden), narrow.weight, narrow.bias);
       EXPECT_TRUE(int8::feed_forward(*on_rows, x, widen, narrow).equal(expected)) << name << " on " << rows << " rows";
     }
