@@ -91,8 +91,10 @@ DiskEstimate estimate_disk(const v1::Job& job) {
       disk.models += projections * kGibPerNumber;
     } else if (is_tuning(task.stage())) {
       const Workload work = workload_of(own, sizes_of(config), task.stage());
-      const double trained = numbers_in(config, std::llround(work.lora_rank)) + work.interval_weights;
-      disk.checkpoints += checkpoint_gib(training_settings(own, task.stage()), trained, work.carried_numbers);
+      const double trained = numbers_in(config, std::llround(work.lora_rank));
+      disk.checkpoints +=
+          checkpoint_gib(training_settings(own, task.stage()), trained + work.interval_weights, work.carried_numbers);
+      if (work.critic_updates > 0) disk.checkpoints += checkpoint_gib(critic_settings(own), trained);
       disk.models += work.interval_weights * kGibPerNumber;
     } else if (task.stage() == v1::STAGE_EXPORT) {
       const int copies = 1 + (own.export_().single_file() ? 1 : 0) + (own.export_().has_comfyui() ? 1 : 0);

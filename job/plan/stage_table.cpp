@@ -66,6 +66,14 @@ void clear_for_calibrating(v1::Job& job) {
   calibrate.has_recordings() ? calibrate.clear_holdout_inputs() : calibrate.clear_holdout();
 }
 
+void clear_for_critic(v1::FewStep& few_step) {
+  if (few_step.pdd_steps() == 0) few_step.clear_pdd_steps();
+  v1::Critic& critic = *few_step.mutable_critic();
+  if (critic.timesteps() == v1::TIMESTEPS_UNIFORM) critic.clear_timesteps();
+  if (critic.shift() == few_step.shift()) critic.clear_shift();
+  if (critic.learning_rate() == few_step.learning_rate()) critic.clear_learning_rate();
+}
+
 void clear_for_tuning(v1::Stage stage, v1::Job& job) {
   if (job.has_calibrate() && !job.attention().sparsity_per_layer()) job.mutable_calibrate()->clear_sparsity();
   v1::Sampling& sampling = *job.mutable_model()->mutable_sampling();
@@ -75,7 +83,7 @@ void clear_for_tuning(v1::Stage stage, v1::Job& job) {
   if (job.has_finetune() && !distills(job)) job.mutable_finetune()->clear_objective();
   if (job.has_few_step() && !student_finds_midpoint(job)) job.mutable_few_step()->clear_midpoint();
   if (job.has_few_step() && !has_critic(job)) job.mutable_few_step()->clear_objective();
-  if (pdd_steps(job) == 0) job.mutable_few_step()->clear_pdd_steps();
+  if (has_critic(job)) clear_for_critic(*job.mutable_few_step());
   if (!has_int8_linear(job)) job.clear_linear();
 }
 

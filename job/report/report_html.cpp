@@ -226,7 +226,9 @@ std::string training(const v1::Job& job, const v1::Report& report, const Steps& 
   std::string figures = stage_curves(report, steps, "pretrain", "Pretraining", job.pretrain().steps(), rows);
   figures += stage_curves(report, steps, "calibrate", "Calibration", planned_calibration, rows);
   figures += stage_curves(report, steps, "finetune", "Fine-tuning", job.finetune().steps(), rows);
-  figures += stage_curves(report, steps, "few_step", "Few-step distillation", job.few_step().steps(), rows);
+  const std::string critic =
+      has_critic(job) ? fmt::format(" (the critic's loss from step {})", pdd_steps(job) + 1) : "";
+  figures += stage_curves(report, steps, "few_step", "Few-step distillation" + critic, job.few_step().steps(), rows);
   if (rows.size() == 1) return "";
   if (!figures.empty()) {
     figures = element("p", "Each step has its own input, so the loss is noisy. The bold line is its running mean.") +

@@ -19,6 +19,7 @@ TRAINING = {
     "diffusion": ("finetune", ""),
     "distill": ("finetune", "objective: distill, guidance: 2, "),
     "few_step": ("few_step", "sampling_steps: 2, intervals: 12, "),
+    "dmd2": ("few_step", "sampling_steps: 2, objective: dmd2, critic: {updates: 1}, "),
 }
 
 
@@ -47,3 +48,9 @@ def test_a_stage_that_ends_ten_times_worse_fails_and_keeps_its_files(job, stage,
     start, end = re.search(r"samples of step 1 went from (\S+) to (\S+)", log).groups()
     assert float(end) == pytest.approx(float(start), rel=1e-4)
     assert (job.output / "model").exists()
+
+
+def test_a_critic_does_not_hide_that_the_steps_before_it_diverged(job):
+    section = "few_step={objective: dmd2, pdd_steps: 1, steps: 2, batch: 3, learning_rate: 30, critic: {updates: 1}}"
+    assert "training diverged: the loss on the samples of step 1 rose" in job.run(section, "ranks=2", status=1)
+    assert len(job.steps("few_step")) == 1

@@ -163,7 +163,10 @@ JOB_FOR = {
 }
 # What the rules of a job ask for besides.
 ALSO = {
-    **{f"{stage}.timesteps": [f"{stage}.sigma=null"] for stage in ("pretrain", "calibrate", "finetune", "few_step.critic")},
+    **{
+        f"{stage}.timesteps": [f"{stage}.sigma=null"]
+        for stage in ("pretrain", "calibrate", "finetune", "few_step.critic")
+    },
     "few_step.pdd_steps": ["few_step.steps=3"],
     "few_step.objective": ["few_step.critic.updates=1"],
     "finetune.guidance": ["evaluate.guidance=null"],

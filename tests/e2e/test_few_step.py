@@ -100,29 +100,36 @@ def test_other_gangs_go_on_with_the_same_trajectories(job, finished):
 
 
 def test_dmd2_resumes_byte_for_byte_before_and_after_it_takes_over_from_pdd(job, sla2, sample, tmp_path):
-    settings = ["few_step={objective: dmd2, sparsity: 0.5, steps: 8, batch: 3, learning_rate: 1e-3, ema: 0.5}"]
+    settings = ["few_step={objective: dmd2, sparsity: 0.5, steps: 11, batch: 3, learning_rate: 1e-3, ema: 0.5}"]
     settings += ["few_step.pdd_steps=4", "few_step.critic.updates=4", "few_step.checkpoint_every=3"]
     broken = job.copy_to(tmp_path / "broken")
     job.run(*settings)
     for step, stop in ((3, signal.SIGKILL), (6, signal.SIGTERM)):
         process = broken.start_until(f"tasks/few_step/checkpoints/step-{step:06}", broken.command(*settings))
         process.send_signal(stop)
-        process.wait(300)
+        assert process.wait(300) != 0
     broken.run(*settings)
     assert broken.outcome() == job.outcome()
+    assert "loss from step 5" in (job.output / "report.html").read_text()
 
     # One rank takes over the shards of both networks.
     for each, ranks in ((job, 2), (broken, 1)):
-        each.run(*settings, "few_step.steps=10", f"ranks={ranks}", "evaluate.skip=true", engine=ranks == 1)
+        each.run(*settings, "few_step.steps=13", f"ranks={ranks}", "evaluate.skip=true", engine=ranks == 1)
     assert losses_of(broken) == pytest.approx(losses_of(job), rel=0.05)
-    last = broken.output / "tasks/few_step/checkpoints/step-000010"
-    assert [load_file(last / f"{whose}optimizer.safetensors")["updates"] for whose in ("", "critic_")] == [5, 6]
+    last = broken.output / "tasks/few_step/checkpoints/step-000013"
+    assert [load_file(last / f"{whose}optimizer.safetensors")["updates"] for whose in ("", "critic_")] == [6, 9]
+
+    saved = sum(file.stat().st_size for file in last.iterdir()) / 2**30
+    more, fewer = (
+        job.check(*settings, "few_step.steps=13", f"few_step.keep_checkpoints={n}")["disk_gib"] for n in (3, 2)
+    )
+    assert more - fewer == pytest.approx(saved, rel=0.1)
 
     model = job.output / "model"
     pipeline = pipeline_of(model)
     sla2.apply(pipeline, model, "none", linear="none")
     assert apart(sample(model, "--quantization", "none", "--linear", "none"), latents_of(pipeline)) < 1e-4
-    assert "can take 4 steps, and not 2" in sample(model, "--steps", 2, status=2)
+    assert "can take only 4 steps, and not 2" in sample(model, "--steps", 2, status=2)
 
 
 @pytest.mark.parametrize("steps", [None, 2, 8])

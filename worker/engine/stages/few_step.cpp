@@ -50,7 +50,7 @@ void match_distributions(const Context& context, const Lesson& lesson, Course& c
     if (critic.lora) critic.lora->key = key;
     return critic;
   };
-  course.first_comparable_step = pdd_steps(context.job) + 1;
+  course.handover = pdd_steps(context.job);
   course.make_objective = [&context, lesson, before = course.make_objective, levels = noise_levels(context, settings)](
                               training::Trainee& trainee) -> std::unique_ptr<training::Objective> {
     const training::Critic critic{trainee.critic()->network(), context.job.few_step().critic().updates(), levels};

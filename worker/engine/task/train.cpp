@@ -36,6 +36,32 @@ double held_out_loss(const Context& context, const data::Dataset& dataset, const
   });
 }
 
+// Losses vary tenfold with the noise level, so the last steps' say little. The samples of the first step `after` that
+// one are tried again, by an objective that carries nothing over from the steps since.
+void check_first_step_again(const Context& context, const v1::Training& settings, const Course& course,
+                            const training::Samples& samples, training::Trainee& trainee, int64_t after) {
+  v1::Step first;
+  const int64_t step = on_leader(context.ranks, [&] {
+    const auto& steps = context.journal.steps();
+    const auto found =
+        std::ranges::find_if(steps, [&](const v1::Step& one) { return one.has_loss() && one.step() > after; });
+    if (found != steps.end()) first = *found;
+    return first.step();
+  });
+  if (step == 0) return;
+  const std::unique_ptr<training::Objective> objective = course.make_objective(trainee);
+  training::Trainer trainer(trainee, *objective, settings, [&](int64_t position) { return samples.at(position); }, {});
+  objective->begin_step(step);
+  const double loss =
+      trainer.mean_loss(settings.batch(), [&](int64_t sample) { return samples.at(trainer.position(step, sample)); });
+  on_leader(context.ranks, [&] {
+    const std::string what = fmt::format("the loss on the samples of step {}", step);
+    check_not_diverged(context, what, first.loss(), loss);
+    spdlog::info("{} went from {:.5g} to {:.5g}", what, first.loss(), loss);
+    return 0;
+  });
+}
+
 void take_steps(const Context& context, const v1::Training& settings, const data::Dataset& dataset,
                 const Course& course, const training::Samples& samples, training::Trainee& trainee) {
   const std::unique_ptr<training::Objective> objective = course.make_objective(trainee);
@@ -56,6 +82,7 @@ void take_steps(const Context& context, const v1::Training& settings, const data
     if (course.previews != nullptr) course.previews->resume(step, trainee);
   };
   run_steps(context, saving, [&](int64_t step) {
+    if (step > 1 && step == course.handover + 1) check_first_step_again(context, settings, course, samples, trainee, 0);
     std::optional<v1::Step> result = trainer.take_step(step);
     if (!result) return result;
     const Workload workload = workload_of(context.job, sizes_of(course.recipe.base.config), context.task.stage(), step);
@@ -75,32 +102,6 @@ void take_steps(const Context& context, const v1::Training& settings, const data
   });
 }
 
-// Losses vary tenfold with the noise level, so the last steps' say little. The first step's samples are tried again,
-// by an objective that carries nothing over from the steps since.
-void check_first_step_again(const Context& context, const v1::Training& settings, const Course& course,
-                            const training::Samples& samples, training::Trainee& trainee) {
-  v1::Step first;
-  const int64_t step = on_leader(context.ranks, [&] {
-    const auto& steps = context.journal.steps();
-    const auto found = std::ranges::find_if(
-        steps, [&](const v1::Step& one) { return one.has_loss() && one.step() >= course.first_comparable_step; });
-    if (found != steps.end()) first = *found;
-    return first.step();
-  });
-  if (step == 0) return;
-  const std::unique_ptr<training::Objective> objective = course.make_objective(trainee);
-  training::Trainer trainer(trainee, *objective, settings, [&](int64_t position) { return samples.at(position); }, {});
-  objective->begin_step(step);
-  const double loss =
-      trainer.mean_loss(settings.batch(), [&](int64_t sample) { return samples.at(trainer.position(step, sample)); });
-  on_leader(context.ranks, [&] {
-    const std::string what = fmt::format("the loss on the samples of step {}", step);
-    check_not_diverged(context, what, first.loss(), loss);
-    spdlog::info("{} went from {:.5g} to {:.5g}", what, first.loss(), loss);
-    return 0;
-  });
-}
-
 }  // namespace
 
 void train(const Context& context, const v1::Training& settings, const data::Dataset& dataset, const Course& course) {
@@ -109,7 +110,7 @@ void train(const Context& context, const v1::Training& settings, const data::Dat
                                       noise_levels(context, settings), settings.caption_dropout());
   const training::Samples& samples = course.samples != nullptr ? *course.samples : clips;
   take_steps(context, settings, dataset, course, samples, trainee);
-  check_first_step_again(context, settings, course, samples, trainee);
+  check_first_step_again(context, settings, course, samples, trainee, course.handover);
 }
 
 }  // namespace sla2::engine

@@ -18,8 +18,8 @@ struct Course {
   std::function<model::TensorSource()> start;
   /// In place of the job's noised clips.
   const training::Samples* samples = nullptr;
-  /// The first step whose loss is of the same kind as the last one's.
-  int64_t first_comparable_step = 1;
+  /// The step after which the loss is of another kind, or 0.
+  int64_t handover = 0;
 };
 
 /// Trains the recipe's model, and leaves the result in the task's last checkpoint.
