@@ -134,6 +134,7 @@ VALUES = {
     "model.boundary": 0.8,
     "few_step.most_steps": 6,
     "few_step.intervals": 8,
+    "few_step.critic.learning_rate": 2e-5,
     "few_step.sampling_steps": 1,
     "data.path": "{0}/clips-again",
     "data.prompts": "{0}/prompts-again.txt",

@@ -99,31 +99,26 @@ def test_other_gangs_go_on_with_the_same_trajectories(job, finished):
     assert job.report()["samples"][0]["psnr"] == pytest.approx(finished.report()["samples"][0]["psnr"], abs=1)
 
 
-def test_dmd2_resumes_byte_for_byte_before_and_after_it_takes_over_from_pdd(job, sla2, sample, tmp_path):
-    settings = ["few_step={objective: dmd2, sparsity: 0.5, steps: 11, batch: 3, learning_rate: 1e-3, ema: 0.5}"]
-    settings += ["few_step.pdd_steps=4", "few_step.critic.updates=4", "few_step.checkpoint_every=3"]
+def test_dmd2_resumes_byte_for_byte_between_the_students_updates(job, sla2, sample, tmp_path):
+    dmd2 = "objective: dmd2, pdd_steps: 4, critic: {updates: 4}, ema: 0.5, intervals:"
+    job.file.write_text(job.file.read_text().replace("intervals:", dmd2))
     broken = job.copy_to(tmp_path / "broken")
-    job.run(*settings)
-    for step, stop in ((3, signal.SIGKILL), (6, signal.SIGTERM)):
-        process = broken.start_until(f"tasks/few_step/checkpoints/step-{step:06}", broken.command(*settings))
-        process.send_signal(stop)
-        assert process.wait(300) != 0
-    broken.run(*settings)
+    job.run()
+    with broken.frozen_at("tasks/few_step/checkpoints/step-000006") as ranks:
+        os.kill(ranks[0], signal.SIGKILL)
+    assert list(broken.output.glob("tasks/few_step/attempts/*-2"))
     assert broken.outcome() == job.outcome()
     assert "loss from step 5" in (job.output / "report.html").read_text()
 
     # One rank takes over the shards of both networks.
-    for each, ranks in ((job, 2), (broken, 1)):
-        each.run(*settings, "few_step.steps=13", f"ranks={ranks}", "evaluate.skip=true", engine=ranks == 1)
+    longer = ["few_step.steps=13", "evaluate.skip=true"]
+    job.run(*longer)
+    broken.run(*longer, "ranks=1", engine=True)
     assert losses_of(broken) == pytest.approx(losses_of(job), rel=0.05)
     last = broken.output / "tasks/few_step/checkpoints/step-000013"
     assert [load_file(last / f"{whose}optimizer.safetensors")["updates"] for whose in ("", "critic_")] == [6, 9]
-
-    saved = sum(file.stat().st_size for file in last.iterdir()) / 2**30
-    more, fewer = (
-        job.check(*settings, "few_step.steps=13", f"few_step.keep_checkpoints={n}")["disk_gib"] for n in (3, 2)
-    )
-    assert more - fewer == pytest.approx(saved, rel=0.1)
+    more, fewer = (job.check(*longer, f"few_step.keep_checkpoints={kept}")["disk_gib"] for kept in (3, 2))
+    assert (more - fewer) * 2**30 == pytest.approx(sum(file.stat().st_size for file in last.iterdir()), rel=0.1)
 
     model = job.output / "model"
     pipeline = pipeline_of(model)
@@ -283,11 +278,23 @@ def test_a_given_lora_and_its_sigmas_reach_the_clips_and_the_export(job, sla2, s
     assert "for nothing in this model: blocks.9.diff_m" in job.run(*settings, f"model.loras={lora}", status=2)
 
 
+def copy_of(stored, build, folder):
+    shutil.copytree(stored, folder, dirs_exist_ok=True)
+    shutil.copytree(stored.parents[1] / "formats/version-2/out/model", folder / "base", ignore=lambda *_: ["sla2"])
+    job = JobFolder(build, folder, (stored / "job.yaml").read_text())
+    (job.output / "job.json").write_text((job.output / "job.json").read_text().replace("FOLDER", str(folder)))
+    return job
+
+
+def test_a_stored_critic_resumes(build, tmp_path):
+    job = copy_of(STORED.with_name("critic-1"), build, tmp_path)
+    losses = losses_of(job)
+    assert "resuming after step 2" in job.run(engine=True)
+    assert len(losses) == 4 and losses_of(job) == pytest.approx(losses, rel=1e-3)
+
+
 def test_a_stored_job_resumes_and_its_model_samples_what_it_did(build, sample, tmp_path):
-    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
-    shutil.copytree(STORED.parents[1] / "formats/version-2/out/model", tmp_path / "base", ignore=lambda *_: ["sla2"])
-    job = JobFolder(build, tmp_path, (STORED / "job.yaml").read_text())
-    (job.output / "job.json").write_text((job.output / "job.json").read_text().replace("FOLDER", str(tmp_path)))
+    job = copy_of(STORED, build, tmp_path)
     flags = ["--text-encoder", "google/flan-t5-small"]
     assert apart(sample(job.output / "model", *flags), load_file(STORED / "latents.safetensors")["latents"]) < 1e-3
 

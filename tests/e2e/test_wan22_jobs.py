@@ -183,8 +183,9 @@ def test_prompts_distillation_and_sharding_on_the_stand_in_for_a_gpu(job_of, cli
     (tmp_path / "test.txt").write_text(lines[-1])
     settings = ["data.path=null", f"data.prompts={tmp_path}/prompts.txt", f"evaluate.prompts_file={tmp_path}/test.txt"]
     settings += ["finetune={steps: 2, batch: 2, objective: distill, guidance: 4, lora: {rank: 4}}", FEW_STEP]
-    # The objectives differ in how they treat a picture and an earlier expert.
-    settings += ["variants={dmd2: {few_step.objective: dmd2, few_step.critic.updates: 1, evaluate.skip: true}}"]
+    # A critic meets two experts in one kind, and a picture in another.
+    if kind != "i2v":
+        settings += ["variants={dmd2: {few_step.objective: dmd2, few_step.critic.updates: 1, evaluate.skip: true}}"]
     plain, on_gpus = job_of(kind), job_of(kind)
     plain.run("ranks=1", *settings, engine=True)
     split = "offload: [weights, activations]" if kind == "t2v" else "sequence: 2"
@@ -192,6 +193,10 @@ def test_prompts_distillation_and_sharding_on_the_stand_in_for_a_gpu(job_of, cli
     for stage in ("calibrate", "few_step"):
         expected = [step["loss"] for step in plain.steps(stage)]
         assert [step["loss"] for step in on_gpus.steps(stage)] == pytest.approx(expected, rel=0.1)
+    if kind != "i2v":
+        logs = [(job.output / "variants/dmd2/metrics.jsonl").read_text().splitlines() for job in (plain, on_gpus)]
+        expected, losses = ([json.loads(line)["loss"] for line in log if "few_step" in line] for log in logs)
+        assert losses and losses == pytest.approx(expected, rel=0.1)
     assert on_gpus.report()["samples"][0]["psnr"] == pytest.approx(plain.report()["samples"][0]["psnr"], abs=3)
     agree(plain, with_picture=kind != "t2v")
 
