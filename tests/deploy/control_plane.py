@@ -57,7 +57,8 @@ class ControlPlane(contextlib.ExitStack):
         eventually(lambda: self.kubectl("get", "--raw=/readyz", check=False).returncode == 0, pause=1)
         alone = "--kubeconfig=kubeconfig", "--leader-elect=false", "--secure-port=0"
         self._start("kube-controller-manager", *alone, f"--controllers={CONTROLLERS}")
-        self._start("kube-scheduler", *alone)
+        # A pod that is tried just before its claim is bound may miss that news, and would wait five minutes.
+        self._start("kube-scheduler", *alone, "--pod-max-in-unschedulable-pods-duration=1s")
 
     def kubectl(self, *arguments, stdin=None, check=True):
         for name, server in self._servers.items():

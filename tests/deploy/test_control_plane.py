@@ -78,7 +78,11 @@ class Namespace:
             pods = [pod for pod in self.get("pods", *flags) if "nodeName" in pod["spec"]]
             return len(pods) >= count and {pod["metadata"]["name"]: pod["spec"]["nodeName"] for pod in pods}
 
-        return eventually(placed, pause=0.5)
+        try:
+            return eventually(placed, pause=0.5)
+        except AssertionError as error:
+            error.add_note(self.kubectl("get", "pods,persistentvolumeclaims,events").stdout)
+            raise
 
 
 @pytest.fixture

@@ -270,7 +270,9 @@ def test_prompts_come_from_a_file_and_likely_mistakes_get_a_warning(job):
 
     def warnings(prompts):
         command = [job.bin / "sla2", "check", job.file, f"--set=evaluate.prompts={prompts}"]
-        return subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        # Another suite's export may link the shared text encoder, whose digest is then taken again.
+        return "".join(line for line in log.splitlines() if "[info]" not in line)
 
     assert "put each prompt in quotes" in warnings("[A cat, slowly.]")
     assert "prompts_file" in warnings(file)
